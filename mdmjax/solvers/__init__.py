@@ -1,0 +1,1 @@
+"""Numerical methods. They know marginals, and no polytope by name."""

@@ -1,0 +1,103 @@
+"""Newton's method inside a bracket, for many independent scalar equations at once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .loops import while_loop
+
+# After this many steps, halving counts floats rather than distance, so any bracket closes in 64 more.
+_PLAIN_HALVINGS = 16
+_CLOSED_ULPS = 4
+
+
+class Root(NamedTuple):
+    """Where the search stopped. `low <= point <= high` always encloses the sign change."""
+
+    point: Float[Array, "*batch"]
+    low: Float[Array, "*batch"]
+    high: Float[Array, "*batch"]
+    solved: Bool[Array, "*batch"]  # the residual at `point` is within tolerance
+    converged: Bool[Array, "*batch"]  # solved, or the bracket has closed on a jump
+    steps: Int[Array, "*batch"]
+
+
+class _Search(NamedTuple):
+    root: Root
+    last_move: Array
+    earlier_move: Array
+    sweep: Array
+
+
+def _middle_float(low: Array, high: Array) -> Array:
+    """The float with as many floats between it and `low` as between it and `high`."""
+    integer = jnp.dtype(f"int{8 * low.dtype.itemsize}")
+
+    def rank(value: Array) -> Array:
+        size = jax.lax.bitcast_convert_type(jnp.abs(value), integer)
+        return jnp.where(value < 0, -size, size)
+
+    middle = (rank(low) >> 1) + (rank(high) >> 1)
+    size = jax.lax.bitcast_convert_type(jnp.abs(middle), low.dtype)
+    return jnp.where(middle < 0, -size, size)
+
+
+def bracketed_newton(
+    function: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    low: Array,
+    high: Array,
+    *,
+    tolerance: ArrayLike,
+    resolution: ArrayLike = 0.0,
+    max_steps: ArrayLike = 200,
+    inputs: Any = (),
+) -> Root:
+    """Find where a decreasing `function(t) -> (value, slope)` crosses zero in the finite `[low, high]`.
+
+    The search ends where `|value| <= tolerance`, or where the bracket is a few floats or `resolution` wide.
+    Jumps, flat stretches and infinite values are fine; NaN ends that member's search, unconverged. Nothing
+    here is differentiable: stop the gradients of whatever `function` closes over, and see `implicit`.
+    Under `shard_map`, pass what it closes over as `inputs` unless the bracket derives from it.
+    """
+    start, low, high = jnp.broadcast_arrays(start, low, high)
+    info = jnp.finfo(start.dtype)
+
+    def active(root: Root) -> Array:
+        return ~root.converged & ~jnp.isnan(root.point) & (root.steps < max_steps)
+
+    def advance(search: _Search) -> _Search:
+        root, going = search.root, active(search.root)
+        point = root.point
+        value, slope = function(point)
+        low = jnp.where(going & (value > 0), point, root.low)
+        high = jnp.where(going & (value < 0), point, root.high)
+        ulp = jnp.maximum(info.eps * jnp.abs(point), jnp.maximum(resolution, 4 * info.tiny))
+        solved = jnp.abs(value) <= tolerance
+        converged = solved | (high - low <= _CLOSED_ULPS * ulp)
+
+        # A move below rounding is stretched, so that it lands across the root and closes the bracket.
+        move = jnp.maximum(jnp.abs(value / slope), 2 * ulp)
+        newton = point + jnp.sign(value) * move
+        trusted = (newton > low) & (newton < high) & (move <= jnp.maximum(0.75 * search.earlier_move, 2 * ulp))
+        middle = jnp.where(search.sweep < _PLAIN_HALVINGS, 0.5 * low + 0.5 * high, _middle_float(low, high))
+        following = jnp.where(jnp.isnan(value), jnp.nan, jnp.where(trusted, newton, middle))
+        following = jnp.where(going & ~converged, following, point)
+        root = Root(
+            following,
+            low,
+            high,
+            jnp.where(going, solved, root.solved),
+            jnp.where(going, converged & ~jnp.isnan(value), root.converged),
+            root.steps + going,
+        )
+        return _Search(root, jnp.abs(following - point), search.last_move, search.sweep + 1)
+
+    no = jnp.zeros(start.shape, bool)
+    first = Root(jnp.clip(start, low, high), low, high, no, no, jnp.zeros(start.shape, jnp.int32))
+    unlimited = jnp.full_like(start, jnp.inf)
+    search = _Search(first, unlimited, unlimited, jnp.zeros((), jnp.int32))
+    return while_loop(lambda search: jnp.any(active(search.root)), advance, search, inputs).root
