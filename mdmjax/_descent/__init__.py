@@ -1,0 +1,1 @@
+"""The parts of `mdmjax.optimize`: the feasible region, the default step rule and the cutting planes."""
