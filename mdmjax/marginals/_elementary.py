@@ -1,0 +1,97 @@
+"""Elementary functions whose values and derivatives stay accurate and finite at the extremes."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+
+def tiny(x: Array) -> float:
+    """The smallest normal float of the type of `x`."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def is_double(x: Array) -> bool:
+    return x.dtype == jnp.float64
+
+
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isinf(x), 0.0, x)
+
+
+def plus(x: Array, shift: Array) -> Array:
+    """x + shift, where an infinite shift (a mask) wins over an infinite x."""
+    return jnp.where(jnp.isinf(shift), shift, x + shift)
+
+
+def times(factor: Array, x: Array) -> Array:
+    """factor * x, where 0 * inf is 0 and an infinite x has no derivative."""
+    unbounded = stop_gradient(factor) * stop_gradient(x)
+    return jnp.where(jnp.isinf(x) & (factor != 0), unbounded, factor * finite_or_zero(x))
+
+
+def frozen_below(x: Array, floor: float) -> Array:
+    """x, held constant under differentiation below `floor`, where its inverse powers would overflow."""
+    return jnp.where(x < floor, stop_gradient(x), x)
+
+
+def at_most(x: Array, limit: float) -> Array:
+    return jnp.where(x > limit, limit, x)
+
+
+def bounded_exp(x: Array) -> Array:
+    """exp(x), cut off where the cube of it, as in a second derivative, would overflow."""
+    return jnp.exp(at_most(x, -0.28 * math.log(tiny(x))))
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """The sum of coefficients[k] x^k, unrolled so that it fuses."""
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+def exp_remainder(x: Array) -> Array:
+    """exp(x) - 1 - x."""
+    near = jnp.abs(x) < 0.25
+    small = jnp.where(near, x, 0.0)
+    series = polynomial([1 / math.factorial(k) for k in range(2, 14 if is_double(x) else 8)], small)
+    return jnp.where(near, small * small * series, jnp.exp(x) - 1 - x)
+
+
+def one_minus_exp(x: Array) -> Array:
+    """1 - exp(x) for x <= 0. JAX's derivative of expm1 rounds to 0 for very negative x."""
+    return jnp.where(x > -1, -jnp.expm1(x), 1 - jnp.exp(x))
+
+
+def log_one_minus_exp(x: Array) -> Array:
+    """log(1 - exp(x)) for x < 0."""
+    near = x > -1
+    return jnp.where(
+        near, jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))), jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x)))
+    )
+
+
+def log_exponential_cdf(log_x: Array) -> Array:
+    """log(1 - exp(-x)), from log x, which may be far too negative to exponentiate."""
+    x = bounded_exp(log_x)
+    small = x < epsilon(x) ** 0.25
+    return jnp.where(small, log_x - x / 2 + x * x / 24, log_one_minus_exp(-jnp.where(small, 1.0, x)))
+
+
+def log_probability(p: Array, q: Array) -> Array:
+    """log p, given also q = 1 - p."""
+    small = p < q
+    return jnp.where(small, jnp.log(jnp.where(small, p, 1.0)), jnp.log1p(-jnp.where(small, 0.0, q)))
+
+
+def log_or_minus_infinity(x: Array) -> Array:
+    """log x, with a zero derivative at x = 0."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))

@@ -1,0 +1,87 @@
+"""What the parametric families share: checked parameters, and arithmetic that keeps their type."""
+
+import dataclasses
+import functools
+import operator
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._affine import Negated
+from ._arrays import Numbers, broadcast, joint_shape
+from ._base import Marginal
+from ._compiled import compiled
+from ._domains import Domain, checked
+from ._elementary import plus, times
+from ._placed import Placed
+from ._standard import Standard
+
+
+class Family(Marginal):
+    """A family whose fields are its constructor's arguments, in order, broadcast together."""
+
+    _domains: ClassVar[dict[str, Domain]]
+
+    def _set_parameters(self, *values: Numbers) -> list[Any]:
+        """Check and store the parameters. Returns them as numbers, before broadcasting."""
+        owner = type(self).__name__
+        given = {
+            name: checked(owner, name, value, domain)
+            for (name, domain), value in zip(self._domains.items(), values, strict=True)
+        }
+        joint_shape(owner, {name: jnp.shape(value) for name, value in given.items()})
+        for field, value in zip(dataclasses.fields(self), broadcast(*given.values()), strict=True):
+            object.__setattr__(self, field.name, value)
+        return list(given.values())
+
+    def _in_domains(self) -> Array:
+        pairs = zip(self._domains.values(), jax.tree.leaves(self), strict=True)
+        return functools.reduce(operator.and_, (domain.holds(value) for domain, value in pairs))
+
+    @compiled
+    def _valid(self) -> Array:
+        return self._in_domains()
+
+
+class ScaleFamily(Family):
+    """The law of scale * Z."""
+
+    @abstractmethod
+    def _standard(self) -> Standard: ...
+
+    def _law(self) -> Placed:
+        scale = jax.tree.leaves(self)[-1]
+        return Placed(jnp.zeros_like(scale), scale, self._standard())
+
+    def _stretched(self, factor: Array) -> Marginal:
+        """self * factor, for factors of at least 0."""
+        return self._replace(scale=factor * jax.tree.leaves(self)[-1])
+
+    def _scaled(self, factor: Array, sign: int) -> Marginal:
+        if sign == 0:
+            return super()._scaled(factor, sign)
+        return self._stretched(factor) if sign > 0 else Negated(self._stretched(-factor))
+
+
+class LocationScaleFamily(ScaleFamily):
+    """The law of loc + scale * Z."""
+
+    loc: Array
+    scale: Array
+
+    def _law(self) -> Placed:
+        return Placed(self.loc, self.scale, self._standard())
+
+    def _shifted(self, shift: Array) -> Marginal:
+        return self._replace(loc=plus(self.loc, shift))
+
+    def _stretched(self, factor: Array) -> Marginal:
+        return self._replace(loc=times(factor, self.loc), scale=jnp.abs(factor) * self.scale)
+
+
+class SymmetricFamily(LocationScaleFamily):
+    def _scaled(self, factor: Array, sign: int) -> Marginal:
+        return self._stretched(factor)

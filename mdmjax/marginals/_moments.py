@@ -1,0 +1,51 @@
+"""What the `from_moments` constructors of the positive families share."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._arrays import Numbers, broadcast, concrete, joint_shape
+from ._base import Marginal
+from ._domains import NON_NEGATIVE, checked, require
+from ._law import Pair
+
+
+def checked_moments(family: str, mean: Numbers, std: Numbers) -> Pair:
+    """The mean and the coefficient of variation, which is NaN where traced moments are impossible."""
+    owner = f"{family}.from_moments"
+    mean, std = checked(owner, "mean", mean, NON_NEGATIVE), checked(owner, "std", std, NON_NEGATIVE)
+    joint_shape(owner, {"mean": jnp.shape(mean), "std": jnp.shape(std)})
+    m, s = concrete(mean), concrete(std)
+    if m is not None and s is not None:
+        require(owner, (m > 0) | (s == 0), "a positive law with mean 0 has no spread", mean=m, std=s)
+    return _variation(mean, std)
+
+
+@jax.jit(inline=True)
+def _variation(mean: Any, std: Any) -> Pair:
+    mean, std = broadcast(mean, std)
+    possible = (std >= 0) & ((mean > 0) | ((mean == 0) & (std == 0)))
+    return mean, jnp.where(possible, std / jnp.where(mean == 0, 1.0, mean), jnp.nan)
+
+
+def match_moments(family: Any, unit_mean: Callable[[Array], Pair], mean: Numbers, std: Numbers) -> Marginal:
+    """`family(shape, scale)`, where `unit_mean(std / mean)` gives the parameters for a mean of 1.
+
+    No shape gives a point mass away from 0, so where `std` may be 0 the law is wrapped in a shift.
+    """
+    shape, scale, shift = _parameters(unit_mean, *checked_moments(family.__name__, mean, std))
+    spread = concrete(checked(family.__name__, "std", std, NON_NEGATIVE))
+    c = family(shape, scale)
+    return c if spread is not None and np.all(spread > 0) else c + shift
+
+
+@partial(jax.jit, static_argnums=0, inline=True)
+def _parameters(unit_mean: Callable[[Array], Pair], mean: Array, variation: Array) -> tuple[Array, ...]:
+    point = variation == 0
+    shape, scale = unit_mean(jnp.where(point, 0.5, variation))
+    return shape, jnp.where(point, 0.0, mean * scale), jnp.where(point, mean, 0.0)
