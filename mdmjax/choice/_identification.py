@@ -1,0 +1,96 @@
+"""Why a likelihood has no unique maximum, in terms of the parameters' names."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from mdmjax.choice._newton import FLAT, Ascent, Outcome
+
+# The least eigenvalue of the features' correlation matrix that float64 can tell from 0 in a Hessian.
+_COLLINEAR = 1e-12
+
+
+class FitError(ValueError):
+    """`fit` found no trustworthy estimate. `names` holds the parameters that are at fault."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message.replace("{names}", ", ".join(map(repr, names))))
+        self.names = tuple(names)
+
+
+def whitening(gram: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """Combinations of the features, as columns, that are uncorrelated and of size 1. Refuses collinear ones."""
+    sizes = np.sqrt(np.diag(gram))
+    if not np.all(np.isfinite(sizes)):
+        raise FitError(
+            "The squares of {names} overflow; use larger units.", _among(names, ~np.isfinite(sizes))
+        )
+    if np.any(sizes == 0):
+        raise FitError(
+            "Not identified: no case has alternatives that differ in {names}. Drop it, hold it with fixed=, "
+            "or give each alternative its own coefficient with case_features=.",
+            _among(names, sizes == 0),
+        )
+    variances, axes = np.linalg.eigh(gram / np.outer(sizes, sizes))
+    if np.any(variances < _COLLINEAR):
+        raise FitError(
+            "The features {names} are collinear: a combination of them is the same for all the alternatives "
+            "of each case. Drop one, or hold one with fixed=.",
+            _among(names, np.linalg.norm(axes[:, variances < _COLLINEAR], axis=1) > 1e-5),
+        )
+    return axes / np.sqrt(variances) / sizes[:, None]
+
+
+def explain_failure(
+    ascent: Ascent,
+    basis: np.ndarray,
+    sizes: np.ndarray,
+    names: Sequence[str],
+    separates: Callable[[np.ndarray], bool],
+) -> FitError:
+    """The error for an ascent that did not converge.
+
+    `basis` maps the ascent's coordinates to parameters, `sizes` makes those comparable, and `separates` says
+    whether no choice loses, and some gain, as the parameters move for ever in a direction.
+    """
+    curvatures, axes = np.linalg.eigh(-ascent.point.hessian)
+    flat = axes[:, curvatures <= FLAT]
+    position = ascent.point.position
+    singles = np.eye(len(names))[basis.any(axis=1)]
+    drifts = [basis @ d for d in (ascent.step, flat @ (flat.T @ position), position)]
+    for direction in (*singles, *-singles, *drifts):
+        if separates(direction):
+            return FitError(
+                "Perfect separation by {names}: the likelihood rises for ever as these coefficients grow, "
+                "because no choice contradicts them (as when an alternative is never chosen). Drop one, hold "
+                "it with fixed=, or add data.",
+                _among(names, _sparsest(direction, sizes, separates) != 0),
+            )
+    if ascent.outcome is Outcome.FLAT:
+        return FitError(
+            "Not identified: the likelihood is flat in {names}, or is highest where they are 0 or infinite. "
+            "Hold one with fixed=, or add data.",
+            _largest(names, np.linalg.norm(basis @ flat, axis=1) * sizes),
+        )
+    return FitError(
+        f"No convergence in {ascent.steps} steps: {{names}} had not settled. Raise max_steps, or hold "
+        "one with fixed=.",
+        _largest(names, np.abs(basis @ ascent.step) * sizes),
+    )
+
+
+def _sparsest(direction: np.ndarray, sizes: np.ndarray, separates: Callable) -> np.ndarray:
+    """A separating direction without the entries that it does not need."""
+    for k in np.argsort(np.abs(direction) * sizes):
+        fewer = np.where(np.arange(len(direction)) == k, 0.0, direction)
+        if direction[k] != 0 and separates(fewer):
+            direction = fewer
+    return direction
+
+
+def _largest(names: Sequence[str], shares: np.ndarray) -> list[str]:
+    return _among(names, shares >= 0.05 * shares.max())
+
+
+def _among(names: Sequence[str], flags: Iterable) -> list[str]:
+    return [name for name, flag in zip(names, flags, strict=True) if flag]

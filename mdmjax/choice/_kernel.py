@@ -1,0 +1,125 @@
+"""Choice probabilities in log space, from the root of the contest's equation or from the edge that pins it.
+
+An edge is a point at which some alternative's noise starts, or has an atom. The threshold is pinned to one
+when the probabilities just above it sum to less than 1; the alternatives that hold the edge share the rest.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float
+
+from mdmjax.choice._contest import Contest, Landmarks, log_sum, pick, root_tangent
+from mdmjax.marginals import Marginal
+from mdmjax.solvers.implicit import implicit
+
+
+class _Edge(NamedTuple):
+    holders: Bool[Array, "j n"]
+    above: Float[Array, "j n"]  # where each alternative's noise meets a threshold just above the edge
+    below: Float[Array, "j n"]
+
+
+@jax.jit
+def log_choice_probabilities(
+    utilities: Float[Array, "j n"], noise: Marginal, available: Bool[Array, "j n"]
+) -> Float[Array, "j n"]:
+    """The logarithms of the probabilities. `noise` has two axes, each of full length or of length 1.
+
+    Every case needs an available alternative. Utilities must be finite, also where unavailable.
+    """
+    noise = noise._astype(utilities.dtype)
+    if noise.shape[0] == 1 and (exponential := noise._exponential()) is not None:
+        return _log_softmax(utilities, exponential[1], available)
+
+    noise = noise._prepared()
+    marks = Landmarks.of(noise, len(utilities))
+    contest = Contest.of(utilities, noise, marks.median, available)
+    frozen = stop_gradient(contest)
+
+    bounded = jnp.isfinite(marks.floor)
+    # Asking only for finite floors keeps infinity times 0 out of the gradients.
+    p = jnp.where(bounded, 0, 0.5).astype(utilities.dtype)
+    floors = noise._quantile(p, 1 - p)
+    edge = _edge(contest, floors, jnp.where(bounded & available, marks.floor - frozen.leads, -jnp.inf))
+    pinned = jax.lax.cond(
+        bounded.any(),
+        lambda edge: edge.holders.any(axis=0) & (frozen.gap(edge.above) <= 0),
+        lambda edge: edge.holders.any(axis=0),
+        stop_gradient(edge),
+    )
+    t = frozen.root(marks, pinned)
+    if noise._has_atoms:
+        atom = _nearest_atom(contest, t)
+        still = stop_gradient(atom)
+        jumps = (
+            ~pinned
+            & atom.holders.any(axis=0)
+            & (frozen.gap(still.above) <= 0)
+            & (frozen.gap(still.below) >= 0)
+        )
+        edge, pinned = jax.tree.map(lambda a, b: jnp.where(jumps, a, b), atom, edge), pinned | jumps
+
+    t = implicit(root_tangent, t, (contest, pinned))
+    points = jnp.where(pinned, edge.above, t + contest.leads)
+    log_p = _with_spare(contest, points, edge._replace(holders=edge.holders & pinned))
+    return _with_exact_favourite(log_p, contest.favourite)
+
+
+def _log_softmax(utilities: Array, scale: Array, available: Array) -> Array:
+    utilities = jnp.where(available, utilities, -jnp.inf)
+    lags = jnp.where(available, utilities - stop_gradient(utilities).max(axis=0), 0)
+    # At a scale of 0 the best alternatives share everything.
+    sharp = scale == 0
+    logits = jnp.where(sharp, 0, lags / jnp.where(sharp, 1, scale))
+    logits = jnp.where(available & ~(sharp & (lags < 0)), logits, -jnp.inf)
+    return logits - jnp.log(jnp.exp(logits).sum(axis=0))
+
+
+def _edge(contest: Contest, own: Array, merit: Float[Array, "j n"]) -> _Edge:
+    """Of the alternatives' `own` edges, the one of highest merit; a merit of -inf means that it has none."""
+    first = jnp.arange(len(merit))[:, None] == merit.argmax(axis=0)
+    thresholds = own - contest.leads
+    threshold = pick(first, thresholds)
+    points = threshold + contest.leads
+    info = jnp.finfo(points.dtype)
+    margin = stop_gradient(4 * info.eps * (jnp.abs(own) + jnp.abs(contest.medians - own)) + 4 * info.tiny)
+    holders = (merit > -jnp.inf) & ((thresholds == threshold) | (jnp.abs(points - own) <= margin))
+    return _Edge(holders, jnp.where(holders, own + margin, points), jnp.where(holders, own - margin, points))
+
+
+def _nearest_atom(contest: Contest, t: Float[Array, " n"]) -> _Edge:
+    values, masses = contest.noise._atoms()
+    distances = stop_gradient(
+        jnp.where(masses > 0, jnp.abs(values - (t + contest.leads)[..., None]), jnp.inf)
+    )
+    nearest = jnp.arange(values.shape[-1]) == distances.argmin(axis=-1, keepdims=True)
+    own = jnp.sum(jnp.where(nearest, values, 0), axis=-1)
+    return _edge(contest, own, jnp.where(contest.available, -distances.min(axis=-1), -jnp.inf))
+
+
+def _with_spare(contest: Contest, points: Array, edge: _Edge) -> Float[Array, "j n"]:
+    """The log-probabilities above `points`, with what they leave of 1 shared among the edge's holders."""
+    log_p = contest.log_sf(points)
+
+    def share_out() -> Array:
+        rest, own = contest.sides(points, pick(contest.favourite, points))
+        left = edge.holders.any(axis=0) & (rest < own)
+        own = jnp.where(left, own, 0)
+        spare = own + jnp.log(-jnp.expm1(jnp.where(left, rest - own, -1)))
+        masses = jnp.exp(contest.log_sf(edge.below)) - jnp.exp(log_p)
+        masses = stop_gradient(jnp.log(jnp.maximum(masses, jnp.finfo(masses.dtype).tiny)))
+        extra = spare + masses - log_sum(masses, edge.holders | ~left)
+        gains = edge.holders & left
+        return jnp.where(gains, jnp.logaddexp(jnp.where(gains, log_p, 0), jnp.where(gains, extra, 0)), log_p)
+
+    return jax.lax.cond(edge.holders.any(), share_out, lambda: log_p)
+
+
+def _with_exact_favourite(log_p: Array, favourite: Array) -> Array:
+    """One less the others is the accurate form of a large probability, and of its derivatives."""
+    others = jnp.exp(jnp.where(favourite, -jnp.inf, log_p)).sum(axis=0)
+    large = others < 0.5
+    return jnp.where(favourite & large, jnp.log1p(-jnp.where(large, others, 0)), log_p)
