@@ -42,7 +42,7 @@ class StandardExponential(Standard):
         z = -log_probability(q, p)
         return z, z
 
-    def integrals(self, p: Array, q: Array, z: Array, log_slope: Array) -> Pair:
+    def integrals(self, p: Array, q: Array, z: Array) -> Pair:
         return p * z - exp_remainder(-z), q * (1 + z)
 
 
@@ -97,7 +97,7 @@ class StandardPareto(Standard):
         log_z = -log_probability(q, p) / self.index
         return jnp.exp(log_z), (self.index + 1) * log_z - jnp.log(self.index)
 
-    def integrals(self, p: Array, q: Array, z: Array, log_slope: Array) -> Pair:
+    def integrals(self, p: Array, q: Array, z: Array) -> Pair:
         log_share = log_probability(q, p) * (1 - 1 / self.index)
         return self.mean() * one_minus_exp(log_share), self.mean() * jnp.exp(log_share)
 

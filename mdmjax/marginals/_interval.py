@@ -96,7 +96,7 @@ class StandardUniform(Standard):
     def inverse(self, p: Array, q: Array) -> Pair:
         return jnp.where(p < q, p, 1 - q), jnp.zeros_like(p)
 
-    def integrals(self, p: Array, q: Array, z: Array, log_slope: Array) -> Pair:
+    def integrals(self, p: Array, q: Array, z: Array) -> Pair:
         return p * p / 2, q * (1 - q / 2)
 
 
@@ -157,7 +157,7 @@ class StandardTriangular(Standard):
         z = jnp.where(left, distance, jnp.where(p < q, (p + self.mode * q) / (1 + distance), 1 - distance))
         return z, jnp.log(distance / 2) - jnp.log(mass)
 
-    def integrals(self, p: Array, q: Array, z: Array, log_slope: Array) -> Pair:
+    def integrals(self, p: Array, q: Array, z: Array) -> Pair:
         left, distance, mass = self._side_of_level(p, q)
         near = mass * jnp.where(left, 2 * distance / 3, 1 - 2 * distance / 3)
         shortfall, excess = self.losses(z)

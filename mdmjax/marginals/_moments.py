@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import Numbers, broadcast, concrete, joint_shape
+from ._arrays import Numbers, as_numbers, broadcast, concrete, joint_shape
 from ._base import Marginal
 from ._domains import NON_NEGATIVE, checked, require
 from ._law import Pair
@@ -39,9 +39,12 @@ def match_moments(family: Any, unit_mean: Callable[[Array], Pair], mean: Numbers
     No shape gives a point mass away from 0, so where `std` may be 0 the law is wrapped in a shift.
     """
     shape, scale, shift = _parameters(unit_mean, *checked_moments(family.__name__, mean, std))
-    spread = concrete(checked(family.__name__, "std", std, NON_NEGATIVE))
-    c = family(shape, scale)
-    return c if spread is not None and np.all(spread > 0) else c + shift
+    return family(shape, scale) + shift if may_be_zero(std) else family(shape, scale)
+
+
+def may_be_zero(std: Numbers) -> bool:
+    value = concrete(as_numbers(std))
+    return value is None or bool(np.any(value == 0))
 
 
 @partial(jax.jit, static_argnums=0, inline=True)

@@ -149,7 +149,7 @@ class StandardLogNormal(Standard):
         log_slope = self.sigma * n + jnp.log(jnp.where(point, 1.0, self.sigma)) - _log_pdf(n)
         return jnp.where(point, n, jnp.exp(self.sigma * n)), log_slope
 
-    def integrals(self, p: Array, q: Array, z: Array, log_slope: Array) -> Pair:
+    def integrals(self, p: Array, q: Array, z: Array) -> Pair:
         n = normal_quantile(p, q)
         limit = jnp.where(self.sigma == 0, jnp.exp(_log_pdf(n)), 0.0)
         return self.mean() * _sf(self.sigma - n) - limit, self.mean() * _sf(n - self.sigma) + limit

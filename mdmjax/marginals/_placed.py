@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
+from ._derivatives import moves, sparse_jvp
 from ._elementary import at_most, epsilon, finite_or_zero, frozen_below, times, tiny
 from ._law import Law, Pair
 from ._standard import Standard
@@ -85,16 +85,17 @@ class Placed(Law):
         return self.loc + self.scale * z, self.scale * slope
 
 
-def _within(end: Any, reach: float) -> Any:
-    return min(max(end, -reach), reach) if isinstance(end, float) else jnp.clip(end, -reach, reach)
+def _within(end: Any, reach: Any) -> Any:
+    if not isinstance(end, float):
+        return jnp.clip(end, -reach, reach)
+    return end if math.isfinite(end) else math.copysign(1, end) * reach
 
 
 def _tail_and_slope(standard: Standard, u: Array) -> Pair:
     """At u = 0 and u = 1 the slope is the end of the support, or one rounding short of an infinite end."""
     none, whole = u < tiny(u), u >= 1
     q = jnp.where(none, epsilon(u) / 2, jnp.where(whole, 1 - epsilon(u) / 2, frozen_below(u, tiny(u) ** 0.4)))
-    z, log_slope = standard.inverse(1 - q, q)
-    tail = standard.integrals(1 - q, q, z, log_slope)[1]
+    z, _, tail = standard.split_at(1 - q, q)
     for reached, end in zip((whole, none), standard.support(), strict=True):
         z = jnp.where(reached & jnp.isfinite(end), finite_or_zero(end), z)
     return jnp.where(none, 0.0, jnp.where(whole, standard.mean(), tail)), z
@@ -108,21 +109,11 @@ def _standard_tail(standard: Standard, u: Array) -> Array:
 def _standard_tail_jvp(primals: tuple[Standard, Array], tangents: tuple[Any, Any]) -> Pair:
     """The derivative in u is the quantile itself, which no formula's own derivative gives as accurately."""
     (standard, u), (d_standard, du) = primals, tangents
-    shapes, structure = jax.tree.flatten(standard)
-    moving = {i: d for i, d in enumerate(jax.tree.leaves(d_standard)) if not isinstance(d, SymbolicZero)}
-
-    def evaluate(moved: dict[int, Array]) -> Pair:
-        return _tail_and_slope(jax.tree.unflatten(structure, [moved.get(*x) for x in enumerate(shapes)]), u)
-
-    terms = []
-    if moving:
-        tail, d_tail, slope = jax.jvp(evaluate, ({i: shapes[i] for i in moving},), (moving,), has_aux=True)
-        terms.append(d_tail)
-    else:
-        tail, slope = evaluate({})
-    if not isinstance(du, SymbolicZero):
-        terms.append(slope * du)
-    return tail, jnp.broadcast_to(sum(terms[1:], terms[0]), tail.shape)
+    if not moves(d_standard):
+        tail, slope = _tail_and_slope(standard, u)
+        return tail, slope * du
+    (tail, slope), (d_tail, _) = sparse_jvp(lambda moved: _tail_and_slope(moved, u), standard, d_standard)
+    return tail, d_tail + slope * du if moves(du) else d_tail
 
 
 _standard_tail.defjvp(_standard_tail_jvp, symbolic_zeros=True)

@@ -29,7 +29,7 @@ class Standard(eqx.Module):
         """Whether the formulas hold, with finite derivatives, at the lower end of the support itself."""
         return False
 
-    def reach(self, z: Array) -> float:
+    def reach(self, z: Array) -> Any:
         """The |z| past which no mass remains, chosen so that derivatives do not overflow short of it."""
         return tiny(z) ** -0.25
 
@@ -63,10 +63,15 @@ class Standard(eqx.Module):
     def inverse(self, p: Array, q: Array) -> Pair:
         """The quantile z at p = 1 - q, and log(dz/dp)."""
 
-    def integrals(self, p: Array, q: Array, z: Array, log_slope: Array) -> Pair:
-        """The integrals of the quantile function below and above p, given what `inverse` returned."""
+    def integrals(self, p: Array, q: Array, z: Array) -> Pair:
+        """The integrals of the quantile function below and above p, where the quantile is z."""
         shortfall, excess = self.losses(z)
         return p * z - shortfall, q * z + excess
+
+    def split_at(self, p: Array, q: Array) -> tuple[Array, Array, Array]:
+        """The quantile, and the two integrals."""
+        z, _ = self.inverse(p, q)
+        return z, *self.integrals(p, q, z)
 
 
 class Symmetric(Standard):
@@ -96,7 +101,7 @@ class Symmetric(Standard):
     def losses(self, z: Array) -> Pair:
         return self.stop_loss(-z), self.stop_loss(z)
 
-    def integrals(self, p: Array, q: Array, z: Array, log_slope: Array) -> Pair:
+    def integrals(self, p: Array, q: Array, z: Array) -> Pair:
         tail = self.tail(p, q, z)
         return -tail, tail
 
@@ -124,7 +129,7 @@ class Signed(Standard):
     def includes_lower_end(self) -> Any:
         return self.sign is not None and (self.sign > 0) & self.base.includes_lower_end()
 
-    def reach(self, z: Array) -> float:
+    def reach(self, z: Array) -> Any:
         return self.base.reach(z)
 
     def mean(self) -> Any:
@@ -149,6 +154,6 @@ class Signed(Standard):
         z, log_slope = self.base.inverse(*self._ordered(p, q))
         return self._signed(z), log_slope
 
-    def integrals(self, p: Array, q: Array, z: Array, log_slope: Array) -> Pair:
-        integrals = self.base.integrals(*self._ordered(p, q), self._signed(z), log_slope)
-        return self._ordered(*map(self._signed, integrals))
+    def split_at(self, p: Array, q: Array) -> tuple[Array, Array, Array]:
+        z, head, tail = map(self._signed, self.base.split_at(*self._ordered(p, q)))
+        return z, *self._ordered(head, tail)
