@@ -56,12 +56,24 @@ def payoff_tangent(law: Marginal, law_tangent: Any, mass: Array, thresholds: Arr
     return change + kink * directional(lambda law: law.sf(thresholds), law, law_tangent)
 
 
-def with_envelope(value: Array, law: Marginal, weights: Array, mass: Array, thresholds: Array) -> Array:
-    """Give `value` the derivative of `sum(weights * law.tail(mass))` over the axes that it lacks in front."""
+def with_envelope(
+    value: Array,
+    law: Marginal,
+    weights: Array,
+    mass: Array,
+    thresholds: Array,
+    eps: Any = 0.0,
+    entropy: Any = 0.0,
+) -> Array:
+    """Give `value` the derivative of `sum(weights * law.tail(mass)) + eps * entropy` at a fixed optimum.
+
+    The sum runs over the leading axes that `value` lacks.
+    """
 
     def tangent(value: Array, parameters: Any, tangents: Any) -> Array:
-        law, weights, mass, thresholds = parameters
+        law, eps, weights, mass, thresholds, entropy = parameters
         terms = weights * payoff_tangent(law, tangents[0], mass, thresholds)
-        return jnp.sum(terms, axis=tuple(range(terms.ndim - value.ndim)))
+        change = jnp.sum(terms, axis=tuple(range(terms.ndim - value.ndim)))
+        return change if tangents[1] is None else change + tangents[1] * entropy
 
-    return implicit(tangent, value, (law, weights, mass, thresholds))
+    return implicit(tangent, value, (law, eps, weights, mass, thresholds, entropy))

@@ -82,7 +82,9 @@ def bracketed_newton(
         # A move below rounding is stretched, so that it lands across the root and closes the bracket.
         move = jnp.maximum(jnp.abs(value / slope), 2 * ulp)
         newton = point + jnp.sign(value) * move
-        trusted = (newton > low) & (newton < high) & (move <= jnp.maximum(0.75 * search.earlier_move, 2 * ulp))
+        trusted = (
+            (newton > low) & (newton < high) & (move <= jnp.maximum(0.75 * search.earlier_move, 2 * ulp))
+        )
         middle = jnp.where(search.sweep < _PLAIN_HALVINGS, 0.5 * low + 0.5 * high, _middle_float(low, high))
         following = jnp.where(jnp.isnan(value), jnp.nan, jnp.where(trusted, newton, middle))
         following = jnp.where(going & ~converged, following, point)

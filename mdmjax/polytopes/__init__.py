@@ -1,0 +1,30 @@
+"""The feasible sets. Each describes itself to the solvers, and may bring a faster method of its own."""
+
+from .base import Polytope
+from .birkhoff import Birkhoff
+from .encoded import Encoded, ZeroOne
+from .knapsack import Knapsack
+from .l_natural import Closure, LNatural
+from .paths import Paths
+from .permutahedron import Permutahedron
+from .polyhedron import Polyhedron
+from .time_indexed import TimeIndexed
+from .top_k import Simplex, TopK
+from .vertices import Vertices
+
+__all__ = [
+    "Birkhoff",
+    "Closure",
+    "Encoded",
+    "Knapsack",
+    "LNatural",
+    "Paths",
+    "Permutahedron",
+    "Polyhedron",
+    "Polytope",
+    "Simplex",
+    "TimeIndexed",
+    "TopK",
+    "Vertices",
+    "ZeroOne",
+]

@@ -1,0 +1,95 @@
+"""Checks of constructors' raw arguments."""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a concrete integer, but it is {value!r}.") from None
+    if number < least:
+        raise ValueError(f"{name} = {number}, but it must be at least {least}.")
+    return number
+
+
+def refuse_entries(name: str, values: np.ndarray, wrong: np.ndarray, reason: str) -> None:
+    """Raise, naming the first entry that is `wrong`."""
+    if np.any(wrong):
+        index = tuple(np.argwhere(wrong)[0])
+        where = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{where} = {values[index]:g}, but {reason}.")
+
+
+def reals(name: str, values: Any, ndim: int | None, *, allow_infinite: bool = False) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=float)
+    except jax.errors.TracerArrayConversionError:
+        raise ValueError(f"{name} is traced, but a polytope is built from concrete numbers.") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} axes, but its shape is {array.shape}.")
+    refuse_entries(
+        name, array, np.isnan(array) if allow_infinite else ~np.isfinite(array), "it must be finite"
+    )
+    return array
+
+
+def integers(name: str, values: Any, ndim: int | None) -> np.ndarray:
+    array = reals(name, values, ndim)
+    refuse_entries(name, array, array != np.round(array), "it must be an integer")
+    refuse_entries(name, array, np.abs(array) > 2**53, "its size must be at most 2**53")
+    return array.astype(np.int64)
+
+
+def index_pairs(name: str, pairs: Any, count: int | None, things: str = "coordinates") -> np.ndarray:
+    """An m x 2 array of indices below `count`."""
+    array = integers(name, pairs, None)
+    if array.size == 0:
+        return array.reshape(0, 2)
+    if array.ndim != 2 or array.shape[1] != 2:
+        raise ValueError(f"{name} must be a list of pairs (i, j), but its shape is {array.shape}.")
+    wrong = np.flatnonzero(((array < 0) | (array >= (np.inf if count is None else count))).any(axis=1))
+    if len(wrong):
+        limit = "" if count is None else f"there are only {count} {things}; "
+        raise ValueError(
+            f"{name}[{wrong[0]}] = {tuple(array[wrong[0]].tolist())}, but {limit}indices start at 0."
+        )
+    return array
+
+
+def one_per_arc(name: str, values: Any, arcs: np.ndarray) -> np.ndarray:
+    array = integers(name, values, None)
+    if array.shape not in ((), (len(arcs),)):
+        raise ValueError(f"{name} has shape {array.shape}, but there are {len(arcs)} arcs; give one per arc.")
+    return np.broadcast_to(array, (len(arcs),))
+
+
+def matrix(name: str, values: Any, width: int | None) -> sp.csr_array:
+    """A dense or SciPy sparse matrix; None or an empty array has no rows."""
+    if sp.issparse(values):
+        rows = sp.csr_array(values, dtype=float)
+        reals(f"{name}.data", rows.data, 1)
+    else:
+        dense = reals(name, [] if values is None else values, None)
+        if dense.size == 0 and width is not None:
+            dense = dense.reshape(0, width)
+        rows = sp.csr_array(reals(name, dense, 2))
+    if width is not None and rows.shape[1] != width:
+        raise ValueError(f"{name} has {rows.shape[1]} columns, but there are {width} variables.")
+    return rows
+
+
+def constraints(kind: str, left: Any, right: Any, width: int | None) -> tuple[sp.csr_array, np.ndarray]:
+    """`A_kind` and `b_kind`, checked against each other."""
+    rows = matrix(f"A_{kind}", left, width)
+    bounds = reals(f"b_{kind}", [] if right is None else right, None).ravel()
+    if len(bounds) != rows.shape[0]:
+        raise ValueError(f"A_{kind} has {rows.shape[0]} rows, but b_{kind} has {len(bounds)} entries.")
+    return rows, bounds

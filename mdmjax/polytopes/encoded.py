@@ -1,0 +1,104 @@
+"""Polytopes given by linear constraints on 0/1 variables."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from ..solvers.presolve import Affine, build_program, check_size, relative_interior
+from .arguments import constraints, matrix, reals, refuse_entries, whole_number
+from .base import Prebuilt, binary_levels, entropy_bound
+
+MAX_ANALYSED = 200_000
+
+
+def _distinct(rows: sp.csr_array, bounds: np.ndarray) -> Affine:
+    """`bounds - rows @ y`, with each row scaled to a largest entry of 1 and stated once."""
+    affine = Affine.of(-rows, bounds)
+    if not len(affine):
+        return affine
+    size = abs(affine.matrix).max(axis=1).toarray().ravel()
+    size = np.where(size > 0, size, 1)
+    affine = Affine.of(sp.diags_array(1 / size) @ affine.matrix, affine.offset / size)
+    entries, starts = affine.matrix.sorted_indices(), affine.matrix.indptr
+    keys = {
+        (entries.indices[a:b].tobytes(), entries.data[a:b].tobytes(), affine.offset[k]): k
+        for k, (a, b) in enumerate(zip(starts, starts[1:], strict=False))  # noqa: RUF007
+    }
+    return affine.rows(np.array(sorted(keys.values())))
+
+
+def _optimum(costs: np.ndarray, equalities: Affine, slacks: Affine) -> float:
+    result = linprog(-costs, -slacks.matrix, slacks.offset, equalities.matrix, -equalities.offset, (0, 1))
+    return -result.fun
+
+
+class Encoded(Prebuilt):
+    """Any X with a 0/1 formulation (Theorem 3): the way to add a polytope.
+
+    The vertices of `{y : A_eq y = b_eq, A_ub y <= b_ub, 0 <= y <= 1}` must be 0/1, and each stands for a
+    point of X. `levels` has shape `X.shape + (L,)`. B has one row for each coordinate and each level but
+    its lowest, in that order, and `B @ y` is 1 where the coordinate reaches the level and 0 elsewhere.
+    Matrices may be dense or SciPy sparse. The entropy is `-sum(y log y)`.
+    """
+
+    def __init__(
+        self, levels: Any, B: Any, *, A_eq: Any = None, b_eq: Any = None, A_ub: Any = None, b_ub: Any = None
+    ):
+        table = reals("levels", levels, None)
+        if table.ndim < 2 or table.shape[-1] < 2 or not table.size:
+            raise ValueError(
+                f"levels must have shape X.shape + (L,) with L >= 2, but its shape is {table.shape}."
+            )
+        rising = np.diff(table) > 0
+        wrong = (np.diff(table) < 0) | (rising & ~np.logical_and.accumulate(rising, axis=-1))
+        wrong = np.concatenate([np.zeros_like(wrong[..., :1]), wrong], axis=-1)
+        refuse_entries("levels", table, wrong, "each row must ascend, and only its last level may repeat")
+        reached = matrix("B", B, None)
+        if reached.shape[0] != rising.size:
+            raise ValueError(
+                f"B has {reached.shape[0]} rows, but levels of shape {table.shape} need {rising.size}: "
+                "one for each coordinate and each level above its lowest."
+            )
+        width = reached.shape[1]
+        check_size(width, "variables", MAX_ANALYSED)
+        equalities = _distinct(*constraints("eq", A_eq, b_eq, width))
+        slacks = _distinct(*constraints("ub", A_ub, b_ub, width))
+        interior = relative_interior(equalities, slacks)
+        if interior is None:
+            raise ValueError(
+                "The constraints are infeasible: no y in [0, 1] has A_eq @ y = b_eq and A_ub @ y <= b_ub."
+            )
+        # Rows that the bounds imply go. The others' slacks are scaled into [0, 1].
+        slacks = slacks.rows(slacks.offset + slacks.matrix.minimum(0).sum(axis=1) < 0)
+        reach = np.maximum(slacks.offset + slacks.matrix.maximum(0).sum(axis=1), 1)
+        slacks = Affine.of(sp.diags_array(1 / reach) @ slacks.matrix, slacks.offset / reach)
+
+        masses = Affine.of(sp.diags_array(rising.ravel().astype(float)) @ reached)
+        typical = masses(interior)
+        outside = (typical < -1e-9) | (typical > 1 + 1e-9)
+        outside |= np.diff(typical.reshape(rising.shape), prepend=np.inf).ravel() > 1e-9
+        refuse_entries(
+            "(B @ y)",
+            typical,
+            outside,
+            "at a feasible y it must be P(x_i >= level): in [0, 1], and falling with the level",
+        )
+        self._levels = table
+        self._built = build_program(interior, masses, equalities=equalities, slacks=slacks)
+        free = ((interior > 0) & (interior < 1)).astype(float)
+        self._max_entropy = np.float64(entropy_bound(int(free.sum()), _optimum(free, equalities, slacks)))
+
+
+class ZeroOne(Encoded):
+    """The vertices of the 0/1 polytope `{x : A_eq x = b_eq, A_ub x <= b_ub, 0 <= x <= 1}`.
+
+    If the polytope has fractional vertices the result is only an upper bound on Z*, and
+    `sample_worst_case` refuses when it meets one. The entropy is `-sum(x log x)`.
+    """
+
+    def __init__(self, n: int, A_eq: Any = None, b_eq: Any = None, A_ub: Any = None, b_ub: Any = None):
+        n = whole_number("n", n, 1)
+        check_size(n, "variables", MAX_ANALYSED)
+        super().__init__(binary_levels((n,)), sp.eye_array(n), A_eq=A_eq, b_eq=b_eq, A_ub=A_ub, b_ub=b_ub)

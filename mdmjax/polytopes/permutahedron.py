@@ -1,0 +1,99 @@
+"""Rankings. Without smoothing the thresholds decouple: rank l or better goes to n - l + 1 coordinates."""
+
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..solvers.allocation import allocate, split_by_root, split_by_sorting
+from ..solvers.implicit import with_envelope
+from ..solvers.presolve import Affine, build_program, check_size
+from ..solvers.problem import Optimum, Problem
+from ..solvers.program import Program
+from .arguments import whole_number
+from .base import Polytope
+from .birkhoff import draw_permutations
+
+MAX_LENGTH = 10_000
+MAX_ENCODED_LENGTH = 100
+
+
+@functools.lru_cache(maxsize=8)
+def _assignment_program(n: int) -> Program:
+    """`y[i, l]` says that coordinate i takes the l-th level."""
+    check_size(n, "coordinates to smooth or separate a Permutahedron on", MAX_ENCODED_LENGTH)
+    identity, ones = sp.eye_array(n), np.ones((1, n))
+    margins = sp.vstack([sp.kron(identity, ones), sp.kron(ones, identity).tocsr()[1:]])
+    at_least = sp.kron(identity, np.triu(np.ones((max(n - 1, 1), n)), 1))
+    return build_program(np.full(n * n, 1 / n), Affine.of(at_least), equalities=Affine.of(margins, -1.0))
+
+
+class Permutahedron(Polytope):
+    """The permutations of 1..n. The entropy is the sum of the Shannon entropies of the coordinates."""
+
+    n: int = eqx.field(static=True)
+
+    def __init__(self, n: int):
+        self.n = whole_number("n", n, 1)
+        check_size(self.n, "coordinates", MAX_LENGTH)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+    @property
+    def levels(self) -> np.ndarray:
+        ranks = np.minimum(np.arange(1.0, max(self.n, 2) + 1), self.n)
+        return np.broadcast_to(ranks, (self.n, len(ranks)))
+
+    @property
+    def max_entropy(self) -> float:
+        return self.n * math.log(self.n)
+
+    def _level_table(self) -> Array:
+        return jnp.broadcast_to(self.levels[0], self.levels.shape)
+
+    def _program(self) -> Program:
+        return _assignment_program(self.n)
+
+    def _solve(self, problem: Problem) -> Optimum:
+        if problem.eps is not None or problem.law.shape[-1] > 1 or self.n == 1:
+            return super()._solve(problem)
+        law = problem.law._map(lambda leaf, _: jnp.moveaxis(leaf, 0, 2))._prepared()
+        batch = len(problem.masked)
+        totals = jnp.broadcast_to(
+            jnp.arange(self.n - 1, 0, -1, dtype=law.dtype)[:, None], (self.n - 1, batch)
+        )
+        available = jnp.ones((self.n, 1, 1), bool)
+        fixed = jax.lax.stop_gradient(law)
+        if law._has_diffuse:
+            start = None if problem.warm is None else problem.warm.T
+            split = split_by_root(fixed, available, totals, problem.max_steps, start)
+        else:
+            split = split_by_sorting(fixed, available, totals)
+        found = allocate(law, available, totals, split)
+        lower, upper = found.lower.sum(axis=0), found.upper.sum(axis=0)
+        masses = jnp.moveaxis(found.masses, 2, 0)
+        return Optimum(
+            value=with_envelope(upper, law, jnp.ones((), law.dtype), found.masses, found.threshold),
+            lower=lower,
+            upper=upper,
+            masses=masses,
+            thresholds=jnp.broadcast_to(found.threshold.T[:, None], masses.shape),
+            converged=upper - lower <= problem.tolerance * found.scale.sum(axis=0),
+            empty=jnp.zeros(batch, bool),
+            steps=found.steps.max(axis=0),
+            state=jax.lax.stop_gradient(found.threshold.T),
+        )
+
+    def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
+        masses = jnp.pad(optimum.masses[:, : self.n - 1], ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
+        return draw_permutations(key, -jnp.diff(masses), count)
+
+    def __repr__(self) -> str:
+        return f"Permutahedron({self.n})"

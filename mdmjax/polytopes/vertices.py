@@ -1,0 +1,44 @@
+"""A polytope given by its points. The encoding is the law over them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..solvers.presolve import Affine, build_program, check_size
+from ..solvers.problem import Optimum
+from .arguments import reals
+from .base import Prebuilt, padded_levels
+
+MAX_ENTRIES = 30_000_000
+
+
+class Vertices(Prebuilt):
+    """The rows of an m x n array of reals. The entropy is Shannon's, over the distinct rows."""
+
+    _ranks: Any  # each point's index into each coordinate's levels
+
+    def __init__(self, points: Any):
+        points = reals("points", points, 2)
+        if not points.size:
+            raise ValueError(
+                f"points has shape {points.shape}, but X needs at least one point and coordinate."
+            )
+        points = np.unique(points + 0.0, axis=0)
+        columns = [np.unique(column, return_inverse=True) for column in points.T]
+        check_size(len(points) * sum(len(c[0]) for c in columns), "pairs of a point and a level", MAX_ENTRIES)
+        self._levels = padded_levels([column[0] for column in columns])
+        self._ranks = np.stack([column[1] for column in columns], axis=1).astype(np.int32)
+        above_lowest = np.arange(1, self._levels.shape[1])[:, None]
+        reached = sp.vstack([sp.csr_array(ranks >= above_lowest) for ranks in self._ranks.T])
+        count = len(points)
+        total = Affine.of(np.ones((1, count)), -1.0)
+        self._built = build_program(np.full(count, 1 / count), Affine.of(reached), equalities=total)
+        self._max_entropy = np.log(count)
+
+    def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
+        weights = self._built.encoded_point(optimum.state[0])
+        return jnp.asarray(self._ranks)[jax.random.choice(key, len(weights), (count,), p=weights)]

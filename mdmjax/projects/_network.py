@@ -1,0 +1,132 @@
+"""A project's precedence network, as the polytope of its chains of activities."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..marginals import as_float
+from ..polytopes.arguments import index_pairs, whole_number
+from ..polytopes.flows import Flow, FlowGraph, flow_program, simplified
+from ..polytopes.graphs import cycle_message, depths
+from ..solvers.presolve import check_size
+from ..solvers.program import Program
+
+MAX_ACTIVITIES = 100_000
+MAX_LINKS = 500_000
+_KINDS = ("FS", "SS", "FF", "SF")
+
+
+def _parsed(links: Iterable[Sequence[Any]], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Distinct links: their activities, whether each end is a finish, and their lags."""
+    pairs, finishes, lags = [], [], []
+    for index, link in enumerate(links):
+        if np.ndim(np.asarray(link, object)) != 1 or not 2 <= len(link) <= 4:
+            raise ValueError(
+                f"links[{index}] = {link!r}, but a link is (i, j), (i, j, kind) or (i, j, kind, lag)."
+            )
+        kind, lag = (*link[2:], *("FS", 0.0)[len(link) - 2 :])
+        if not isinstance(kind, str) or kind.upper() not in _KINDS:
+            raise ValueError(
+                f"links[{index}] has the kind {kind!r}, but it must be one of {', '.join(_KINDS)}."
+            )
+        if not isinstance(lag, int | float | np.number) or not math.isfinite(lag):
+            raise ValueError(f"links[{index}] has the lag {lag!r}, but it must be a finite number.")
+        pairs.append(tuple(link[:2]))
+        finishes.append([end == "F" for end in kind.upper()])
+        lags.append(float(lag))
+    check_size(len(pairs), "links", MAX_LINKS)
+    table = np.column_stack([index_pairs("links", pairs, count, "activities"), np.reshape(finishes, (-1, 2))])
+    table, same = np.unique(table.astype(np.int64), axis=0, return_inverse=True)
+    longest = np.full(len(table), -np.inf)
+    np.maximum.at(longest, same.ravel(), lags)
+    return table[:, :2], table[:, 2:].astype(bool), longest
+
+
+def _event_graph(count: int, pairs: np.ndarray, finishes: np.ndarray, lags: np.ndarray) -> FlowGraph:
+    """A chain enters an activity at its start or its finish, and leaves at either: four nodes each.
+
+    Start to finish counts the duration, finish to start takes it back, and the rest count nothing.
+    """
+    activity = np.arange(count)
+    source, sink = 4 * count, 4 * count + 1
+    # A link with no lead already keeps its successor's start after 0, or its predecessor's end before the last.
+    first = np.setdiff1d(activity, pairs[~finishes[:, 1] & (lags >= 0), 1])
+    last = np.setdiff1d(activity, pairs[finishes[:, 0] & (lags >= 0), 0])
+    parts = [(4 * activity + a, 4 * activity + 2 + b, activity, b - a, 0.0) for a in (0, 1) for b in (0, 1)]
+    parts += [
+        (4 * pairs[:, 0] + 2 + finishes[:, 0], 4 * pairs[:, 1] + finishes[:, 1], 0, 0, lags),
+        (source, 4 * first, 0, 0, 0.0),
+        (4 * last + 3, sink, 0, 0, 0.0),
+    ]
+    columns = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)  # type: ignore[call-overload]
+    tails, heads, *rest = map(np.concatenate, columns)
+    return simplified(FlowGraph(np.column_stack([tails, heads]), *rest), sink + 1, source, sink)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _longest_path(graph: FlowGraph, durations: Array, node_count: int) -> Array:
+    durations = jnp.moveaxis(durations, -1, 0)
+
+    def relax(times: Array, arc: FlowGraph) -> tuple[Array, None]:
+        counted = jnp.where(arc.signs == 0, 0, arc.signs * durations[arc.coordinates])
+        arrival = times[arc.arcs[0]] + counted + arc.rewards.astype(times.dtype)
+        return times.at[arc.arcs[1]].set(jnp.maximum(times[arc.arcs[1]], arrival)), None
+
+    times = jnp.full((node_count, *durations.shape[1:]), -jnp.inf, durations.dtype).at[0].set(0)
+    return jax.lax.scan(relax, times, graph)[0][-1]
+
+
+class Network(Flow):
+    """n activities and their links: a polytope on which the bound is the worst expected makespan.
+
+    A link `(i, j)` says that i finishes before j starts. `(i, j, kind)` and `(i, j, kind, lag)` tie the
+    finish (F) or start (S) of i to that of j, with kind "FS", "SS", "FF" or "SF". Durations are taken to
+    be non-negative, no activity starts before 0, and the makespan is the last finish. `Solution.x` is each
+    activity's criticality: the mean of its coefficient on the critical chain, which can be -1 where a
+    longer activity would shorten the project.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    _node_count: int = eqx.field(static=True)
+    _optional: Program  # the same flows, with one more arc that goes round the project
+    _bypass: np.ndarray  # 1 at that arc's variable
+
+    def __init__(self, n: int, links: Iterable[Sequence[Any]], *, names: Iterable[Any] | None = None):
+        n = whole_number("n", n, 1)
+        check_size(n, "activities", MAX_ACTIVITIES)
+        self.names = tuple(map(str, range(n) if names is None else names))
+        if len(self.names) != n:
+            raise ValueError(f"names has {len(self.names)} entries, but there are {n} activities.")
+        pairs, finishes, lags = _parsed(links, n)
+        depths(pairs, n, lambda cycle: cycle_message("links", [self.names[activity] for activity in cycle]))
+        graph = _event_graph(n, pairs, finishes, lags)
+
+        reversible = np.isin(np.arange(n), graph.coordinates[graph.signs < 0])
+        levels = np.minimum(np.arange(2 + reversible.any()) - reversible[:, None], 1.0)
+        self._encode(graph, levels)
+        self._node_count = int(graph.arcs.max()) + 1
+        bypass = FlowGraph([[0, graph.arcs.max()]], [0], [0], [0.0])
+        self._optional = flow_program(
+            FlowGraph(*map(np.concatenate, zip(bypass, graph, strict=True))), levels
+        )
+        self._bypass = np.zeros(len(self._optional.start))
+        self._bypass[np.flatnonzero(self._optional.sources == 0)] = 1
+
+    def makespan(self, durations: ArrayLike) -> Float[Array, "*batch"]:
+        """The length of the project for known durations, of shape `(..., n)`."""
+        durations = as_float(durations)
+        if durations.shape[-1:] != self.shape:
+            raise ValueError(
+                f"durations has shape {durations.shape}, but there are {self.shape[0]} activities."
+            )
+        return _longest_path(self._graph, durations, self._node_count)
+
+    def __repr__(self) -> str:
+        return f"Network({self.shape[0]} activities)"

@@ -1,0 +1,160 @@
+"""Solving with `R.T @ diag(weights) @ R` for a constant R and changing positive weights."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array
+
+from .banded import factor_blocks, solve_blocks
+from .dense import cholesky, cholesky_solve, inflated, matmul
+from .matrices import add_at, indices, take
+from .ordering import MAX_CORE_ENTRIES, after_round, choose_ordering
+
+MAX_PRODUCTS = 40_000_000
+
+
+def _pairs(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positions `later >= earlier` of all pairs of entries within each group of a compressed matrix."""
+    first = np.repeat(starts[:-1], np.diff(starts))
+    count = np.arange(len(first)) - first + 1
+    later = np.repeat(np.arange(len(first)), count)
+    return later, later - (np.arange(len(later)) - np.repeat(np.cumsum(count) - count, count))
+
+
+class DenseGram(eqx.Module):
+    matrix: np.ndarray
+
+    def factor(self, weights: Array, jitter: Array) -> Any:
+        gram = matmul(self.matrix.T * weights, jnp.asarray(self.matrix))
+        return cholesky(jnp.where(np.eye(len(gram), dtype=bool), inflated(gram, jitter), gram))
+
+    def solve(self, factors: Any, rhs: Array) -> Array:
+        return cholesky_solve(factors, rhs)
+
+
+class _Round(eqx.Module):
+    """Unknowns that are eliminated together. An edge joins one of them to a later unknown."""
+
+    pivot_slots: np.ndarray
+    edge_slots: np.ndarray
+    edge_pivots: np.ndarray
+    edge_ends: np.ndarray  # counted from the first unknown after this round
+    later_edges: np.ndarray
+    earlier_edges: np.ndarray
+    fill_slots: np.ndarray
+
+
+class SparseGram(eqx.Module):
+    """The lower triangle, fill included, lives in one vector of slots, column by column."""
+
+    order: np.ndarray
+    position: np.ndarray
+    terms: np.ndarray
+    products: np.ndarray
+    slots: np.ndarray
+    is_diagonal: np.ndarray
+    rounds: tuple[_Round, ...]
+    core_places: np.ndarray
+    padding_places: np.ndarray
+    core_shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, matrix: sp.csr_array):
+        size = matrix.shape[1]
+        present = matrix.astype(bool)
+        pattern = sp.csr_array(present.T @ present + sp.eye_array(size, dtype=bool))
+        ordering = choose_ordering(pattern)
+        self.order, self.position = indices(ordering.order), indices(np.argsort(ordering.order))
+
+        pattern, first = pattern[self.order][:, self.order], 0
+        keys, all_edges = [], []
+        for count in ordering.rounds:
+            edges = sp.csr_array(pattern[:count, count:]).sorted_indices()
+            pivots = np.repeat(np.arange(count), np.diff(edges.indptr))
+            ends = edges.indices.astype(np.int64) + first + count
+            diagonal_keys, edge_keys = (first + np.arange(count)) * (size + 1), (first + pivots) * size + ends
+            keys += [diagonal_keys, edge_keys]
+            all_edges.append((diagonal_keys, edge_keys, pivots, edges, ends))
+            pattern, first = after_round(pattern, np.arange(pattern.shape[0]) < count), first + count
+        rows, columns = (part.astype(np.int64) for part in sp.tril(pattern).nonzero())
+        known = np.sort(np.concatenate([*keys, (columns + first) * size + rows + first]))
+
+        def slot(key: np.ndarray) -> np.ndarray:
+            return indices(np.searchsorted(known, key))
+
+        rounds = []
+        for diagonal_keys, edge_keys, pivots, edges, ends in all_edges:
+            later, earlier = _pairs(edges.indptr)
+            places = map(indices, (pivots, edges.indices, later, earlier))
+            fill = slot(ends[earlier] * size + ends[later])
+            rounds.append(_Round(slot(diagonal_keys), slot(edge_keys), *places, fill))  # type: ignore[call-arg]
+        self.rounds = tuple(rounds)
+
+        permuted = sp.csr_array(matrix[:, self.order]).sorted_indices()
+        later, earlier = _pairs(permuted.indptr)
+        self.terms = indices(np.repeat(np.arange(matrix.shape[0]), np.diff(permuted.indptr))[later])
+        self.products = permuted.data[later] * permuted.data[earlier]
+        self.slots = slot(permuted.indices[earlier].astype(np.int64) * size + permuted.indices[later])
+        self.is_diagonal = known // size == known % size
+
+        block = ordering.block
+        count = -(-(size - first) // block)
+        self.core_shape = (count, min(count, 2), block, block)
+
+        def place(row: np.ndarray, column: np.ndarray) -> np.ndarray:
+            spot = (row // block, row // block - column // block, row % block, column % block)
+            return indices(np.ravel_multi_index(spot, self.core_shape))
+
+        core, padding = known[len(known) - len(rows) :], np.arange(size - first, count * block)
+        self.core_places = place(core % size - first, core // size - first)
+        self.padding_places = place(padding, padding)
+
+    def factor(self, weights: Array, jitter: Array) -> Any:
+        terms = take(weights, self.terms) * self.products
+        entries = add_at(jnp.zeros(len(self.is_diagonal), weights.dtype), self.slots, terms)
+        entries = jnp.where(self.is_diagonal, inflated(entries, jitter), entries)
+        eliminated = []
+        for stage in self.rounds:
+            pivots, edges = take(entries, stage.pivot_slots), take(entries, stage.edge_slots)
+            ratios = edges / take(pivots, stage.edge_pivots)
+            fill = take(ratios, stage.later_edges) * take(edges, stage.earlier_edges)
+            entries = add_at(entries, stage.fill_slots, -fill)
+            eliminated.append((pivots, ratios))
+        blocks = jnp.zeros(np.prod(self.core_shape), weights.dtype)
+        blocks = add_at(blocks, self.core_places, entries[len(entries) - len(self.core_places) :])
+        blocks = add_at(blocks, self.padding_places, jnp.ones(len(self.padding_places), weights.dtype))
+        return eliminated, factor_blocks(blocks.reshape(self.core_shape))
+
+    def solve(self, factors: Any, rhs: Array) -> Array:
+        eliminated, core = factors
+        rest, heads = take(rhs, self.order), []
+        for stage, (pivots, ratios) in zip(self.rounds, eliminated, strict=True):
+            head = rest[: len(pivots)]
+            rest = add_at(rest[len(pivots) :], stage.edge_ends, -ratios * take(head, stage.edge_pivots))
+            heads.append(head / pivots)
+        solution = solve_blocks(core, rest)
+        for stage, (_, ratios), head in reversed(list(zip(self.rounds, eliminated, heads, strict=True))):
+            head = add_at(head, stage.edge_pivots, -ratios * take(solution, stage.edge_ends))
+            solution = jnp.concatenate([head, solution])
+        return take(solution, self.position)
+
+
+Gram = DenseGram | SparseGram
+
+
+def gram_of(matrix: sp.sparray) -> Gram:
+    """Plan the factorization in whichever form costs less."""
+    matrix = sp.csr_array(matrix)
+    height, width = matrix.shape
+    products = float(np.sum(np.diff(matrix.indptr) ** 2.0)) / 2
+    # A dense product runs some fifty times faster per term than a scattered one.
+    if height * width**2 <= 50 * products + 2e5 and max(height, width) * width <= MAX_CORE_ENTRIES:
+        return DenseGram(matrix.toarray())
+    if products > MAX_PRODUCTS:
+        raise ValueError(
+            f"The encoding is too large: its normal equations sum {products:,.0f} products, and the limit "
+            f"is {MAX_PRODUCTS:,}. Use a smaller or sparser problem."
+        )
+    return SparseGram(matrix)
