@@ -30,7 +30,7 @@ def solve_box_program(
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         slack, dual, count = state
         row_slack, x, _ = parts(slack)
-        y, below, above = parts(dual)
+        y = parts(dual)[0]
         row_ratio, below_ratio, above_ratio = parts(dual / slack)
         compliance = 1 / (curvature + below_ratio + above_ratio)
         normal = (rows * compliance) @ rows.T

@@ -36,7 +36,7 @@ class Region(eqx.Module):
         return Region(lower, upper, jnp.minimum(self.budget, upper.sum()))
 
     def project(self, x: Array) -> Array:
-        """The nearest point of the set: a projection on the box, after the least shift that meets the budget."""
+        """The nearest point of the set: project on the box, after the least shift that meets the budget."""
 
         def shifted(shift: Array) -> Array:
             return optax.projections.projection_box(x - shift, self.lower, self.upper)

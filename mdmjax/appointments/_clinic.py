@@ -1,0 +1,119 @@
+"""The patients and the weights of their delays, checked and broadcast."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..marginals import Marginal, as_marginal
+
+Result = TypeVar("Result")
+
+
+class Clinic(eqx.Module):
+    """One day. An absent patient takes no time and costs nothing, so a delay passes through them."""
+
+    durations: Marginal
+    weights: Float[Array, " n"]  # of the delay after each patient
+    present: Bool[Array, " n"]
+    valid: Bool[Array, ""]
+
+    @property
+    def later_weights(self) -> Float[Array, " n"]:
+        """What a minute's overrun by each patient costs if it is never made up."""
+        return jax.lax.cumsum(self.weights, reverse=True)
+
+    def poisoned(self, result: Array) -> Array:
+        """`result`, or NaN with NaN gradients if the inputs were not valid."""
+        return result * jnp.where(self.valid, 1, jnp.nan).astype(result.dtype)
+
+
+def is_false(flags: Array) -> bool:
+    """Whether some flag is known to be False. Nothing is known of traced ones."""
+    return not isinstance(flags, jax.core.Tracer) and not np.all(flags)
+
+
+def as_durations(durations: Any) -> Marginal:
+    law = as_marginal(durations)
+    if law.ndim == 0 or law.shape[-1] == 0:
+        raise ValueError(
+            f"durations has shape {law.shape}, but its last axis must list at least one patient. "
+            "For a table with one column per patient, pass Empirical(table.T)."
+        )
+    return law
+
+
+def as_numbers(name: str, given: Any, dtype: Any, low: float = 0, high: float = math.inf) -> Array:
+    """`given` as an array. Concrete entries must be finite and lie in `[low, high]`."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+        return jnp.asarray(given, dtype)
+    try:
+        numbers = np.asarray(given, dtype)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number or an array of numbers, not {given!r}.") from None
+    wrong = ~(np.isfinite(numbers) & (numbers >= low) & (numbers <= high))
+    if wrong.any():
+        index = [int(i) for i in np.argwhere(wrong)[0]]
+        limits = f" and between {low:g} and {high:g}" if high < math.inf else " and non-negative" * (low == 0)
+        raise ValueError(f"{name}{index or ''} = {numbers[*index]}, but it must be finite{limits}.")
+    return numbers  # type: ignore[return-value]  # jit moves it to the device faster than jnp.asarray
+
+
+def map_days(
+    function: Callable[..., Result],
+    durations: Marginal,
+    per_patient: dict[str, Array],
+    per_day: dict[str, Array],
+) -> Result:
+    """Call `function(clinic, **others)` for each day of the batch that all the arguments broadcast to.
+
+    `per_patient` must hold `wait`, and `per_day` must hold `overtime`; these go into the clinic.
+    """
+    n = durations.shape[-1]
+    for name, array in per_patient.items():
+        if array.shape[-1:] not in ((), (1,), (n,)):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but there are {n} patients; give a scalar or one per patient."
+            )
+    batches = {"durations": durations.shape[:-1]}
+    batches |= {name: array.shape[:-1] for name, array in per_patient.items()}
+    batches |= {name: array.shape for name, array in per_day.items()}
+    try:
+        batch = np.broadcast_shapes(*batches.values())
+    except ValueError:
+        raise ValueError(f"The batch axes must broadcast together, but they are {batches}.") from None
+
+    def one_day(law: Marginal, arguments: dict[str, Array]) -> Result:
+        others = dict(arguments)
+        clinic = _clinic(law, others.pop("wait"), others.pop("overtime"))
+        finite = jnp.stack([jnp.isfinite(array).all() for array in arguments.values()]).all()
+        return function(eqx.tree_at(lambda c: c.valid, clinic, clinic.valid & finite), **others)
+
+    arguments = {name: jnp.broadcast_to(array, (*batch, n)) for name, array in per_patient.items()}
+    arguments |= {name: jnp.broadcast_to(array, batch) for name, array in per_day.items()}
+    mapped: Callable[..., Result] = one_day
+    for _ in batch:
+        mapped = jax.vmap(mapped)
+    return mapped(durations._broadcast_to((*batch, n)), arguments)
+
+
+def _clinic(law: Marginal, wait: Array, overtime: Array) -> Clinic:
+    present = ~law._masked()
+    durations = law._unmasked()._scaled(present.astype(law.dtype), 1)._prepared()
+    weights = jnp.append(jnp.where(present, wait, 0)[1:], overtime)
+    valid = law._valid().all() & jnp.isfinite(durations.mean()).all() & present.any()
+    return Clinic(durations, weights, present, valid & (wait >= 0).all() & (overtime >= 0))
+
+
+def require_valid(valid: Array) -> None:
+    if is_false(valid):
+        index = [int(i) for i in np.argwhere(~np.asarray(valid))[0]]
+        raise ValueError(
+            f"durations{index or ''} must have finite means and at least one patient who is not masked, "
+            "and the other arguments must be finite and non-negative."
+        )

@@ -1,0 +1,84 @@
+"""The best schedule where the closed form does not hold: awkward floors, or a blend with simulated days."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+from ..marginals import Marginal
+from ..solvers.implicit import directional, implicit
+from ._clinic import Clinic
+from ._closed_form import Plan
+from ._interior import Optimum, feasible_slots, first_point, interior_point, upper_bound
+from ._ladder import Point, Rows, newton_solver, residuals
+
+
+# A batch runs one day at a time. So days that the closed form settles cost nothing here, and the n x n x atoms
+# arrays exist only once.
+@sequential_vmap
+def _optimum_if(
+    needed: Array, durations: Marginal, rows: Rows, slots: Array, spread: Array, goal: Array
+) -> Optimum:
+    def placeholder() -> Optimum:
+        ones = jnp.ones_like(rows.prices[: len(slots)])
+        point = first_point(rows, ones * durations.mean(), slots, spread)
+        return Optimum(point, ones, jnp.zeros_like(goal))
+
+    return jax.lax.cond(needed, lambda: interior_point(durations, rows, slots, spread, goal), placeholder)
+
+
+def _tangent(point: Point, inputs: Any, tangents: Any) -> Point:
+    """Move along the central path, whose barrier has all but vanished."""
+    durations, rows, stiffness = inputs
+    n = len(stiffness)
+    limits = jnp.finfo(stiffness.dtype)
+    probability = jnp.clip(jnp.where(rows.live[:n], point.pressure[:n], 0.5), limits.eps**2, 1 - limits.eps)
+
+    # A threshold follows its quantile if it lies on an atom or in the diffuse part. In a gap of the
+    # support it is all but free, and there the pressure follows the probability above the gap.
+    density = durations.pdf(point.thresholds)
+    diffuse = stiffness * density > 0.5
+    density = jnp.where(diffuse, density, 1)
+    stiffness = stiffness * jax.lax.stop_gradient(density) / density
+
+    def thresholds(law: Marginal) -> Array:
+        in_gap = jnp.where(diffuse, 0, stiffness) * law.sf(point.thresholds)
+        return law._quantile(1 - probability, probability) + in_gap
+
+    shift = directional(thresholds, durations, tangents[0])
+    drift = directional(lambda rows: residuals(rows, point), rows, tangents[1])
+    return newton_solver(rows, point, stiffness)(drift, shift, (0, 0, 0))
+
+
+def general_plan(
+    clinic: Clinic,
+    floors: Array,
+    horizon: Array,
+    robustness: Array,
+    days: Float[Array, "draws n"],
+    *,
+    start: Array,
+    spread: Array,
+    goal: Array,
+    needed: Array,
+) -> Plan:
+    """Differentiable. Where it is not `needed`, the result is finite and meaningless."""
+    n, draws = len(floors), len(days)
+    total = jnp.where(clinic.weights.sum() > 0, clinic.weights.sum(), 1)
+    weights = clinic.weights / total
+    rows = Rows(
+        jnp.concatenate([robustness * weights, jnp.broadcast_to((1 - robustness) / max(draws, 1), draws)]),
+        jnp.concatenate([jnp.eye(n, dtype=weights.dtype), jnp.broadcast_to(weights, days.shape)]),
+        days,
+        floors,
+        horizon - floors.sum(),
+    )
+    optimum = _optimum_if(
+        *jax.lax.stop_gradient((needed, clinic.durations, rows, start, spread, goal / total))
+    )
+    point = implicit(_tangent, optimum.point, (clinic.durations, rows, optimum.stiffness))
+    slots = feasible_slots(rows, point.extra)
+    upper = total * upper_bound(clinic.durations, rows, slots, point.thresholds)
+    return Plan(slots, upper, jax.lax.stop_gradient(total) * optimum.lower)

@@ -1,0 +1,170 @@
+"""A primal-dual interior-point method for the program of `_ladder`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from ..marginals import Marginal
+from ..solvers.loops import while_loop
+from ._delays import delays_of, expected_overruns
+from ._ladder import Point, Rows, following, newton_solver, previous, residuals
+
+_MAX_STEPS = 200
+# Rounding has the last word once the certificate has not improved for this many steps.
+_PATIENCE = 12
+
+Pieces = Float[Array, "n n pieces"]
+
+
+class _Iterate(NamedTuple):
+    """A worst-case pressure is a probability, made up of a fraction of each atom and of the diffuse part."""
+
+    point: Point
+    taken: Pieces
+    shortfall: Pieces  # how far the piece's time lies below the threshold
+    left: Pieces  # 1 - taken
+    excess: Pieces  # how far it lies above
+
+    def pairs(self) -> list[tuple[Array, Array]]:
+        variables = (*self.point[:6], *self[1:])
+        return list(zip(variables[::2], variables[1::2], strict=True))
+
+
+class Optimum(NamedTuple):
+    point: Point
+    stiffness: Float[Array, "n n"]  # how fast each threshold falls as its pressure rises
+    lower: Float[Array, ""]
+
+
+def upper_bound(durations: Marginal, rows: Rows, slots: Array, thresholds: Array) -> Array:
+    """At least the cost of `slots`, whatever the thresholds."""
+    delays = delays_of(rows.times(thresholds) - slots)
+    charges = jnp.pad(durations.stop_loss(thresholds), ((0, len(rows.days)), (0, 0)))
+    return rows.total(rows.prices * delays + charges).sum()
+
+
+def feasible_slots(rows: Rows, extra: Array) -> Array:
+    return rows.floors + rows.spare * extra / extra.sum()
+
+
+def _lower_bound(durations: Marginal, rows: Rows, pressure: Array) -> Array:
+    """Clip the pressures to a feasible dual point, and give the spare time to the slot they favour most."""
+
+    def clip(later: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (jnp.clip(column[0], 0, column[1] + later),) * 2
+
+    n = len(rows.floors)
+    pressure = jax.lax.scan(clip, jnp.zeros_like(rows.shares), (pressure.T, rows.prices.T), reverse=True)[1].T
+    worst = expected_overruns(durations, rows.floors, pressure[:n])
+    gains = jnp.concatenate([worst, pressure[n:] * (rows.days - rows.floors)])
+    return rows.total(gains).sum() - rows.spare * rows.total(pressure).max()
+
+
+def _masses(durations: Marginal) -> Float[Array, "n pieces"]:
+    diffuse = [durations._diffuse_mass()[:, None]] if durations._has_diffuse else []
+    return jnp.concatenate([durations._atoms()[1], *diffuse], axis=-1)
+
+
+def _piece_times(durations: Marginal, taken: Pieces, left: Pieces) -> tuple[Pieces, Pieces]:
+    """Each piece's time at the fraction taken, and how fast that falls."""
+    values = durations._atoms()[0]
+    times = jnp.broadcast_to(values, taken.shape[:-1] + values.shape[-1:])
+    if not durations._has_diffuse:
+        return times, jnp.zeros_like(times)
+    time, slope = durations._diffuse_quantile(left[..., -1], taken[..., -1])
+    return jnp.dstack([times, time]), jnp.dstack([jnp.zeros_like(times), slope])
+
+
+def first_point(rows: Rows, thresholds: Array, slots: Array, spread: Array) -> Point:
+    """A strictly positive point near `slots`, whose pressures are feasible."""
+    n = len(slots)
+    fractions = jnp.arange(1, n + 1, dtype=slots.dtype) / (n + 1)
+    pressure = jax.lax.cumsum(rows.prices, axis=1, reverse=True) * fractions
+    headroom = rows.prices + following(pressure) - pressure
+    extra = 0.8 * (slots - rows.floors) + 0.2 * jnp.maximum(rows.spare, spread) / n
+    overruns = rows.times(thresholds) - rows.floors - extra
+    delay = delays_of(overruns + spread) + spread
+    idle = jnp.maximum(delay - previous(delay) - overruns, spread)
+    price = 2 * rows.total(pressure).max() + 1 / n
+    pressure, idle, headroom, delay = (jnp.where(rows.live, x, 1) for x in (pressure, idle, headroom, delay))
+    return Point(pressure, idle, headroom, delay, extra, price - rows.total(pressure), thresholds, price)
+
+
+def _first_iterate(durations: Marginal, rows: Rows, slots: Array, spread: Array) -> _Iterate:
+    n, pieces = _masses(durations).shape
+    point = first_point(rows, jnp.broadcast_to(durations.mean(), (n, n)), slots, spread)
+    taken = jnp.where(rows.live[:n], point.pressure[:n], 0.5)[..., None].repeat(pieces, axis=-1)
+    above = _piece_times(durations, taken, 1 - taken)[0] - point.thresholds[..., None]
+    return _Iterate(point, taken, spread + jax.nn.relu(-above), 1 - taken, spread + jax.nn.relu(above))
+
+
+def _advance(durations: Marginal, rows: Rows, now: _Iterate, least_target: Array) -> tuple[_Iterate, Array]:
+    """One predictor-corrector step. Also returns the thresholds' stiffness before it."""
+    point, n = now.point, len(rows.floors)
+    masses = _masses(durations)
+    moving = rows.live[:n, :, None] & (masses > 0)
+    times, slopes = _piece_times(durations, now.taken, now.left)
+    give = 1 / (now.shortfall / now.taken + now.excess / now.left + slopes)
+    stiffness = 1 / (masses * give).sum(axis=-1)
+    solve, linear = newton_solver(rows, point, stiffness), residuals(rows, point)
+
+    def direction(changes: list[Array]) -> _Iterate:
+        pull = times - point.thresholds[..., None] + now.shortfall - now.excess
+        pull += changes[3] / now.taken - changes[4] / now.left
+        shift = stiffness * ((masses * (now.taken + give * pull)).sum(axis=-1) - point.pressure[:n])
+        move = solve(linear, shift, changes[:3])
+        d_taken = give * (pull - move.thresholds[..., None])
+        d_shortfall = (changes[3] - now.shortfall * d_taken) / now.taken
+        d_excess = (changes[4] + now.excess * d_taken) / now.left
+        return _Iterate(move, *(jnp.where(moving, d, 0) for d in (d_taken, d_shortfall, -d_taken, d_excess)))
+
+    def longest_step(move: _Iterate) -> Array:
+        rates = jax.tree.map(lambda d, x: (-d / x).max(), move.pairs(), now.pairs())
+        return 1 / jnp.maximum(jnp.stack(jax.tree.leaves(rates)).max() / 0.99, 1)
+
+    # Products are weighted by probability, so that many small rows or atoms count as one large one.
+    row_weights = jnp.where(rows.live, rows.shares[:, None], 0)
+    piece_weights = row_weights[:n, :, None] * masses
+    weights = [row_weights, row_weights, jnp.ones_like(point.extra), piece_weights, piece_weights]
+    count = sum(weight.sum() for weight in weights)
+
+    def mean_product(iterate: _Iterate) -> Array:
+        return sum((w * a * b).sum() for w, (a, b) in zip(weights, iterate.pairs(), strict=True)) / count
+
+    guess = direction([-a * b for a, b in now.pairs()])
+    length, product = longest_step(guess), mean_product(now)
+    centring = (mean_product(optax.tree.add_scale(now, length, guess)) / product) ** 3
+    target = jnp.maximum(centring * product, jnp.minimum(least_target / count, product))
+    pairs = zip(now.pairs(), guess.pairs(), strict=True)
+    move = direction([target - a * b - length * da * db for (a, b), (da, db) in pairs])
+    return optax.tree.add_scale(now, longest_step(move), move), stiffness
+
+
+def interior_point(durations: Marginal, rows: Rows, slots: Array, spread: Array, goal: Array) -> Optimum:
+    """Close the certificate's gap to `goal`, from near `slots`. `spread` is a typical overrun."""
+    # With no spare time at all the program would have no interior.
+    roomy = rows._replace(spare=jnp.maximum(rows.spare, goal / 10))
+
+    def step(state: tuple) -> tuple:
+        now, best, best_gap, stalled, steps = state
+        point = now.point
+        lower = _lower_bound(durations, rows, point.pressure)
+        gap = upper_bound(durations, rows, feasible_slots(rows, point.extra), point.thresholds) - lower
+        # Newton's method must catch up with the curvature of the marginals before the barrier fades.
+        after, stiffness = _advance(durations, roomy, now, gap / 100)
+        better = gap < best_gap
+        best = optax.tree.where(better, Optimum(point, stiffness, lower), best)
+        return after, best, jnp.where(better, gap, best_gap), jnp.where(better, 0, stalled + 1), steps + 1
+
+    def unfinished(state: tuple) -> Array:
+        _, _, best_gap, stalled, steps = state
+        return (best_gap > goal) & (stalled < _PATIENCE) & (steps < _MAX_STEPS)
+
+    first = _first_iterate(durations, roomy, slots, spread)
+    nothing = Optimum(first.point, jnp.ones_like(first.point.thresholds), jnp.zeros_like(goal))
+    state = (first, nothing, jnp.full_like(goal, jnp.inf), jnp.int32(0), jnp.int32(0))
+    state = while_loop(unfinished, step, state, (durations, rows))
+    return state[1]

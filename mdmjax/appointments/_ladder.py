@@ -1,0 +1,170 @@
+"""The scheduling program in general form, and the linear algebra of its optimality conditions.
+
+The cost is a weighted sum over *rows*. A row runs Lindley's recursion on some times and prices its delays:
+
+- a simulated day has its own durations as times, and the clinic's weights as prices;
+- worst-case row j prices delay j alone. Its times are free thresholds, each charged its stop-loss.
+
+Linearized, a row is an electrical ladder with a resistor per patient and a leak to earth per delay. So
+two sweeps eliminate it, and what remains is one n x n system in the slots.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..solvers.dense import cholesky, cholesky_solve, inflated, matmul
+
+Grid = Float[Array, "rows n"]
+
+
+class Rows(NamedTuple):
+    """The n worst-case rows come first, then the simulated days."""
+
+    shares: Float[Array, " rows"]
+    prices: Grid
+    days: Float[Array, "draws n"]
+    floors: Float[Array, " n"]
+    spare: Float[Array, ""]  # the horizon less the floors
+
+    @property
+    def live(self) -> Bool[Array, "rows n"]:
+        """The entries that can affect the cost."""
+        return (jax.lax.cumsum(self.prices, axis=1, reverse=True) > 0) & (self.shares[:, None] > 0)
+
+    def total(self, grid: Grid) -> Float[Array, " n"]:
+        return matmul(self.shares, jnp.where(self.live, grid, 0))
+
+    def times(self, thresholds: Float[Array, "n n"]) -> Grid:
+        return jnp.concatenate([thresholds, self.days])
+
+
+class Point(NamedTuple):
+    """Primal and dual variables. Each of the first three pairs is non-negative and complementary."""
+
+    pressure: Grid  # the marginal cost of a patient's time in a row
+    idle: Grid  # the server's idle time after the patient
+    headroom: Grid  # the delay's price, plus the next pressure, less this one
+    delay: Grid
+    extra: Float[Array, " n"]  # the slot less its floor
+    discount: Float[Array, " n"]  # the price of time less the slot's total pressure
+    thresholds: Float[Array, "n n"]
+    price: Float[Array, ""]
+
+
+class Residuals(NamedTuple):
+    flow: Grid
+    capacity: Grid
+    balance: Float[Array, " n"]
+    horizon: Float[Array, ""]
+
+
+def previous(grid: Grid) -> Grid:
+    return jnp.pad(grid[:, :-1], ((0, 0), (1, 0)))
+
+
+def following(grid: Grid) -> Grid:
+    return jnp.pad(grid[:, 1:], ((0, 0), (0, 1)))
+
+
+def residuals(rows: Rows, point: Point) -> Residuals:
+    """The linear optimality conditions."""
+    overruns = rows.times(point.thresholds) - rows.floors - point.extra
+    return Residuals(
+        point.delay - previous(point.delay) - overruns - point.idle,
+        rows.prices + following(jnp.where(rows.live, point.pressure, 0)) - point.pressure - point.headroom,
+        point.price - rows.total(point.pressure) - point.discount,
+        rows.spare - point.extra.sum(),
+    )
+
+
+def _sweep(gain: Grid, source: Grid, reverse: bool = False) -> Grid:
+    """Solve `y_i = gain_i y_{i-1} + source_i` along each row."""
+
+    def step(carried: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (column[0] * carried + column[1],) * 2
+
+    return jax.lax.scan(step, jnp.zeros_like(source[:, 0]), (gain.T, source.T), reverse=reverse)[1].T
+
+
+def _slot_hessian(shares: Array, passing: Grid, leak: Grid) -> Float[Array, "n n"]:
+    admittance = shares[:, None] * _sweep(passing**2, passing * leak, reverse=True)
+    index = jnp.arange(passing.shape[1])
+
+    def row(reaching: Grid, column: tuple[Array, Array, Array]) -> tuple[Grid, Array]:
+        j, passing, admittance = column
+        reaching = jnp.where(index == j, 1, reaching)
+        return reaching * passing[:, None], matmul(admittance, reaching)
+
+    lower = jax.lax.scan(row, jnp.zeros_like(passing), (index, passing.T, admittance.T))[1]
+    return lower + jnp.tril(lower, -1).T
+
+
+def _bordered_solver(matrix: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """Solves `matrix x + y = b` and `sum(x) = c`, differentiably."""
+    frozen = jax.lax.stop_gradient(matrix)
+    diagonal = inflated(jnp.diag(frozen), 8 * jnp.finfo(matrix.dtype).eps)
+    factor = cholesky(jnp.fill_diagonal(frozen, diagonal, inplace=False))
+    response = cholesky_solve(factor, jnp.ones_like(diagonal))
+
+    def apply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+        return matmul(matrix, unknowns[0]) + unknowns[1], unknowns[0].sum()
+
+    def solve(_: object, sides: tuple[Array, Array]) -> tuple[Array, Array]:
+        free = cholesky_solve(factor, sides[0])
+        y = (free.sum() - sides[1]) / response.sum()
+        return free - y * response, y
+
+    return lambda b, c: jax.lax.custom_linear_solve(apply, (b, c), solve, symmetric=True)
+
+
+def newton_solver(rows: Rows, point: Point, stiffness: Array) -> Callable[..., Point]:
+    """Factor the conditions at `point`, where thresholds move by `shift - stiffness * (change in pressure)`.
+
+    Returns `direction(residuals, shift, changes)`: the step that cancels the residuals and changes the
+    three complementary products by `changes`.
+    """
+    live, n = rows.live, len(stiffness)
+    with_days = ((0, len(rows.days)), (0, 0))
+    leak = jnp.where(live, point.headroom / point.delay, 0)
+    resistance = point.idle / point.pressure + jnp.pad(stiffness, with_days)
+
+    def absorb(behind: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
+        series = behind + column[0]
+        return series / (1 + series * column[1]), series
+
+    series = jax.lax.scan(absorb, jnp.zeros_like(leak[:, 0]), (resistance.T, leak.T))[1].T
+    passing = 1 / (1 + series * leak)
+    solve = _bordered_solver(
+        _slot_hessian(rows.shares, passing, leak) + jnp.diag(point.discount / point.extra)
+    )
+
+    def direction(residuals: Residuals, shift: Array, changes: tuple[Array, Array, Array]) -> Point:
+        shifted = jnp.pad(shift, with_days) - residuals.flow
+        inflow = jnp.where(live, changes[1] / point.delay - residuals.capacity, 0)
+
+        def respond(d_extra: Array) -> tuple[Grid, Grid]:
+            push = shifted + changes[0] / point.pressure - d_extra
+            open_delay = _sweep(passing, passing * (push + series * inflow))
+            source = passing * (leak * (previous(open_delay) + push) - inflow)
+            d_pressure = _sweep(passing, source, reverse=True)
+            return d_pressure, open_delay - passing * series * following(d_pressure)
+
+        at_rest = rows.total(respond(jnp.zeros_like(point.extra))[0])
+        d_extra, d_price = solve(at_rest + changes[2] / point.extra - residuals.balance, residuals.horizon)
+        d_pressure, d_delay = respond(d_extra)
+        return Point(
+            d_pressure,
+            jnp.where(live, (changes[0] - point.idle * d_pressure) / point.pressure, 0),
+            jnp.where(live, (changes[1] - point.headroom * d_delay) / point.delay, 0),
+            jnp.where(live, d_delay, 0),
+            d_extra,
+            (changes[2] - point.discount * d_extra) / point.extra,
+            jnp.where(live[:n], shift - stiffness * d_pressure[:n], 0),
+            d_price,
+        )
+
+    return direction

@@ -1,0 +1,117 @@
+"""Shorten jobs on one machine, when neither their order nor the dependence of their durations is known."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+import mdmjax as mdm
+
+from . import optimize
+from ._optional import require
+from .marginals import Marginal, as_marginal
+
+__all__ = ["Allocation", "allocate", "plot"]
+
+
+class Allocation(eqx.Module):
+    """What `allocate` found. Every field starts with the batch axes.
+
+    Attributes:
+        reductions: the time taken off each job.
+        cost: the worst expected sum of the completion times, after those reductions.
+        lower: no allocation costs less than this.
+        converged: whether `cost - lower` is within the tolerance.
+    """
+
+    reductions: Float[Array, "*batch n"]
+    cost: Float[Array, "*batch"]
+    lower: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
+
+def allocate(durations: Any, budget: Any, *, tol: float | None = None, max_steps: int = 2000) -> Allocation:
+    """Spend `budget` on shortening jobs, to minimize the worst expected sum of their completion times.
+
+    Job i takes `max(c_i - t_i, 0)`, where `t >= 0` and `sum(t) <= budget`. The worst case is over the joint
+    law of `c` and over the order of the jobs (the paper's EC.2.1). Works under `jit` and `vmap`, and leading
+    axes are batch axes. The result is not differentiable.
+
+    Args:
+        durations: one marginal per job. A job at `-inf` is absent.
+        budget: the most time that can be taken off all the jobs together.
+        tol: the relative gap at which to stop, as in `optimize.minimize`.
+        max_steps: the most evaluations of the bound.
+    """
+    law = as_marginal(durations)
+    if law.ndim == 0 or law.shape[-1] == 0:
+        raise ValueError(f"durations has shape {law.shape}, but its last axis must list at least one job.")
+    if not isinstance(budget, jax.core.Tracer):
+        budget = np.asarray(budget, law.dtype)
+        if not np.all(np.isfinite(budget) & (budget >= 0)):
+            raise ValueError(f"budget = {budget}, but it must be finite and non-negative.")
+    try:
+        batch = np.broadcast_shapes(law.shape[:-1], budget.shape)
+    except ValueError:
+        raise ValueError(
+            f"budget has shape {budget.shape}, but must broadcast with the batch axes {law.shape[:-1]}."
+        ) from None
+    return _allocate(law, budget, mdm.Permutahedron(law.shape[-1]), batch, tol, max_steps)
+
+
+@functools.partial(jax.jit, static_argnames=("batch", "tol", "max_steps"))
+def _allocate(
+    law: Marginal, budget: Array, orders: Any, batch: tuple[int, ...], tol: float | None, max_steps: int
+) -> Allocation:
+    def one_machine(law: Marginal, budget: Array) -> Allocation:
+        present = ~law._masked()
+        law = law._unmasked()._prepared()
+
+        def cost(reductions: Array) -> Array:
+            # A job's rank is the number of completion times that it is part of. Absent jobs take the
+            # lowest ranks, and so lift each of the others by their number.
+            times = (law - reductions).positive_part() * present.astype(law.dtype)
+            return mdm.bound(times, orders) - (~present).sum() * times.mean().sum()
+
+        most = jnp.where(present, budget, 0)
+        found = optimize.minimize(
+            cost, most / len(most), lower=0, upper=most, budget=budget, tol=tol, max_steps=max_steps
+        )
+        return Allocation(found.decision, found.value, found.lower, found.converged)
+
+    mapped = one_machine
+    for _ in batch:
+        mapped = jax.vmap(mapped)
+    return mapped(
+        law._broadcast_to((*batch, law.shape[-1])), jnp.broadcast_to(budget, batch).astype(law.dtype)
+    )
+
+
+def plot(allocation: Allocation, durations: Any, *, ax: Any = None) -> Any:
+    """Draw each job's expected duration before and after its reduction. Needs the `plot` extra.
+
+    Returns the matplotlib axes: `ax`, or by default those of a new figure.
+    """
+    pyplot = require("matplotlib.pyplot", "plot")
+    law = as_marginal(durations)
+    if law.ndim != 1 or law.shape != allocation.reductions.shape:
+        raise ValueError(
+            f"durations has shape {law.shape} and the reductions {allocation.reductions.shape}, "
+            "but both must list the jobs of one machine."
+        )
+    if ax is None:
+        _, ax = pyplot.subplots(layout="constrained")
+    jobs = np.arange(law.shape[0])
+    ax.bar(jobs, law.stop_loss(0.0), color="0.85", label="before")
+    ax.bar(jobs, law.stop_loss(allocation.reductions), color="tab:blue", label="after the reduction")
+    ax.set(xlabel="job", ylabel="expected duration")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return ax
