@@ -11,6 +11,7 @@ from ._gamma import Gamma
 from ._gumbel import Gumbel
 from ._interval import Triangular, Uniform
 from ._normal import LogNormal, Normal
+from ._scipy import from_scipy
 from ._symmetric import Laplace, Logistic, Scarf
 from ._weibull import Weibull
 
@@ -37,4 +38,5 @@ __all__ = [
     "as_float",
     "as_marginal",
     "concat",
+    "from_scipy",
 ]

@@ -14,10 +14,11 @@ from ._elementary import exp_remainder, is_double
 from ._family import Family
 from ._interval import ThreePointFamily
 from ._law import Pair
-from ._log_concave import LogConcave, count_down, log_ratio, log_stirling_ratio
+from ._log_concave import LogConcave, count_down, log_ratio
 from ._moments import checked_moments, may_be_zero
 from ._placed import Placed
 from ._standard import Standard
+from ._stirling import log_stirling_ratio
 from ._symmetric import StandardLogistic
 
 _LOGISTIC = StandardLogistic()
@@ -37,9 +38,8 @@ class StandardBeta(LogConcave):
         return _LOGISTIC.probabilities(self._logit(y))
 
     def _log_peak(self) -> Array:
-        a, b = self.a, self.b
-        ratios = log_stirling_ratio(a) + log_stirling_ratio(b) - log_stirling_ratio(a + b)
-        return ratios + jnp.log(a * self._complement())
+        of_a, of_b, of_sum = log_stirling_ratio(jnp.stack([self.a, self.b, self.a + self.b]))
+        return of_a + of_b - of_sum + jnp.log(self.a * self._complement())
 
     def _complement(self) -> Array:
         return self.b / (self.a + self.b)
@@ -57,14 +57,7 @@ class StandardBeta(LogConcave):
         return self._shares(y)[0], _LOGISTIC.log_pdf(self._logit(y))
 
     def log_density(self, y: Array) -> Array:
-        a, b, mean, complement = self.a, self.b, self.mean(), self._complement()
-        log_z, log_rest = _LOGISTIC.log_probabilities(self._logit(y))
-        far = a * (log_z + jnp.log1p(b / a)) + b * (log_rest + jnp.log1p(a / b))
-        # Near the mode those two terms cancel, by as much as the shapes are large.
-        close = jnp.abs(y) < 1
-        y = jnp.where(close, y, 0.0)
-        spread = complement * exp_remainder(-mean * y) + mean * exp_remainder(complement * y)
-        return self._log_peak() + jnp.where(close, -(a + b) * jnp.log1p(spread), far)
+        return self._log_peak() + _log_density_from_peak(self.a, self.b, y)
 
     def score(self, y: Array) -> Array:
         z, rest = self._shares(y)
@@ -116,6 +109,31 @@ class StandardBeta(LogConcave):
         return self.point(y)[0], head, self.mean() * q + surplus
 
 
+@jax.custom_jvp
+def _log_density_from_peak(a: Array, b: Array, y: Array) -> Array:
+    mean, complement = a / (a + b), b / (a + b)
+    gain_z, gain_rest = _log_gains(a, b, y)
+    # Near the mode the two gains cancel, by as much as the shapes are large.
+    spread = complement * exp_remainder(-mean * y) + mean * exp_remainder(complement * y)
+    return jnp.where(jnp.abs(y) < 1, -(a + b) * jnp.log1p(spread), a * gain_z + b * gain_rest)
+
+
+def _log_gains(a: Array, b: Array, y: Array) -> Pair:
+    """How much log z and log(1 - z) exceed their values at the mode."""
+    log_z, log_rest = _LOGISTIC.log_probabilities(y + jnp.log(a / b))
+    return log_z + jnp.log1p(b / a), log_rest + jnp.log1p(a / b)
+
+
+@_log_density_from_peak.defjvp
+def _log_density_from_peak_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
+    (a, b, y), (da, db, dy) = primals, tangents
+    gain_z, gain_rest = _log_gains(a, b, y)
+    d_logit = dy + da / a - db / b
+    return _log_density_from_peak(a, b, y), gain_z * da + gain_rest * db + StandardBeta(a, b).score(
+        y
+    ) * d_logit
+
+
 class Beta(Family):
     """The law on [0, 1] with density proportional to t^(a - 1) (1 - t)^(b - 1)."""
 
@@ -150,6 +168,11 @@ def _matched_beta(mean: Array, variation: Array) -> tuple[Array, Array, Array, A
     return inner * total, (1 - inner) * total, factor, jnp.where(point, mean, 0.0)
 
 
+class StandardPert(StandardBeta):
+    def has_small_shapes(self) -> bool:
+        return True
+
+
 class Pert(ThreePointFamily):
     """The beta law on [low, high] with this mode, and with mean (low + 4 mode + high) / 6."""
 
@@ -158,4 +181,4 @@ class Pert(ThreePointFamily):
 
     def _standard(self, *fractions: Array) -> Standard:
         (mode,) = fractions
-        return StandardBeta(1 + 4 * mode, 5 - 4 * mode)
+        return StandardPert(1 + 4 * mode, 5 - 4 * mode)

@@ -13,7 +13,7 @@ from ._arrays import Numbers, broadcast, concrete, joint_shape
 from ._base import Marginal
 from ._compiled import compiled
 from ._domains import MASK, NON_NEGATIVE, NUMBER, PROBABILITY, checked, require
-from ._elementary import finite_or_zero, plus, times
+from ._elementary import plus, times
 from ._family import Family
 from ._law import Pair
 from ._ordering import Atoms, ascending
@@ -67,10 +67,6 @@ class Atomic(Marginal):
         if probs is None:
             return values, jnp.full_like(values, 1 / values.shape[-1])
         return pulled_in(values, probs != 0), probs / probs.sum(-1, keepdims=True)
-
-    def _diffuse_quantile(self, p: Numbers, q: Numbers) -> Pair:
-        mean, p = broadcast(jax.lax.stop_gradient(finite_or_zero(self.mean())), p)
-        return mean, jnp.zeros_like(p)
 
     def _range(self) -> Pair:
         values, probs = self._given()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -58,6 +59,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total + coefficients[0]
 
 
+@jax.custom_jvp
 def exp_remainder(x: Array) -> Array:
     """exp(x) - 1 - x."""
     near = jnp.abs(x) < 0.25
@@ -66,17 +68,25 @@ def exp_remainder(x: Array) -> Array:
     return jnp.where(near, small * small * series, jnp.exp(x) - 1 - x)
 
 
+exp_remainder.defjvps(lambda dx, _, x: jnp.expm1(x) * dx)
+
+
+@jax.custom_jvp
 def one_minus_exp(x: Array) -> Array:
-    """1 - exp(x) for x <= 0. JAX's derivative of expm1 rounds to 0 for very negative x."""
-    return jnp.where(x > -1, -jnp.expm1(x), 1 - jnp.exp(x))
+    """1 - exp(x). JAX's own derivative of expm1 rounds to 0 for very negative x."""
+    return -jnp.expm1(x)
 
 
+one_minus_exp.defjvps(lambda dx, _, x: -jnp.exp(x) * dx)
+
+
+@jax.custom_jvp
 def log_one_minus_exp(x: Array) -> Array:
     """log(1 - exp(x)) for x < 0."""
-    near = x > -1
-    return jnp.where(
-        near, jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))), jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x)))
-    )
+    return jnp.where(x > -1, jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
+
+
+log_one_minus_exp.defjvps(lambda dx, value, x: -jnp.exp(x - value) * dx)
 
 
 def log_exponential_cdf(log_x: Array) -> Array:

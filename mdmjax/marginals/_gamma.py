@@ -12,9 +12,10 @@ from ._domains import NON_NEGATIVE, POSITIVE
 from ._elementary import exp_remainder, is_double, tiny
 from ._family import ScaleFamily
 from ._law import Pair
-from ._log_concave import LogConcave, count_down, log_ratio, log_stirling_ratio
+from ._log_concave import LogConcave, count_down, log_ratio
 from ._moments import match_moments
 from ._standard import Standard
+from ._stirling import log_stirling_ratio
 
 
 class StandardGamma(LogConcave):

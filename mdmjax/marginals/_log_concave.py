@@ -5,7 +5,6 @@ log-concave density in a coordinate y (the log or the logit, with the mode at 0)
 times a ratio, which comes from a continued fraction for small shapes and from quadrature for large ones.
 """
 
-import math
 from abc import abstractmethod
 from typing import Any
 
@@ -15,23 +14,13 @@ import numpy as np
 from jax import Array
 
 from ._derivatives import elementwise_tangent, moves, sparse_jvp
-from ._elementary import epsilon, is_double, log_one_minus_exp, log_probability, polynomial
+from ._elementary import epsilon, is_double, log_one_minus_exp, log_probability
 from ._law import Pair
 from ._normal import normal_quantile
 from ._standard import Standard
 
 _LARGE_SHAPE = 20.0
 _MAX_NEWTON_STEPS = 100
-_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
-
-
-@jax.jit
-def log_stirling_ratio(a: Array) -> Array:
-    """log(a^a exp(-a) / Gamma(a + 1)), which `gammaln` would lose to cancellation for large a."""
-    inverse = 1 / (a + 10)
-    steps = math.prod((a + k) * inverse for k in range(1, 10))
-    correction = inverse * polynomial(_STIRLING, inverse * inverse)
-    return 10 - a * jnp.log1p(10 / a) + jnp.log(steps) + 0.5 * jnp.log(inverse / (2 * math.pi)) - correction
 
 
 class LogConcave(Standard):
@@ -69,6 +58,10 @@ class LogConcave(Standard):
     @abstractmethod
     def bracket(self, log_p: Array, log_q: Array) -> Pair:
         """Bounds on the coordinate of the quantile."""
+
+    def has_small_shapes(self) -> bool:
+        """Whether it is known at trace time that the quadrature need not be compiled."""
+        return False
 
     def log_tails(self, y: Array) -> Pair:
         lower, shape = self.side(y)
@@ -126,6 +119,8 @@ def _quadrature(law: LogConcave, y: Array, wanted: Array) -> Array:
 @jax.jit
 def _evaluate_ratio(arguments: tuple[LogConcave, Array]) -> Array:
     law, y = arguments
+    if law.has_small_shapes():
+        return law.fraction(y, ~jnp.isnan(y))
     inverse_shape = jnp.maximum(*law.inverse_shapes())
     large = inverse_shape < 1 / _LARGE_SHAPE
     return jnp.where(large, _quadrature(law, y, large), law.fraction(y, inverse_shape >= 1 / _LARGE_SHAPE))

@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,27 +20,36 @@ def _fold(z: Array) -> Pair:
     return z >= 0, jnp.where(z >= 0, z, -z)
 
 
+@jax.custom_jvp
+def _logistic_sf(z: Array) -> Array:
+    odds = jnp.exp(-jnp.abs(z))
+    return jnp.where(z >= 0, odds, 1.0) / (1 + odds)
+
+
+@jax.custom_jvp
+def _logistic_stop_loss(z: Array) -> Array:
+    return jnp.log1p(jnp.exp(-jnp.abs(z))) + jnp.maximum(-z, 0.0)
+
+
+_logistic_sf.defjvps(lambda dz, sf, z: -sf * _logistic_sf(-z) * dz)
+_logistic_stop_loss.defjvps(lambda dz, _, z: -_logistic_sf(z) * dz)
+
+
 class StandardLogistic(Symmetric):
     def sf(self, z: Array) -> Array:
-        upper, size = _fold(z)
-        odds = jnp.exp(-size)
-        smaller = odds / (1 + odds)
-        return jnp.where(upper, smaller, 1 - smaller)
+        return _logistic_sf(z)
 
     def log_sf(self, z: Array) -> Array:
-        return -self.stop_loss(-z)
+        return -_logistic_stop_loss(-z)
 
     def pdf(self, z: Array) -> Array:
-        odds = jnp.exp(-_fold(z)[1])
-        return odds / (1 + odds) ** 2
+        return self.sf(z) * self.sf(-z)
 
     def log_pdf(self, z: Array) -> Array:
-        size = _fold(z)[1]
-        return -size - 2 * jnp.log1p(jnp.exp(-size))
+        return self.log_sf(z) + self.log_sf(-z)
 
     def stop_loss(self, z: Array) -> Array:
-        upper, size = _fold(z)
-        return jnp.log1p(jnp.exp(-size)) + jnp.where(upper, 0.0, size)
+        return _logistic_stop_loss(z)
 
     def inverse(self, p: Array, q: Array) -> Pair:
         log_p, log_q = jnp.log(p), jnp.log(q)

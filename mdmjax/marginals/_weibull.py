@@ -22,9 +22,9 @@ from ._elementary import (
 from ._family import ScaleFamily
 from ._gamma import StandardGamma
 from ._law import Pair
-from ._log_concave import log_stirling_ratio
 from ._moments import match_moments
 from ._standard import Standard
+from ._stirling import log_stirling_ratio
 
 
 def _log_factorial(a: Array) -> Array:

@@ -1,0 +1,97 @@
+"""Marginals from SciPy's frozen distributions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._base import Marginal
+from ._beta import Beta
+from ._discrete import Discrete
+from ._domains import NON_NEGATIVE, checked
+from ._exponential import Exponential, Pareto
+from ._gamma import Gamma
+from ._gumbel import Gumbel
+from ._interval import Triangular, Uniform
+from ._normal import LogNormal, Normal
+from ._symmetric import Laplace, Logistic
+from ._weibull import Weibull
+
+_MAX_ATOMS = 10**7
+
+# Each law at loc = 0 and scale = 1, as a function of SciPy's shape parameters.
+_CONTINUOUS: dict[str, Callable[..., Marginal]] = {
+    "arcsine": lambda: Beta(0.5, 0.5),
+    "beta": Beta,
+    "chi2": lambda df: Gamma(df / 2, 2),
+    "erlang": lambda a: Gamma(a, 1),
+    "expon": lambda: Exponential(1),
+    "gamma": lambda a: Gamma(a, 1),
+    "gibrat": lambda: LogNormal(0, 1),
+    "gumbel_l": lambda: -Gumbel(0, 1),
+    "gumbel_r": lambda: Gumbel(0, 1),
+    "laplace": lambda: Laplace(0, 1),
+    "logistic": lambda: Logistic(0, 1),
+    "lognorm": lambda s: LogNormal(0, s),
+    "lomax": lambda c: Pareto(c, 1) - 1,
+    "norm": lambda: Normal(0, 1),
+    "pareto": lambda b: Pareto(b, 1),
+    "powerlaw": lambda a: Beta(a, 1),
+    "rayleigh": lambda: Weibull(2, 2**0.5),
+    "rdist": lambda c: 2 * Beta(c / 2, c / 2) - 1,
+    "semicircular": lambda: 2 * Beta(1.5, 1.5) - 1,
+    "triang": lambda c: Triangular(0, c, 1),
+    "uniform": lambda: Uniform(0, 1),
+    "weibull_max": lambda c: -Weibull(c, 1),
+    "weibull_min": lambda c: Weibull(c, 1),
+}
+_WAYS_OUT = (
+    "Approximate it by mdmjax.Empirical(law.ppf((numpy.arange(n) + 0.5) / n)), or subclass mdmjax.Marginal."
+)
+
+
+def from_scipy(law: Any) -> Marginal:
+    """The marginal that equals a frozen SciPy distribution, such as `scipy.stats.gamma(2, scale=3)`.
+
+    Parameters may be arrays. This takes any discrete law with a finite support, and each continuous law
+    that is a shift or a multiple of one of the package's families. It never approximates: other laws
+    raise `ValueError`.
+    """
+    from scipy import stats  # Imported here because it is slow to load.
+
+    if isinstance(law, stats.rv_discrete) and hasattr(law, "xk"):
+        law = law()
+    family = getattr(law, "dist", None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise TypeError(
+            "from_scipy needs a frozen univariate distribution, such as scipy.stats.norm(0, 1) with its "
+            f"parameters given, but got {type(law).__name__}."
+        )
+    names = family.shapes.replace(",", " ").split() if family.shapes else []
+    given = {"loc": 0, "scale": 1, **dict(zip([*names, "loc", "scale"], law.args, strict=False)), **law.kwds}
+    given = {name: x if np.isscalar(x) else np.asarray(x) for name, x in given.items()}
+    shapes = [given[name] for name in names]
+    if isinstance(family, stats.rv_discrete):
+        return _enumerated(family, shapes) + given["loc"]
+    if family.name not in _CONTINUOUS or type(family) is not type(getattr(stats, family.name)):
+        raise ValueError(
+            f"from_scipy has no exact counterpart of {family.name}; it knows {', '.join(_CONTINUOUS)}. {_WAYS_OUT}"
+        )
+    c = _CONTINUOUS[family.name](*shapes) * checked("from_scipy", "scale", given["scale"], NON_NEGATIVE)
+    return c if np.ndim(given["loc"]) == 0 and given["loc"] == 0 else c + given["loc"]
+
+
+def _enumerated(family: Any, shapes: list[Any]) -> Marginal:
+    if hasattr(family, "xk"):
+        return Discrete(family.xk, family.pk)
+    low, high, *_ = np.broadcast_arrays(*family.support(*shapes), *shapes)
+    if np.isnan(low).any():
+        raise ValueError(f"from_scipy: {shapes} are not valid parameters of {family.name}.")
+    size = np.max(high - low, initial=0) + 1.0
+    if size * low.size > _MAX_ATOMS:
+        raise ValueError(
+            f"from_scipy: {family.name} has {size * low.size:.0f} atoms in all, but the support must be finite, "
+            f"with at most {_MAX_ATOMS:,}. {_WAYS_OUT}"
+        )
+    values = low[..., None] + np.arange(size)
+    return Discrete(values, family.pmf(values, *(np.asarray(shape)[..., None] for shape in shapes)))
