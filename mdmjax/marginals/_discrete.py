@@ -52,7 +52,7 @@ class Atomic(Marginal):
 
     @compiled
     def _prepared(self) -> Marginal:
-        return Tabulated(self._law(), jnp.where(self._valid(), 0.0, jnp.nan).astype(self.dtype))
+        return Tabulated(self._law(), jnp.where(self._valid(), self.mean(), jnp.nan))
 
     def mean(self) -> Array:
         values, probs = self._given()
@@ -106,13 +106,14 @@ class Atomic(Marginal):
 
 
 class Tabulated(Atomic):
-    """What `_prepared` returns. `fault` is NaN where the original was invalid, which the table forgets."""
+    """What `_prepared` returns. `expectation` is NaN where the original was invalid."""
 
     table: Table
-    fault: Array
+    expectation: Array
 
     def _given(self) -> Atoms:
-        return self.table.values + self.fault[..., None], getattr(self.table, "probs", None)
+        values = jnp.where(jnp.isnan(self.expectation)[..., None], jnp.nan, self.table.values)
+        return values, getattr(self.table, "probs", None)
 
     def _law(self) -> Table:
         return self.table
@@ -121,7 +122,7 @@ class Tabulated(Atomic):
         return self
 
     def mean(self) -> Array:
-        return self.table.mean()
+        return self.expectation
 
 
 class Point(Atomic, Family):

@@ -56,7 +56,7 @@ def _sorted_if_needed(*arrays: Array) -> tuple[Array, ...]:
 
 
 @jax.custom_jvp
-def ascending(values: Array, probs: Array | None) -> Atoms:
+def ascending(values: Array, probs: Array | None) -> tuple[Array, Any]:
     """The atoms in ascending order of value. Atoms that are in order already are not sorted again."""
     if probs is None:
         return _sorted_if_needed(values)[0], None

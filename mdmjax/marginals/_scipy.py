@@ -75,7 +75,8 @@ def from_scipy(law: Any) -> Marginal:
         return _enumerated(family, shapes) + given["loc"]
     if family.name not in _CONTINUOUS or type(family) is not type(getattr(stats, family.name)):
         raise ValueError(
-            f"from_scipy has no exact counterpart of {family.name}; it knows {', '.join(_CONTINUOUS)}. {_WAYS_OUT}"
+            f"from_scipy has no exact counterpart of {family.name}. {_WAYS_OUT} "
+            f"The continuous laws that it knows are {', '.join(_CONTINUOUS)}."
         )
     c = _CONTINUOUS[family.name](*shapes) * checked("from_scipy", "scale", given["scale"], NON_NEGATIVE)
     return c if np.ndim(given["loc"]) == 0 and given["loc"] == 0 else c + given["loc"]
@@ -90,8 +91,8 @@ def _enumerated(family: Any, shapes: list[Any]) -> Marginal:
     size = np.max(high - low, initial=0) + 1.0
     if size * low.size > _MAX_ATOMS:
         raise ValueError(
-            f"from_scipy: {family.name} has {size * low.size:.0f} atoms in all, but the support must be finite, "
-            f"with at most {_MAX_ATOMS:,}. {_WAYS_OUT}"
+            f"from_scipy: {family.name} has {size * low.size:.0f} atoms in all, but the support must be "
+            f"finite, with at most {_MAX_ATOMS:,}. {_WAYS_OUT}"
         )
     values = low[..., None] + np.arange(size)
     return Discrete(values, family.pmf(values, *(np.asarray(shape)[..., None] for shape in shapes)))

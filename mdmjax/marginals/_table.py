@@ -102,6 +102,8 @@ class EvenTable(Table):
     def _position(self, p: Array, q: Array) -> Array:
         size = self.values.shape[-1]
         position = jnp.where(p < q, jnp.ceil(p * size), size - jnp.floor(q * size)) - 1
+        # Tied to the data, or the compiler folds a constant level's gradient through the sums, very slowly.
+        position = jnp.where(jnp.isnan(self.values[..., -1]), size, position)
         return jnp.clip(stop_gradient(position).astype(jnp.int32), 0, size - 1)
 
     def atoms(self) -> Pair:
