@@ -14,10 +14,20 @@ def random_dag(rng: np.random.Generator, nodes: int, arcs: int, reach: int | Non
         zip(inner - 1, inner - 1 + rng.integers(1, np.minimum(nodes - inner, reach) + 1), strict=True)
     )
     while len(pairs) < arcs:
-        tail, head = np.sort(rng.integers(nodes, size=2))
+        tail, head = sorted(rng.integers(nodes, size=2))
         if 0 < head - tail <= reach:
             pairs.add((tail, head))
     return np.array(sorted(pairs))
+
+
+def chain(n: int, levels: int) -> mdm.LNatural:
+    """Integers from 0 to `levels - 1`, each at most 1 above the next."""
+    return mdm.LNatural(np.zeros(n), levels - 1, np.c_[np.arange(n - 1), np.arange(1, n)], 1)
+
+
+def random_atoms(rng: np.random.Generator, shape: tuple[int, ...], atoms: int) -> np.ndarray:
+    """Unsorted samples, with standard normal locations and scales from 0.5 to 1.5."""
+    return rng.normal(rng.normal(size=(*shape, 1)), rng.uniform(0.5, 1.5, (*shape, 1)), (*shape, atoms))
 
 
 def _paths(rng, size):
