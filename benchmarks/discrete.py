@@ -120,7 +120,7 @@ def birkhoff_atoms(n=50, atoms=50):
 def permutahedron_atoms(n=30, atoms=20):
     values = random_atoms(np.random.default_rng(0), (n,), atoms)
     ranks = np.arange(1.0, n + 1)
-    # Each atom is shared among the ranks; or, for each k on its own, the best atoms of total mass k are taken.
+    # Either each atom is shared among the ranks, or each k takes the best atoms of total mass k.
     totals = np.r_[np.full(values.size, 1 / atoms), np.ones(n)]
     shared = LinearProgram(
         np.outer(values, ranks).ravel(), 1 / atoms, _margins(values.size, n), totals, totals

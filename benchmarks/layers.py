@@ -16,12 +16,11 @@ BACK_ENDS = {
         "Clarabel, dense": {"solve_method": "Clarabel", "mode": "dense"},
     },
     "Moreau": {
-        "default": {},
         "interior point": {"solver": "ipm"},
         "active set": {"solver": "active_set"},
     },
 }
-RECORDED = {"diffcp": "SCS, dense, one job", "Moreau": "default"}
+RECORDED = {"diffcp": "Clarabel, dense", "Moreau": "active set"}
 
 
 def _inputs(count, dtype):
@@ -83,16 +82,19 @@ def _against_cvxpylayers(back_end, count, target):
 
     # With Uniform(0, 1) noise the tail integral is x - x^2 / 2, and its linear part is constant here.
     x, utilities, inputs = cp.Variable(OPTIONS), cp.Parameter(OPTIONS), _inputs(count, np.float64)
-    problem = cp.Problem(cp.Maximize(utilities @ x - cp.sum_squares(x) / 2), [x >= 0, cp.sum(x) == 1])
+    # With CVXPY 1.9, cvxpylayers 1.2 does not pass a bare `x >= 0` on to Moreau.
+    constraints = [2 * x >= 0, cp.sum(x) == 1]
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, np.eye(OPTIONS) / 2) - utilities @ x), constraints)
+    ours, error, exact = _ours(lambda u: mdm.Uniform(u, u + 1), stats.uniform, inputs)
 
     def attempt(options, _):
         layer = CvxpyLayer(problem, [utilities], [x], solver=back_end.upper(), solver_args=options)
         run = _with_gradient(lambda u: layer(u)[0])
         run = jax.jit(run) if back_end == "Moreau" else run  # diffcp cannot be traced
-        return timed(lambda: run(*inputs))
+        found = timed(lambda: run(*inputs))
+        return found if np.abs(found.result[0] - exact).max() < 1e-2 else None
 
     peer = at_its_best(attempt, BACK_ENDS[back_end], RECORDED[back_end])
-    ours, error, exact = _ours(lambda u: mdm.Uniform(u, u + 1), stats.uniform, inputs)
     work = f"`Simplex(10)`, {count:,} problems, uniform, `x` and gradient"
     peer_error = np.abs(peer.result[0] - exact).max()
     return Row(work, f"cvxpylayers on {back_end}", ours, peer.warm, target, error, peer_error, 1e-8)
@@ -105,7 +107,7 @@ def cvxpylayers_diffcp():
 def cvxpylayers_moreau():
     import moreau  # noqa: F401  (absent, it skips the case)
 
-    return [_against_cvxpylayers("Moreau", 256, 1000), _against_cvxpylayers("Moreau", 1000, 100)]
+    return _against_cvxpylayers("Moreau", 1000, 100)
 
 
 CASES = [softmax_exponential, softmax_normal, cvxpylayers_diffcp, cvxpylayers_moreau]

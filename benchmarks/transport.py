@@ -68,12 +68,12 @@ def _compare(name, utilities, recorded, target):
 def sinkhorn_points():
     left, right = np.random.default_rng(0).random((2, SIDE, 2))
     utilities = -1000 * np.sum((left[:, None] - right) ** 2, axis=-1)
-    return _compare("-1000 times squared distances", utilities, "kernel, momentum 1.85", 10)
+    return _compare("-1000 times squared distances", utilities, "log, momentum 1.85", 10)
 
 
 def sinkhorn_uniform():
     utilities = np.random.default_rng(0).uniform(0, 100, (SIDE, SIDE))
-    return _compare("utilities uniform on [0, 100]", utilities, "kernel, Anderson 3", 1)
+    return _compare("utilities uniform on [0, 100]", utilities, "log, momentum 1.4", 1)
 
 
 CASES = [sinkhorn_points, sinkhorn_uniform]
