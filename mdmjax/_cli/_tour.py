@@ -1,0 +1,122 @@
+"""`python -m mdmjax`: one small problem on each of three polytopes, then a decision."""
+
+import argparse
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import mdmjax as mdm
+from mdmjax.optimize import minimize
+
+from ._layout import bar, heading, table
+
+_PARTS = ("Frame", "Motor", "Battery", "Display")
+_MEAN_DAYS = (20.0, 18.0, 16.0, 12.0)
+_STD_DAYS = (2.0, 4.0, 7.0, 3.0)
+
+
+def run(_: argparse.Namespace) -> None:
+    print(
+        "mdmjax: you know the law of each uncertain number, but not how they move together.\n"
+        "Each bound below is the largest expected optimum that any dependence can give."
+    )
+    for stop in (_last_delivery, _assignment, _open_pit, _expediting):
+        print(*stop(), sep="\n", flush=True)
+    print(
+        "\nNext, on your own data:\n"
+        "  python -m mdmjax project FILE\n"
+        "  python -m mdmjax appointments FILE --horizon T"
+    )
+
+
+def _certified(label: str, solution: mdm.Solution) -> str:
+    solution.check()
+    certificate = f"{solution.lower:.9f} <= exact <= {solution.upper:.9f}"
+    return f"\n  {label}: {solution.value:.4f}\n  Certificate: {certificate}\n"
+
+
+def _lead_times(std: jax.Array) -> mdm.Marginal:
+    return mdm.LogNormal.from_moments(jnp.array(_MEAN_DAYS), std)
+
+
+def _last_delivery() -> list[str]:
+    def longest_wait(std: jax.Array) -> tuple[jax.Array, mdm.Solution]:
+        solution = mdm.solve(_lead_times(std), mdm.Simplex(len(_PARTS)))
+        return solution.value, solution
+
+    slopes, solution = jax.jit(jax.grad(longest_wait, has_aux=True))(jnp.array(_STD_DAYS))
+    rows = [
+        (part, f"{mean:g}", f"{std:g}", f"{slope:+.3f}", f"{last:.1%}", bar(last))
+        for part, mean, std, slope, last in zip(
+            _PARTS, _MEAN_DAYS, _STD_DAYS, slopes.tolist(), solution.x.tolist(), strict=True
+        )
+    ]
+    return [
+        heading("1. Simplex: waiting for the last of four parts"),
+        "Lead times are log-normal. Persistence is the chance that a part comes last; the gradient\n"
+        "is what one more day of standard deviation adds to the bound.",
+        _certified("Bound on the expected wait, in days", solution),
+        table([("Part", "Mean", "Std", "Gradient", "Persistence", ""), *rows], "<>>>><"),
+    ]
+
+
+def _assignment() -> list[str]:
+    crews, jobs = ("North crew", "South crew", "Night crew"), ("Bridge", "Tunnel", "Depot")
+    profits = mdm.Normal(jnp.array([[9.0, 6.0, 4.0], [7.0, 8.0, 5.0], [6.0, 7.0, 6.0]]), 2.0)
+    solution = mdm.solve(profits, mdm.Birkhoff(3))
+    return [
+        heading("2. Birkhoff: assigning three crews to three jobs"),
+        "Profits are normal, and the best assignment is made once they are known. Persistence is\n"
+        "the chance that a crew gets a job.",
+        _certified("Bound on the expected profit", solution),
+        _shares(crews, jobs, solution.x),
+    ]
+
+
+def _open_pit() -> list[str]:
+    means = jnp.array([-2.0, 0.5, 3.0, 1.0, -3.0])
+    n, depth = len(means), 3
+    slopes = [arc for i in range(n - 1) for arc in ((i, i + 1), (i + 1, i))]
+    pit = mdm.LNatural([0] * n, [depth] * n, slopes, [1] * len(slopes))
+    solution = mdm.solve(mdm.Uniform(means - 4, means + 4), pit)
+    strips = tuple(f"Strip {i + 1} (mean {mean:+g})" for i, mean in enumerate(means.tolist()))
+    return [
+        heading("3. L-natural: how deep to dig five strips of an open pit"),
+        "Each level dug earns its strip's uncertain margin, and neighbours may differ by one level\n"
+        "at most. Persistence is the law of each strip's best depth.",
+        _certified("Bound on the expected earnings", solution),
+        _shares(strips, tuple(f"Depth {level}" for level in range(depth + 1)), solution.persistence),
+    ]
+
+
+def _expediting() -> list[str]:
+    budget, lead_times = 8.0, _lead_times(jnp.array(_STD_DAYS))
+
+    @jax.jit
+    def wait(days_saved: jax.Array) -> jax.Array:
+        return mdm.bound(lead_times - days_saved, mdm.Simplex(len(_PARTS)))
+
+    even = jnp.full(len(_PARTS), budget / len(_PARTS))
+    best = minimize(wait, even, lower=0.0, budget=budget, optimizer=optax.sgd(4.0, momentum=0.5))
+    if not best.converged:
+        raise RuntimeError(f"The descent did not converge in {best.steps} steps.")
+    rows = [
+        (label, *(f"{days:.2f}" for days in plan.tolist()), f"{wait(plan):.4f}")
+        for label, plan in (("Before: even split", even), ("After", best.decision))
+    ]
+    return [
+        heading("4. A first-stage decision: which parts to expedite"),
+        f"Back in problem 1, you can buy {budget:g} days of faster shipping in all. Optax descends on the\n"
+        "bound, with gradients taken through the solver.\n",
+        table([("Days saved on", *_PARTS, "Bound"), *rows], "<>>>>>"),
+        f"\n  After {best.steps} steps, no split can do better than {best.lower:.4f}.",
+    ]
+
+
+def _shares(rows: tuple[str, ...], columns: tuple[str, ...], shares: jax.Array) -> str:
+    cells = [
+        (name, *(f"{abs(p):.1%}" for p in row)) for name, row in zip(rows, np.asarray(shares), strict=True)
+    ]
+    return table([("Persistence", *columns), *cells], "<" + ">" * len(columns))
