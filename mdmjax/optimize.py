@@ -84,7 +84,8 @@ def minimize(
     start = jnp.asarray(start if isinstance(start, jax.Array) else np.asarray(start))
     start = start.astype(start.dtype if jnp.issubdtype(start.dtype, jnp.floating) else float)
     region = _checked_region(start, lower, upper, budget)
-    if max_steps < 1 or (tol is not None and not tol > 0):
+    too_few = not isinstance(max_steps, jax.core.Tracer) and max_steps < 1
+    if too_few or (tol is not None and not tol > 0):
         raise ValueError(f"max_steps = {max_steps} and tol = {tol}, but both must be positive.")
 
     def flat_objective(x: Array) -> Array:

@@ -110,15 +110,20 @@ def _bordered_solver(matrix: Array) -> Callable[[Array, Array], tuple[Array, Arr
     factor = cholesky(jnp.fill_diagonal(frozen, diagonal, inplace=False))
     response = cholesky_solve(factor, jnp.ones_like(diagonal))
 
-    def apply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        return matmul(matrix, unknowns[0]) + unknowns[1], unknowns[0].sum()
+    def apply(unknowns: Array) -> Array:
+        x, y = unknowns[:-1], unknowns[-1]
+        return jnp.append(matmul(matrix, x) + y, x.sum())
 
-    def solve(_: object, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        free = cholesky_solve(factor, sides[0])
-        y = (free.sum() - sides[1]) / response.sum()
-        return free - y * response, y
+    def solve(_: object, sides: Array) -> Array:
+        free = cholesky_solve(factor, sides[:-1])
+        y = (free.sum() - sides[-1]) / response.sum()
+        return jnp.append(free - y * response, y)
 
-    return lambda b, c: jax.lax.custom_linear_solve(apply, (b, c), solve, symmetric=True)
+    def solution(b: Array, c: Array) -> tuple[Array, Array]:
+        unknowns = jax.lax.custom_linear_solve(apply, jnp.append(b, c), solve, symmetric=True)
+        return unknowns[:-1], unknowns[-1]
+
+    return solution
 
 
 def newton_solver(rows: Rows, point: Point, stiffness: Array) -> Callable[..., Point]:

@@ -90,7 +90,7 @@ def schedule(
     if isinstance(per_day["robustness"], np.ndarray) and np.all(per_day["robustness"] == 1):
         draws, key = 0, None
 
-    n, atoms = law.shape[-1], jax.eval_shape(lambda: law._atoms()[0]).shape[-1]
+    n, atoms = law.shape[-1], jax.eval_shape(type(law)._atoms, law)[0].shape[-1]
     entries = n * (n * (atoms + 1) + draws)
     too_large = ValueError(
         f"{n} patients with {atoms} atoms each and {draws} simulated days need {entries:,} entries in the "
