@@ -7,6 +7,12 @@ ROOT = Path(__file__).parent.parent
 
 # Set through the environment so that subprocesses and notebook kernels share the settings.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The suite's time goes into compiling, which these flags cut to a third. XLA_FLAGS="" tests the defaults.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
