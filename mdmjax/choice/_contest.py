@@ -1,4 +1,4 @@
-"""The equation behind choice probabilities, with the alternatives on the first axis and the cases on the last.
+"""The equation behind choice probabilities. Alternatives are on the first axis, and cases on the last.
 
 Alternative j is chosen with probability `sf_j(threshold - v_j)`, where the threshold makes these sum to 1.
 That sum cannot resolve a favourite whose probability is 1 - 1e-200, so the equation solved is
@@ -59,7 +59,7 @@ class Contest(NamedTuple):
 
     def sides(self, points: Float[Array, "j n"], own: Float[Array, " n"]) -> tuple[Array, Array]:
         """Both sides of the equation, with the rivals' noise at `points` and the favourite's at `own`."""
-        return log_sum(self.log_sf(points), self.rivals), self.mirrored._log_sf(-own)
+        return _log_sum(self.log_sf(points), self.rivals), self.mirrored._log_sf(-own)
 
     def gap(self, points: Float[Array, "j n"]) -> Float[Array, " n"]:
         """Positive where the probabilities at `points` sum to more than 1."""
@@ -115,7 +115,7 @@ def pick(one: Bool[Array, "j n"], values: Array) -> Array:
     return jnp.sum(jnp.where(one.reshape(one.shape + (1,) * (values.ndim - 2)), values, 0), axis=0)
 
 
-def log_sum(logs: Float[Array, "j n"], among: Bool[Array, "j n"]) -> Float[Array, " n"]:
+def _log_sum(logs: Float[Array, "j n"], among: Bool[Array, "j n"]) -> Float[Array, " n"]:
     """Log-sum-exp whose derivatives are 0, not NaN, where the sum is 0."""
     logs = jnp.where(among, logs, -jnp.inf)
     top = stop_gradient(logs).max(axis=0)

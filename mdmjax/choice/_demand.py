@@ -37,7 +37,8 @@ def _noise(market: Market) -> Marginal:
 
 
 def _log_probabilities(market: Market, values: Array) -> Float[Array, "n j"]:
-    return log_choice_probabilities(values.T, _noise(market)._reshape((-1, 1)), market.available.T).T
+    noise = _noise(market)._reshape((-1, 1))
+    return log_choice_probabilities(values.T, noise, market.available.T, market.edges).T
 
 
 @jax.jit
@@ -57,7 +58,6 @@ def log_likelihood(market: Market, chosen: Array) -> Float[Array, ""]:
     return jnp.sum(jnp.where(counts > 0, counts * _log_probabilities(market, utilities(market)), 0.0))
 
 
-@jax.jit
 def _response(market: Market, shifts: Array) -> tuple[Float[Array, " j"], Float[Array, "j j"]]:
     """Total demand, and at `[i, j]` its derivative for i as j's utilities move by their `shifts`."""
     people = (market.weights * market.choices)[:, None]
@@ -70,13 +70,15 @@ def _response(market: Market, shifts: Array) -> tuple[Float[Array, " j"], Float[
     return total, jax.lax.map(lambda one: derivative(shifts * one), jnp.eye(len(total))).T
 
 
+@jax.jit
 def elasticities(market: Market, coefficients: Array) -> Float[Array, "j j"]:
-    total, slopes = _response(market, jax.jit(_weighted_sum)(market.features, coefficients))
+    total, slopes = _response(market, _weighted_sum(market.features, coefficients))
     return slopes / total[:, None]
 
 
+@jax.jit
 def diversion_ratios(market: Market) -> Float[Array, "j j"]:
-    _, slopes = _response(market, market.available * np.float64(1))
+    _, slopes = _response(market, market.available.astype(float))
     return -slopes.T / jnp.diag(slopes)[:, None] + jnp.eye(len(slopes))
 
 

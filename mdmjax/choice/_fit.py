@@ -5,19 +5,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mdmjax._optional import require
 from mdmjax.choice._data import Data
-from mdmjax.choice._identification import FitError, explain_failure, whitening
 from mdmjax.choice._labels import scale_names
-from mdmjax.choice._likelihood import Cases, cluster_sums, derivatives, design_moments, wins_and_losses
 from mdmjax.choice._model import Model
-from mdmjax.choice._newton import Ascent, Outcome, Point, is_finite, maximize
-from mdmjax.choice._noise_format import describe
-from mdmjax.choice._shards import beside, layout_of
-from mdmjax.marginals import MASK, Exponential, Marginal
+from mdmjax.choice._objective import Objective
+from mdmjax.marginals import Exponential, Marginal
 
 
 def fit(
@@ -58,7 +53,7 @@ def fit(
 
     with jax.enable_x64(True), _progress_bar(progress) as report:
         noise = _checked_noise(noise, len(data.alternatives))
-        objective = _Objective(data, noise, names, free, report)
+        objective = Objective(data, noise, names, free, report)
         # Scales are freed only once the coefficients are near: at zero utilities they are not identified.
         stages = [free & (np.arange(len(names)) < k), free] if free[k:].any() else [free]
         steps = 0
@@ -104,20 +99,10 @@ def _checked_noise(noise: Any, alternatives: int) -> Marginal:
         raise ValueError(f"noise is {noise!r}; expected a marginal, such as mdmjax.Normal(0.0, 1.0).")
     if noise.shape not in [(), (1,), (alternatives,)]:
         raise ValueError(
-            f"noise has shape {noise.shape}; fit takes () or ({alternatives},), one law for each alternative. "
+            f"noise has shape {noise.shape}; fit takes () or ({alternatives},), a law for each alternative. "
             "For noise that varies between cases, train through choice.log_probabilities."
         )
-    noise = noise._astype(jnp.float64)
-    if not np.all(np.abs(np.asarray(noise.mean())) < -MASK) or not np.all(np.asarray(noise._valid())):
-        raise ValueError(f"noise is {describe(noise)}; it must be valid and finite. To mask, use available.")
-    return noise
-
-
-@jax.jit
-def _spread(noise: Marginal) -> jax.Array:
-    """The typical width of the noise's continuous part, which is the unit of utility."""
-    quartiles = [noise._diffuse_quantile(p, 1 - p)[0] for p in (0.25, 0.75)]
-    return jnp.mean((quartiles[1] - quartiles[0]) * noise._diffuse_mass())
+    return noise if noise.dtype == np.float64 else noise._astype(np.float64)
 
 
 @contextmanager
@@ -127,71 +112,3 @@ def _progress_bar(shown: bool) -> Iterator[Callable[[float], Any]]:
         return
     with require("tqdm.auto", "progress").tqdm(desc="choice.fit", unit=" passes") as bar:
         yield lambda value: (bar.set_postfix_str(f"log-likelihood {value:.6f}", refresh=False), bar.update())
-
-
-class _Objective:
-    """The mean log-likelihood, in coordinates where a unit step moves the utilities by the noise's width."""
-
-    def __init__(
-        self, data: Data, noise: Marginal, names: tuple[str, ...], free: np.ndarray, report: Callable
-    ) -> None:
-        self.data, self.noise, self.names, self.report = data, noise, names, report
-        self.layout = layout_of(data.features)
-        self.cases = jax.device_put(Cases(data.features, data.chosen, data.available, data.weights))
-        unit = float(_spread(noise)) if noise._has_diffuse else 0.0
-        if not unit > 0:
-            raise ValueError(
-                f"noise is {describe(noise)}, which has no continuous part, so the likelihood is a step function. "
-                "Use a continuous family with a positive scale."
-            )
-        choices, gram = jax.device_get(design_moments(self.layout, self.cases))
-        self.choices = float(choices)
-        if self.choices == 0:
-            raise ValueError("Every case has weight 0, so there is nothing to fit.")
-        k, gram = len(gram), gram / choices / unit**2
-        learned = np.flatnonzero(free[:k])
-        self.sizes = np.concatenate([np.sqrt(np.diag(gram)), np.ones(len(names) - k)])
-        self.whitened = np.eye(len(names))
-        block = np.ix_(learned, learned)
-        self.whitened[block] = whitening(gram[block], [names[i] for i in learned])
-
-    def climb(self, start: np.ndarray, moving: np.ndarray, max_steps: int) -> tuple[np.ndarray, int]:
-        """The best parameters that differ from `start` only where `moving`, and the steps taken."""
-        self.basis = basis = self.whitened[:, moving]
-
-        def evaluate(position: np.ndarray) -> Point:
-            sums, self.scores = derivatives(self.layout, self.cases, start + basis @ position, self.noise)
-            self.latest = latest = jax.tree.map(np.asarray, sums)
-            self.report(float(latest.value))
-            with np.errstate(invalid="ignore"):
-                totals = float(latest.value), basis.T @ latest.gradient, basis.T @ latest.hessian @ basis
-            return Point(position, *(total / self.choices for total in totals))
-
-        first = evaluate(np.zeros(basis.shape[1]))
-        if not is_finite(first):
-            raise FitError(
-                "Some observed choice has probability 0 when the free coefficients are 0, so the fit cannot "
-                "start. Use wider or unbounded noise, or other fixed values."
-            )
-        ascent: Ascent = maximize(evaluate, first, max_steps)
-        if ascent.outcome is not Outcome.CONVERGED:
-            raise explain_failure(ascent, basis, self.sizes, self.names, self._separates)
-        return start + basis @ ascent.point.position, ascent.steps
-
-    def _separates(self, direction: np.ndarray) -> bool:
-        wins, losses = wins_and_losses(self.layout, self.cases, direction[: len(self.data.names)])
-        return float(losses) < 1e-9 * float(wins)
-
-    def covariances(self) -> dict[str, np.ndarray]:
-        """The classical, robust and, given a panel, clustered covariances at the latest point."""
-        basis = self.basis
-        bread = basis @ np.linalg.inv(-basis.T @ self.latest.hessian @ basis) @ basis.T
-        covariances = {"classical": bread, "robust": bread @ self.latest.score_products @ bread}
-        if self.data.panel is not None:
-            labels, members = np.unique(self.data.panel, return_inverse=True)
-            # One cluster's score is the whole gradient, which is 0: that would claim a perfect estimate.
-            if len(labels) > 1:
-                members = beside(members, self.data.features)
-                influences = np.asarray(cluster_sums(self.layout, len(labels), self.scores, members)) @ bread
-                covariances["clustered"] = influences.T @ influences
-        return covariances

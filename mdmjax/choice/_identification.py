@@ -19,7 +19,7 @@ class FitError(ValueError):
 
 
 def whitening(gram: np.ndarray, names: Sequence[str]) -> np.ndarray:
-    """Combinations of the features, as columns, that are uncorrelated and of size 1. Refuses collinear ones."""
+    """Uncorrelated combinations of the features, of size 1, as columns. Refuses collinear ones."""
     sizes = np.sqrt(np.diag(gram))
     if not np.all(np.isfinite(sizes)):
         raise FitError(

@@ -4,14 +4,16 @@ An edge is a point at which some alternative's noise starts, or has an atom. The
 when the probabilities just above it sum to less than 1; the alternatives that hold the edge share the rest.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from mdmjax.choice._contest import Contest, Landmarks, log_sum, pick, root_tangent
+from mdmjax.choice._contest import Contest, Landmarks, pick, root_tangent
 from mdmjax.marginals import Marginal
 from mdmjax.solvers.implicit import implicit
 
@@ -22,13 +24,19 @@ class _Edge(NamedTuple):
     below: Float[Array, "j n"]
 
 
-@jax.jit
+def has_edges(noise: Marginal) -> bool:
+    """Whether this concrete noise has an atom or a floor."""
+    return noise._has_atoms or bool(np.isfinite(noise._quantile(0.0, 1.0)).any())
+
+
+@partial(jax.jit, static_argnums=3)
 def log_choice_probabilities(
-    utilities: Float[Array, "j n"], noise: Marginal, available: Bool[Array, "j n"]
+    utilities: Float[Array, "j n"], noise: Marginal, available: Bool[Array, "j n"], edges: bool = True
 ) -> Float[Array, "j n"]:
     """The logarithms of the probabilities. `noise` has two axes, each of full length or of length 1.
 
     Every case needs an available alternative. Utilities must be finite, also where unavailable.
+    A caller who knows that the noise has no `edges` halves the cost of second derivatives by saying so.
     """
     noise = noise._astype(utilities.dtype)
     if noise.shape[0] == 1 and (exponential := noise._exponential()) is not None:
@@ -37,35 +45,36 @@ def log_choice_probabilities(
     noise = noise._prepared()
     marks = Landmarks.of(noise, len(utilities))
     contest = Contest.of(utilities, noise, marks.median, available)
-    frozen = stop_gradient(contest)
+    if edges:
+        log_p = _log_probabilities_with_edges(contest, marks)
+    else:
+        never = jnp.zeros(utilities.shape[1], bool)
+        t = implicit(root_tangent, stop_gradient(contest).root(marks, never), (contest, never))
+        log_p = contest.log_sf(t + contest.leads)
+    return _with_exact_favourite(log_p, contest.favourite)
 
+
+def _log_probabilities_with_edges(contest: Contest, marks: Landmarks) -> Float[Array, "j n"]:
+    frozen = stop_gradient(contest)
     bounded = jnp.isfinite(marks.floor)
     # Asking only for finite floors keeps infinity times 0 out of the gradients.
-    p = jnp.where(bounded, 0, 0.5).astype(utilities.dtype)
-    floors = noise._quantile(p, 1 - p)
-    edge = _edge(contest, floors, jnp.where(bounded & available, marks.floor - frozen.leads, -jnp.inf))
-    pinned = jax.lax.cond(
-        bounded.any(),
-        lambda edge: edge.holders.any(axis=0) & (frozen.gap(edge.above) <= 0),
-        lambda edge: edge.holders.any(axis=0),
-        stop_gradient(edge),
-    )
+    p = jnp.where(bounded, 0, 0.5).astype(marks.floor.dtype)
+    heights = jnp.where(bounded & contest.available, marks.floor - frozen.leads, -jnp.inf)
+    edge = _edge(contest, contest.noise._quantile(p, 1 - p), heights)
+    held, above = edge.holders.any(axis=0), stop_gradient(edge.above)
+    pinned = jax.lax.cond(bounded.any(), lambda: held & (frozen.gap(above) <= 0), lambda: held)
     t = frozen.root(marks, pinned)
-    if noise._has_atoms:
+
+    if contest.noise._has_atoms:
         atom = _nearest_atom(contest, t)
-        still = stop_gradient(atom)
-        jumps = (
-            ~pinned
-            & atom.holders.any(axis=0)
-            & (frozen.gap(still.above) <= 0)
-            & (frozen.gap(still.below) >= 0)
-        )
-        edge, pinned = jax.tree.map(lambda a, b: jnp.where(jumps, a, b), atom, edge), pinned | jumps
+        above, below = (frozen.gap(stop_gradient(points)) for points in (atom.above, atom.below))
+        jumps = ~pinned & atom.holders.any(axis=0) & (above <= 0) & (below >= 0)
+        edge, pinned = jax.tree.map(partial(jnp.where, jumps), atom, edge), pinned | jumps
 
     t = implicit(root_tangent, t, (contest, pinned))
     points = jnp.where(pinned, edge.above, t + contest.leads)
-    log_p = _with_spare(contest, points, edge._replace(holders=edge.holders & pinned))
-    return _with_exact_favourite(log_p, contest.favourite)
+    log_p, edge = contest.log_sf(points), edge._replace(holders=edge.holders & pinned)
+    return jax.lax.cond(pinned.any(), lambda: _with_spare(contest, log_p, points, edge), lambda: log_p)
 
 
 def _log_softmax(utilities: Array, scale: Array, available: Array) -> Array:
@@ -100,22 +109,19 @@ def _nearest_atom(contest: Contest, t: Float[Array, " n"]) -> _Edge:
     return _edge(contest, own, jnp.where(contest.available, -distances.min(axis=-1), -jnp.inf))
 
 
-def _with_spare(contest: Contest, points: Array, edge: _Edge) -> Float[Array, "j n"]:
+def _with_spare(contest: Contest, log_p: Array, points: Array, edge: _Edge) -> Float[Array, "j n"]:
     """The log-probabilities above `points`, with what they leave of 1 shared among the edge's holders."""
-    log_p = contest.log_sf(points)
-
-    def share_out() -> Array:
-        rest, own = contest.sides(points, pick(contest.favourite, points))
-        left = edge.holders.any(axis=0) & (rest < own)
-        own = jnp.where(left, own, 0)
-        spare = own + jnp.log(-jnp.expm1(jnp.where(left, rest - own, -1)))
-        masses = jnp.exp(contest.log_sf(edge.below)) - jnp.exp(log_p)
-        masses = stop_gradient(jnp.log(jnp.maximum(masses, jnp.finfo(masses.dtype).tiny)))
-        extra = spare + masses - log_sum(masses, edge.holders | ~left)
-        gains = edge.holders & left
-        return jnp.where(gains, jnp.logaddexp(jnp.where(gains, log_p, 0), jnp.where(gains, extra, 0)), log_p)
-
-    return jax.lax.cond(edge.holders.any(), share_out, lambda: log_p)
+    rest, own = contest.sides(points, pick(contest.favourite, points))
+    left = edge.holders.any(axis=0) & (rest < own)
+    spare = jnp.where(left, own, 0) + jnp.log(-jnp.expm1(jnp.where(left, rest - own, -1)))
+    gains = edge.holders & left
+    if contest.noise._has_atoms:
+        masses = stop_gradient(jnp.exp(contest.log_sf(edge.below)) - jnp.exp(log_p))
+        masses = jnp.where(gains, jnp.maximum(masses, jnp.finfo(masses.dtype).tiny), 0)
+    else:
+        masses = gains.astype(points.dtype)
+    extra = jnp.where(gains, spare + jnp.log(masses / masses.sum(axis=0)), 0)
+    return jnp.where(gains, jnp.logaddexp(jnp.where(gains, log_p, 0), extra), log_p)
 
 
 def _with_exact_favourite(log_p: Array, favourite: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from mdmjax import Simplex, solve
 from mdmjax.choice._kernel import log_choice_probabilities
+from mdmjax.choice._shards import on_host
 from mdmjax.marginals import MASK, Marginal, as_float
 
 
@@ -60,9 +61,9 @@ def _checked(utilities: Any, noise: Marginal, available: Any) -> tuple[Array, Ma
     # Inside a trace even operations on constants are traced, so look at the result and not the inputs.
     faults = _faults(jax.lax.stop_gradient((utilities, noise)), flags)
     if not isinstance(faults, jax.core.Tracer) and faults.any():
-        (*fault,) = np.argwhere(faults)[0].tolist()
-        case = f"Case {fault[1] if len(fault) == 2 else tuple(fault[1:])}" if fault[1:] else "The case"
-        raise ValueError(f"{case} {_FAULTS[fault[0]]}.")
+        fault, *index = np.argwhere(on_host(faults))[0].tolist()
+        case = f"Case {index[0] if len(index) == 1 else tuple(index)}" if index else "The case"
+        raise ValueError(f"{case} {_FAULTS[fault]}.")
     return utilities, noise, flags
 
 
@@ -110,7 +111,7 @@ def _log_probabilities(utilities: Array, noise: Marginal, flags: Array) -> Array
     def every_case(array: Array) -> Array:
         return jnp.broadcast_to(array, offered.shape).reshape(-1, j).T
 
-    # A faulty case is solved as a harmless one and then spoiled, in its value and its gradient.
+    # A product, unlike a selection, puts a faulty case's NaN into its gradient too.
     spoil = jnp.where(faulty, jnp.nan, 1).astype(utilities.dtype)
     values = jnp.where(offered & jnp.isfinite(utilities), utilities, 0) * spoil
     log_p = log_choice_probabilities(

@@ -88,18 +88,20 @@ def design_moments(layout: Layout | None, cases: Cases) -> tuple[Array, Array]:
     return _sum_blocks(per_block, layout, cases, None)[0]
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 4))
 def derivatives(
-    layout: Layout | None, cases: Cases, parameters: Array, noise: Marginal
+    layout: Layout | None, cases: Cases, parameters: Array, noise: Marginal, edges: bool
 ) -> tuple[Derivatives, Float[Array, "n p"]]:
     """The log-likelihood's derivatives, and each case's score.
 
     `parameters` holds the coefficients and then, if they are learned, the logarithms of the scales.
     """
-    return _sum_blocks(_block_derivatives, layout, cases, (parameters, noise))
+    return _sum_blocks(partial(_block_derivatives, edges), layout, cases, (parameters, noise))
 
 
-def _block_derivatives(block: _Block, shared: tuple[Array, Marginal]) -> tuple[Derivatives, Array]:
+def _block_derivatives(
+    edges: bool, block: _Block, shared: tuple[Array, Marginal]
+) -> tuple[Derivatives, Array]:
     parameters, noise = shared
     k = len(block.features)
     noise = noise._reshape((-1, 1))
@@ -108,7 +110,8 @@ def _block_derivatives(block: _Block, shared: tuple[Array, Marginal]) -> tuple[D
     def log_likelihood(parameters: Array) -> tuple[Array, Array]:
         scaled = noise if len(parameters) == k else noise * jnp.exp(parameters[k:, None])
         utilities = jnp.tensordot(parameters[:k], block.features, 1)
-        log_p = jnp.where(block.counts > 0, log_choice_probabilities(utilities, scaled, block.available), 0.0)
+        log_p = log_choice_probabilities(utilities, scaled, block.available, edges)
+        log_p = jnp.where(block.counts > 0, log_p, 0.0)
         return jnp.sum(weighted_counts * log_p), log_p
 
     def along(direction: Array) -> Any:
@@ -134,7 +137,7 @@ def cluster_sums(layout: Layout | None, clusters: int, scores: Array, members: A
 
 @partial(jax.jit, static_argnums=0)
 def wins_and_losses(layout: Layout | None, cases: Cases, direction: Array) -> tuple[Array, Array]:
-    """With `direction` as the coefficients, the total margins by which choices beat and trail their rivals."""
+    """With `direction` as the coefficients, how far in all the choices beat and trail their rivals."""
 
     def per_block(block: _Block, direction: Array) -> tuple[Any, None]:
         utilities = jnp.tensordot(direction, block.features, 1)

@@ -1,10 +1,13 @@
 """A fitted model's parameters, lined up with the features and alternatives of some data."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from mdmjax.choice._data import Data
+from mdmjax.choice._kernel import has_edges
 from mdmjax.choice._labels import CONSTANT, specific_name
 from mdmjax.marginals import Marginal
 
@@ -12,7 +15,7 @@ if TYPE_CHECKING:
     from mdmjax.choice._model import Model
 
 
-class Market(NamedTuple):
+class Market(eqx.Module):
     features: Any
     available: Any
     weights: Any
@@ -22,6 +25,7 @@ class Market(NamedTuple):
     noise: Marginal
     positions: np.ndarray | None  # of the data's alternatives among the model's, if their noises differ
     scales: np.ndarray | None
+    edges: bool = eqx.field(static=True)
 
 
 def market_for(model: "Model", data: Data) -> Market:
@@ -37,7 +41,7 @@ def market_for(model: "Model", data: Data) -> Market:
     for name in model.names:
         if name not in data.names and name not in constants and not any(_owns(a, name) for a in gone):
             raise ValueError(
-                f"The model needs the feature {name!r}, but the data has {list(data.names)}. Build the data "
+                f"The model needs the feature {name!r}, but the data has {list(data.names)}. Build it "
                 "with the same names, and the same base=, as for the fit."
             )
     for name in data.names:
@@ -52,6 +56,8 @@ def market_for(model: "Model", data: Data) -> Market:
                 "its utility and noise, with the others', to choice.probabilities."
             )
         positions = np.array([labels.index(str(label)) for label in data.alternatives])
+    with jax.enable_x64(True):
+        edges = has_edges(model.noise)
     return Market(
         data.features,
         data.available,
@@ -62,6 +68,7 @@ def market_for(model: "Model", data: Data) -> Market:
         model.noise,
         positions,
         model.scales,
+        edges,
     )
 
 

@@ -51,10 +51,10 @@ def maximize(evaluate: Callable[[np.ndarray], Point], point: Point, max_steps: i
         curvatures, axes = np.linalg.eigh(-point.hessian)
         is_peak = bool(np.all(curvatures > FLAT))
         curvatures = np.maximum(np.abs(curvatures), 1e-3 * FLAT)
-        damped = np.linalg.norm(point.gradient @ axes / curvatures) > radius
-        if damped:
-            curvatures = curvatures + np.linalg.norm(point.gradient) / radius
         step, gain = _step(point, axes / np.sqrt(curvatures), bundle)
+        if damped := np.linalg.norm(step) > radius:
+            curvatures = curvatures + np.linalg.norm(point.gradient) / radius
+            step, gain = _step(point, axes / np.sqrt(curvatures), bundle)
         length, noise = float(np.linalg.norm(step)), _ROUNDING * (1 + abs(point.value))
         settled = gain <= noise if bundle else length <= _LAST_STEP * (1 + np.linalg.norm(point.position))
         if is_peak and settled and not damped:
@@ -86,7 +86,7 @@ def _step(point: Point, root: np.ndarray, bundle: list[Point]) -> tuple[np.ndarr
 def _blend(point: Point, root: np.ndarray, bundle: list[Point]) -> tuple[np.ndarray, float]:
     """The convex combination of the pieces' slopes that minimizes `|slope|^2 / 2 + excess`.
 
-    Each point of the bundle stands for a smooth piece, extended back to `point`, where it lies `excess` above.
+    Each point of the bundle stands for a smooth piece, which at `point` would be `excess` higher.
     """
     _, values, gradients, _ = (np.array(field) for field in zip(point, *bundle, strict=True))
     moves = np.array([other.position - point.position for other in (point, *bundle)])

@@ -79,19 +79,32 @@ def decode_noise(node: Any, given: Marginal | None) -> Marginal:
 
 def describe(noise: Marginal) -> str:
     """A short formula, such as `Normal(loc=0, scale=1)`."""
-
-    def show(part: Any) -> str:
-        if isinstance(part, dict):
-            arguments = (f"{key}={show(value)}" for key, value in part.items() if key != "kind")
-            return f"{part['kind']}({', '.join(arguments)})"
-        if isinstance(part, list):
-            return f"[{', '.join(map(show, part[:6]))}{', ...' if len(part) > 6 else ''}]"
-        return f"{part:g}" if isinstance(part, float) else str(part)
-
     try:
-        return show(_encode(noise))
+        return _formula(_encode(noise))
     except _OwnFamily as family:
         return f"from {family}"
+
+
+def _formula(part: Any, entry: int | None = None) -> str:
+    """An encoded law or array as text; with `entry`, only that entry of it."""
+    match part:
+        case {"kind": "select", "among": among, "index": int(index)}:
+            return _formula(among[index])
+        case {"kind": "select", "among": among, "index": index}:
+            return _formula([_formula(among[k], j) for j, k in enumerate(index)])
+        case {"kind": "add", "to": law, "shift": shift}:
+            return f"({_formula(law, entry)} + {_formula(shift, entry)})"
+        case {"kind": "multiply", "of": law, "factor": factor}:
+            return f"{_formula(law, entry)} * {_formula(factor, entry)}"
+        case {"kind": kind, **arguments}:
+            return (
+                f"{kind}({', '.join(f'{key}={_formula(value, entry)}' for key, value in arguments.items())})"
+            )
+        case list() if entry is not None:
+            return _formula(part[entry])
+        case list():
+            return f"[{', '.join(map(_formula, part[:6]))}{', ...' if len(part) > 6 else ''}]"
+    return f"{part:g}" if isinstance(part, float) else str(part)
 
 
 def _quantiles(noise: Marginal) -> np.ndarray:

@@ -42,7 +42,7 @@ def on_host(array: Any) -> np.ndarray:
 
 
 def sum_over_shards(local: Callable, layout: Layout | None, cases: Any, shared: Any) -> tuple[Any, Any]:
-    """Run `local(cases, shared) -> (sums, rows)` on each shard; add up the sums and leave the rows in place."""
+    """Run `local(cases, shared) -> (sums, rows)` on each shard; add the sums, leave the rows in place."""
     if layout is None:
         return local(cases, shared)
 
