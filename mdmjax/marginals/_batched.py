@@ -14,6 +14,9 @@ from jax import Array
 class Batched(eqx.Module):
     """A pytree of float arrays whose leading axes are all `shape`. Nothing static depends on `shape`."""
 
+    # Equinox would make each bound method a pytree. That is slow, and `jax.jit(c.sf)` could not hash it.
+    __getattribute__ = object.__getattribute__
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the array of laws."""

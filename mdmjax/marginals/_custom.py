@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 
 from ._arrays import broadcast, joint_shape
 from ._domains import NUMBER, checked
-from ._elementary import epsilon, is_double, log_or_minus_infinity, tiny
+from ._elementary import epsilon, frozen_where, is_double, log_or_minus_infinity, reciprocal, tiny
 from ._law import Pair
 from ._placed import Placed
 from ._standard import Standard
@@ -117,6 +117,7 @@ def _upper_quantile_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array])
     (family, q), (d_family, dq) = primals, tangents
     z = _upper_quantile(family, q)
     d_sf = jax.jvp(lambda moved: moved.sf(z), (family,), (d_family,))[1]
-    density = Custom(family).pdf(z)
-    usable = density > tiny(z) ** 0.45
-    return z, (d_sf - dq) / jnp.where(usable, density, stop_gradient(jnp.maximum(density, tiny(z))))
+    density = jnp.maximum(Custom(family).pdf(z), tiny(z))
+    # Where the density nears underflow, derivatives in the parameters would overflow, so they are dropped.
+    faint = density < tiny(z) ** 0.45
+    return z, (jnp.where(faint, 0.0, d_sf) - dq) * reciprocal(frozen_where(faint, density))

@@ -37,9 +37,25 @@ def times(factor: Array, x: Array) -> Array:
     return jnp.where(jnp.isinf(x) & (factor != 0), unbounded, factor * finite_or_zero(x))
 
 
-def frozen_below(x: Array, floor: float) -> Array:
-    """x, held constant under differentiation below `floor`, where its inverse powers would overflow."""
-    return jnp.where(x < floor, stop_gradient(x), x)
+def frozen_where(frozen: Array, x: Array) -> Array:
+    """x, held constant under differentiation where `frozen` is true."""
+    return jnp.where(frozen, stop_gradient(x), x)
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1 / x. JAX's own derivative forms x^-2, which overflows for small x and makes NaN of a zero tangent."""
+    return 1 / x
+
+
+@jax.custom_jvp
+def small_log(x: Array) -> Array:
+    """log x, for an x that may be so small that its derivative needs `reciprocal`."""
+    return jnp.log(x)
+
+
+reciprocal.defjvps(lambda dx, inverse, _: -(dx * inverse) * inverse)
+small_log.defjvps(lambda dx, _, x: dx * reciprocal(x))
 
 
 def at_most(x: Array, limit: float) -> Array:
@@ -99,9 +115,9 @@ def log_exponential_cdf(log_x: Array) -> Array:
 def log_probability(p: Array, q: Array) -> Array:
     """log p, given also q = 1 - p."""
     small = p < q
-    return jnp.where(small, jnp.log(jnp.where(small, p, 1.0)), jnp.log1p(-jnp.where(small, 0.0, q)))
+    return jnp.where(small, small_log(jnp.where(small, p, 1.0)), jnp.log1p(-jnp.where(small, 0.0, q)))
 
 
 def log_or_minus_infinity(x: Array) -> Array:
     """log x, with a zero derivative at x = 0."""
-    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
+    return jnp.where(x <= 0, -jnp.inf, small_log(jnp.where(x <= 0, 1.0, x)))

@@ -17,6 +17,7 @@ from ._elementary import (
     log_probability,
     one_minus_exp,
     polynomial,
+    small_log,
 )
 from ._family import LocationScaleFamily
 from ._law import Pair
@@ -43,7 +44,7 @@ class StandardGumbel(Standard):
 
     def inverse(self, p: Array, q: Array) -> Pair:
         w = -log_probability(p, q)
-        z = -jnp.log(w)
+        z = -small_log(w)
         return z, z + w
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from ._arrays import Numbers, concrete
 from ._base import Marginal
 from ._domains import NUMBER, require
-from ._elementary import plus, times
+from ._elementary import plus, small_log, times
 from ._family import Family
 from ._law import Pair
 from ._placed import Placed
@@ -155,7 +155,8 @@ class StandardTriangular(Standard):
     def inverse(self, p: Array, q: Array) -> Pair:
         left, distance, mass = self._side_of_level(p, q)
         z = jnp.where(left, distance, jnp.where(p < q, (p + self.mode * q) / (1 + distance), 1 - distance))
-        return z, jnp.log(distance / 2) - jnp.log(mass)
+        width = jnp.where(left, self.mode, 1 - self.mode)
+        return z, (small_log(width / 4) - small_log(mass)) / 2
 
     def integrals(self, p: Array, q: Array, z: Array) -> Pair:
         left, distance, mass = self._side_of_level(p, q)

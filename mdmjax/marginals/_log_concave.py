@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ._derivatives import elementwise_tangent, moves, sparse_jvp
-from ._elementary import epsilon, is_double, log_one_minus_exp, log_probability
+from ._elementary import epsilon, is_double, log_one_minus_exp, log_probability, small_log
 from ._law import Pair
 from ._normal import normal_quantile
 from ._standard import Standard
@@ -82,7 +82,7 @@ class LogConcave(Standard):
         return self.log_density(y) - self.point(y)[1]
 
     def quantile_coordinate(self, p: Array, q: Array) -> Array:
-        log_level = jnp.log(jnp.where(p < q, p, q))
+        log_level = small_log(jnp.where(p < q, p, q))
         return _root(self, *jnp.broadcast_arrays(log_level, p < q, jax.tree.leaves(self)[0])[:2])
 
     def inverse(self, p: Array, q: Array) -> Pair:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._derivatives import moves, sparse_jvp
-from ._elementary import at_most, epsilon, finite_or_zero, frozen_below, times, tiny
+from ._elementary import at_most, epsilon, finite_or_zero, frozen_where, times, tiny
 from ._law import Law, Pair
 from ._standard import Standard
 
@@ -78,7 +78,7 @@ class Placed(Law):
     def diffuse_quantile(self, p: Array, q: Array) -> Pair:
         p, q = (jnp.where(x < tiny(x), tiny(x), x) for x in (p, q))
         # So far out, the quantile continues along its tangent: higher derivatives would overflow.
-        held_p, held_q = (frozen_below(x, tiny(x) ** 0.22) for x in (p, q))
+        held_p, held_q = (frozen_where(jnp.minimum(p, q) < tiny(x) ** 0.22, x) for x in (p, q))
         z, log_slope = self.standard.inverse(held_p, held_q)
         slope = jnp.exp(at_most(log_slope, math.log(1e-9 / tiny(p))))
         z = z + slope * jnp.where(p < q, p - held_p, held_q - q)
@@ -94,7 +94,9 @@ def _within(end: Any, reach: Any) -> Any:
 def _tail_and_slope(standard: Standard, u: Array) -> Pair:
     """At u = 0 and u = 1 the slope is the end of the support, or one rounding short of an infinite end."""
     none, whole = u < tiny(u), u >= 1
-    q = jnp.where(none, epsilon(u) / 2, jnp.where(whole, 1 - epsilon(u) / 2, frozen_below(u, tiny(u) ** 0.4)))
+    q = jnp.where(
+        none, epsilon(u) / 2, jnp.where(whole, 1 - epsilon(u) / 2, frozen_where(u < tiny(u) ** 0.4, u))
+    )
     z, _, tail = standard.split_at(1 - q, q)
     for reached, end in zip((whole, none), standard.support(), strict=True):
         z = jnp.where(reached & jnp.isfinite(end), finite_or_zero(end), z)

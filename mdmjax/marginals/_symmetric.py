@@ -9,7 +9,7 @@ from jax import Array
 
 from ._arrays import Numbers
 from ._domains import NON_NEGATIVE, NUMBER
-from ._elementary import log_probability, tiny
+from ._elementary import log_probability, reciprocal, small_log, tiny
 from ._family import SymmetricFamily
 from ._law import Pair
 from ._standard import Standard, Symmetric
@@ -52,7 +52,7 @@ class StandardLogistic(Symmetric):
         return _logistic_stop_loss(z)
 
     def inverse(self, p: Array, q: Array) -> Pair:
-        log_p, log_q = jnp.log(p), jnp.log(q)
+        log_p, log_q = small_log(p), small_log(q)
         return log_p - log_q, -log_p - log_q
 
     def tail(self, p: Array, q: Array, z: Array) -> Array:
@@ -89,7 +89,7 @@ class StandardLaplace(Symmetric):
         return self.pdf(z) - jnp.where(z >= 0, 0.0, z)
 
     def inverse(self, p: Array, q: Array) -> Pair:
-        size = -jnp.log(2 * jnp.where(p < q, p, q))
+        size = -small_log(2 * jnp.where(p < q, p, q))
         return jnp.where(p < q, -size, size), size + math.log(2)
 
     def tail(self, p: Array, q: Array, z: Array) -> Array:
@@ -139,7 +139,8 @@ class StandardScarf(Symmetric):
         return loss - jnp.where(upper, 0.0, z)
 
     def inverse(self, p: Array, q: Array) -> Pair:
-        return (p - q) / (2 * jnp.sqrt(p * q)), -1.5 * jnp.log(p * q) - math.log(4)
+        z = 0.5 * (p - q) * reciprocal(jnp.sqrt(p * q))
+        return z, -1.5 * small_log(p * q) - math.log(4)
 
     def tail(self, p: Array, q: Array, z: Array) -> Array:
         return jnp.sqrt(p * q)

@@ -80,7 +80,7 @@ class Table(Law):
         return jnp.zeros_like(self.values[..., 0])
 
     def diffuse_quantile(self, p: Array, q: Array) -> Pair:
-        return stop_gradient(finite_or_zero(self.mean())), jnp.zeros_like(p)
+        return finite_or_zero(self.mean()), jnp.zeros_like(p)
 
 
 class EvenTable(Table):

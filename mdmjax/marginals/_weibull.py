@@ -17,6 +17,7 @@ from ._elementary import (
     log_probability,
     one_minus_exp,
     polynomial,
+    small_log,
     tiny,
 )
 from ._family import ScaleFamily
@@ -70,7 +71,7 @@ class StandardWeibull(Standard):
 
     def inverse(self, p: Array, q: Array) -> Pair:
         w = -log_probability(q, p)
-        log_z = jnp.log(w) / self.k
+        log_z = small_log(w) / self.k
         return jnp.exp(log_z), (1 - self.k) * log_z + w - jnp.log(self.k)
 
     def integrals(self, p: Array, q: Array, z: Array) -> Pair:
