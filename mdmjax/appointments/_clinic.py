@@ -78,7 +78,8 @@ def map_days(
     for name, array in per_patient.items():
         if array.shape[-1:] not in ((), (1,), (n,)):
             raise ValueError(
-                f"{name} has shape {array.shape}, but there are {n} patients; give a scalar or one per patient."
+                f"{name} has shape {array.shape}, but there are {n} patients; "
+                "give a scalar or one per patient."
             )
     batches = {"durations": durations.shape[:-1]}
     batches |= {name: array.shape[:-1] for name, array in per_patient.items()}

@@ -15,8 +15,8 @@ from ._interior import Optimum, feasible_slots, first_point, interior_point, upp
 from ._ladder import Point, Rows, newton_solver, residuals
 
 
-# A batch runs one day at a time. So days that the closed form settles cost nothing here, and the n x n x atoms
-# arrays exist only once.
+# A batch runs one day at a time. So days that the closed form settles cost nothing here, and the
+# n x n x atoms arrays exist only once.
 @sequential_vmap
 def _optimum_if(
     needed: Array, durations: Marginal, rows: Rows, slots: Array, spread: Array, goal: Array

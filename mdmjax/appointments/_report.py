@@ -20,16 +20,13 @@ from ._schedule import Schedule
 _MOST_SIMULATED_VISITS = 50_000_000
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Outcome:
     """Expectations under one joint law, as NumPy arrays with a row for each schedule."""
 
     waiting: np.ndarray
     overtime: np.ndarray
     cost: np.ndarray
-
-    def __repr__(self) -> str:
-        return f"Outcome(waiting={self.waiting}, overtime={self.overtime}, cost={self.cost})"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +37,7 @@ class Report:
         names: the schedules' names.
         patients: the patients' names.
         slots: a row for each schedule.
-        independent: the simulated `.waiting` of each patient, `.overtime` and `.cost`, a row for each schedule.
+        independent: the simulated `.waiting` of each patient, `.overtime` and `.cost`, by schedule.
         worst_case: the same, exactly, under the joint law that is worst for every delay at once.
         standard_error: of each simulated cost. It errs on the high side, since the draws are stratified.
     """
