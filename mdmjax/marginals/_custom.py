@@ -87,8 +87,15 @@ class Custom(Standard):
         level = jnp.where(far, 0.5, jnp.where(p < q, p, 1 - q))
         z, slope = jax.jvp(self.family.quantile, (level,), (jnp.ones_like(level),))
         far_z = _upper_quantile(self.family, jnp.broadcast_to(jnp.where(far, q, 0.5), z.shape))
-        log_slope = jnp.where(far, -self.log_pdf(far_z), log_or_minus_infinity(slope))
+        density = self.pdf(far_z)
+        log_density = log_or_minus_infinity(frozen_where(_is_faint(density), density))
+        log_slope = jnp.where(far, -log_density, log_or_minus_infinity(slope))
         return jnp.where(far, far_z, z), log_slope
+
+
+def _is_faint(density: Array) -> Array:
+    """Where derivatives in the parameters would overflow, and so are dropped."""
+    return density < tiny(density) ** 0.45
 
 
 @jax.custom_jvp
@@ -118,6 +125,5 @@ def _upper_quantile_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array])
     z = _upper_quantile(family, q)
     d_sf = jax.jvp(lambda moved: moved.sf(z), (family,), (d_family,))[1]
     density = jnp.maximum(Custom(family).pdf(z), tiny(z))
-    # Where the density nears underflow, derivatives in the parameters would overflow, so they are dropped.
-    faint = density < tiny(z) ** 0.45
+    faint = _is_faint(density)
     return z, (jnp.where(faint, 0.0, d_sf) - dq) * reciprocal(frozen_where(faint, density))
