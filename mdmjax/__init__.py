@@ -1,20 +1,101 @@
 """Tight bounds on the expected optimum of a discrete problem when only the marginals are known."""
 
-import importlib
-from types import ModuleType
+import importlib as _importlib
+from types import ModuleType as _ModuleType
 
 from ._dual import dual_objective, separate
 from ._sampling import sample_worst_case
 from ._solution import Solution, Status
 from ._solve import bound, fenchel_young_loss, solve
-from .marginals import *
-from .polytopes import *
+from .marginals import (
+    Bernoulli,
+    Beta,
+    Discrete,
+    Empirical,
+    Exponential,
+    Gamma,
+    Gumbel,
+    Laplace,
+    Logistic,
+    LogNormal,
+    Marginal,
+    Normal,
+    Pareto,
+    Pert,
+    Scarf,
+    Triangular,
+    Uniform,
+    Weibull,
+    concat,
+    from_scipy,
+)
+from .polytopes import (
+    Birkhoff,
+    Closure,
+    Encoded,
+    Knapsack,
+    LNatural,
+    Paths,
+    Permutahedron,
+    Polyhedron,
+    Polytope,
+    Simplex,
+    TimeIndexed,
+    TopK,
+    Vertices,
+    ZeroOne,
+)
+
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Birkhoff",
+    "Closure",
+    "Discrete",
+    "Empirical",
+    "Encoded",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
+    "Knapsack",
+    "LNatural",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
+    "Marginal",
+    "Normal",
+    "Pareto",
+    "Paths",
+    "Permutahedron",
+    "Pert",
+    "Polyhedron",
+    "Polytope",
+    "Scarf",
+    "Simplex",
+    "Solution",
+    "Status",
+    "TimeIndexed",
+    "TopK",
+    "Triangular",
+    "Uniform",
+    "Vertices",
+    "Weibull",
+    "ZeroOne",
+    "bound",
+    "concat",
+    "dual_objective",
+    "fenchel_young_loss",
+    "from_scipy",
+    "sample_worst_case",
+    "separate",
+    "solve",
+]
 
 _APPLICATIONS = ("appointments", "choice", "conic", "optimize", "projects", "ranking")
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> _ModuleType:
     """Load an application on first use, so that importing the package stays quick."""
     if name in _APPLICATIONS:
-        return importlib.import_module(f".{name}", __name__)
+        return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..marginals import Marginal
 from .implicit import directional, implicit
-from .root import Root, bracketed_newton
+from .root import Root, bracketed_newton, just_below
 
 
 class Split(NamedTuple):
@@ -81,10 +81,10 @@ def split_by_sorting(law: Marginal, available: Array, total: Array) -> Split:
     values, masses = jax.lax.sort((-values, masses), num_keys=1, is_stable=False)
     place = jax.vmap(jnp.searchsorted, (0, 1))(jnp.cumsum(masses, axis=1), total)
     atom = -jnp.take_along_axis(values, place, axis=1, mode="clip").T
-    info = jnp.finfo(atom.dtype)
-    below = atom - jnp.maximum(info.eps * jnp.abs(atom), 8 * info.tiny)
     no = jnp.zeros(atom.shape, bool)
-    return _split_at(law, available, total, Root(atom, below, atom, no, ~no, jnp.ones(atom.shape, jnp.int32)))
+    return _split_at(
+        law, available, total, Root(atom, just_below(atom), atom, no, ~no, jnp.ones(atom.shape, jnp.int32))
+    )
 
 
 def _tangent(point: tuple[Array, Array], parameters: Any, tangents: Any) -> tuple[Array, Array]:

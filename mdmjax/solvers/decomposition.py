@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..marginals import as_marginal
-from .interior_point import find_optimum
 from .loops import while_loop
+from .masks import find_optimum
 from .objective import Objective, infeasibility
 from .program import Program
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .interior_point import Outcome, find_optimum
+from .interior_point import Outcome
+from .masks import find_optimum
 from .objective import Objective
 from .problem import Optimum, Problem, far_thresholds
 from .program import Program

@@ -71,7 +71,7 @@ def with_envelope(
     """
 
     def tangent(value: Array, parameters: Any, tangents: Any) -> Array:
-        law, eps, weights, mass, thresholds, entropy = parameters
+        law, _, weights, mass, thresholds, entropy = parameters
         terms = weights * payoff_tangent(law, tangents[0], mass, thresholds)
         change = jnp.sum(terms, axis=tuple(range(terms.ndim - value.ndim)))
         return change if tangents[1] is None else change + tangents[1] * entropy

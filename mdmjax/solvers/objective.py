@@ -1,6 +1,6 @@
 """The objective of one `Program`, and the bounds on its optimum that any iterate gives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -48,6 +48,23 @@ def magnitudes(law: Marginal) -> tuple[Array, Array]:
     return jnp.abs(mean), 2 * law.stop_loss(mean)
 
 
+def scale_of(
+    program: Program,
+    objective: Objective,
+    sizes: tuple[Array, Array],
+    variables: Array,
+    payoffs: Array,
+    bonus: Any,
+) -> Array:
+    """About the mean of `sum |c_i x_i|`. Where that is nearly nothing, the least cost still sets a scale."""
+    weights, reward = objective.weights, jnp.abs(objective.reward)
+    units = reward + program.spread(weights * (sizes[0] + sizes[1]))
+    least = jnp.min(jnp.where(units > 0, units, jnp.inf))
+    spread = weights * sizes[1] * variables[program.priced]
+    scale = jnp.sum(reward * variables + program.spread(jnp.abs(payoffs) + spread)) + bonus
+    return jnp.maximum(scale, jnp.where(jnp.isfinite(least), least, jnp.where(bonus > 0, 0, 1)))
+
+
 def certify(
     program: Program,
     objective: Objective,
@@ -82,15 +99,6 @@ def certify(
     )
     upper = jnp.sum(duals * program.target) + losses.sum() + jnp.where(free, best, gains * pinned).sum()
 
-    # Where the optimum is nearly nothing, the least cost still sets a scale.
-    size, deviation = sizes
-    units = jnp.abs(reward) + program.spread(weights * (size + deviation))
-    least = jnp.min(jnp.where(units > 0, units, jnp.inf))
-    scale = (
-        jnp.sum(jnp.abs(payoffs) + weights * deviation * masses)
-        + jnp.sum(jnp.abs(reward) * variables)
-        + bonus
-    )
-    scale = jnp.maximum(scale, jnp.where(jnp.isfinite(least), least, jnp.where(bonus > 0, 0, 1)))
+    scale = scale_of(program, objective, sizes, variables, payoffs, bonus)
     feasible = residual.max() <= rounding**0.625
     return Certificate(jnp.where(feasible, lower + bonus, -jnp.inf), upper, scale, entropy, thresholds)

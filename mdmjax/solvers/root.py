@@ -32,6 +32,12 @@ class _Search(NamedTuple):
     sweep: Array
 
 
+def just_below(values: Array) -> Array:
+    """A float or two lower, so that `sf(just_below(t))` is `P(c >= t)`."""
+    info = jnp.finfo(values.dtype)
+    return values - jnp.maximum(info.eps * jnp.abs(values), 8 * info.tiny)
+
+
 def _middle_float(low: Array, high: Array) -> Array:
     """The float with as many floats between it and `low` as between it and `high`."""
     integer = jnp.dtype(f"int{8 * low.dtype.itemsize}")

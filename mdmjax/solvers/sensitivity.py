@@ -63,7 +63,17 @@ def _solve_linearized(system: System, hessian: Array, floor: Array, rhs: tuple[A
 
         return jax.lax.fori_loop(0, _REFINEMENTS, refine, jax.tree.map(lambda part: part * (0 * floor), rhs))
 
-    return jax.lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+    # One vector, since transposition refuses a right-hand side of which a part is a constant zero.
+    def joined(function: Any) -> Any:
+        return lambda vector: jnp.concatenate(function(tuple(jnp.split(vector, [len(hessian)]))))
+
+    found = jax.lax.custom_linear_solve(
+        joined(product),
+        jnp.concatenate(rhs),
+        lambda _, rhs: joined(lambda b: solve(product, b))(rhs),
+        symmetric=True,
+    )
+    return jnp.split(found, [len(hessian)])
 
 
 def _point_tangent(point: Any, conditions: _Conditions, tangents: Any) -> Any:

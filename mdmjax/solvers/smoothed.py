@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ..marginals import Marginal
 from .implicit import directional, implicit
-from .root import bracketed_newton
+from .root import bracketed_newton, just_below
 
 
 def _log(values: Array) -> Array:
@@ -49,7 +49,7 @@ def _log_mass_of_atoms(law: Marginal, eps: Array, t: Array) -> tuple[Array, Arra
     """The same in closed form: each atom holds its own curve, up to the mass at or above it."""
     values, masses = (jnp.moveaxis(part, -1, 0) for part in law._atoms())
     info = jnp.finfo(t.dtype)
-    reach = _log(law.sf(values - jnp.maximum(info.eps * jnp.abs(values), 8 * info.tiny)))
+    reach = _log(law.sf(just_below(values)))
     curves = jnp.where(masses > 0, (values - t) / eps - 1, -jnp.inf)
     log_mass = jnp.max(jnp.minimum(reach, curves), axis=0)
     return jnp.maximum(log_mass, jnp.log(info.tiny)), jnp.any((curves == log_mass) & (curves < reach), axis=0)

@@ -1,0 +1,54 @@
+"""Quantities between two bounds, as a primal-dual barrier method carries them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+class Box(NamedTuple):
+    """Quantities in (0, 1): their distance to each bound, kept apart for accuracy, and its multiplier."""
+
+    low: Array
+    high: Array
+    low_price: Array
+    high_price: Array
+
+    @staticmethod
+    def centred(low: Array, barrier: Array) -> "Box":
+        return Box(low, 1 - low, barrier / low, barrier / (1 - low))
+
+    @property
+    def stiffness(self) -> Array:
+        return self.low_price / self.low + self.high_price / self.high
+
+    @property
+    def slackness(self) -> Array:
+        return self.low * self.low_price + self.high * self.high_price
+
+    def absorbing(self, gains: Array) -> "Box":
+        """With the multipliers raised until they balance these marginal gains."""
+        return Box(
+            self.low,
+            self.high,
+            self.low_price + jnp.maximum(-gains, 0),
+            self.high_price + jnp.maximum(gains, 0),
+        )
+
+    def push(self, aim: tuple[Any, Any]) -> Array:
+        return aim[0] / self.low - aim[1] / self.high
+
+    def direction(self, move: Array, aim: tuple[Any, Any]) -> "Box":
+        """The change that goes with `move` if distance times multiplier is to become `aim`."""
+        low_price = (aim[0] - self.low_price * move) / self.low - self.low_price
+        high_price = (aim[1] + self.high_price * move) / self.high - self.high_price
+        return Box(move, -move, low_price, high_price)
+
+    def shrinkage(self, change: "Box") -> Array:
+        """The largest share of itself that a positive quantity loses in a full step. Unpriced ones are free."""
+        primal = jnp.maximum(-change.low / self.low, -change.high / self.high)
+        dual = jnp.maximum(-change.low_price / self.low_price, -change.high_price / self.high_price)
+        return jnp.max(jnp.where(self.low_price > 0, jnp.maximum(primal, dual), 0), initial=0)
+
+    def moved(self, change: "Box", length: Array) -> "Box":
+        return Box(*(value + length * step for value, step in zip(self, change, strict=True)))
