@@ -91,7 +91,7 @@ def advance(
         return change, shrinkage, sound
 
     def corrected(aim: Array, change: Box) -> tuple[Array, Array]:
-        return aim - change.lochange.low_price, aim - change.high * change.high_price
+        return aim - change.low * change.low_price, aim - change.high * change.high_price
 
     affine, shrinkage, _ = newton((0, 0), [(0, 0)] * len(kinds))
     reach = 1 / jnp.maximum(shrinkage, 1)
