@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..solvers.decomposition import draw_vertices
+from ..solvers.general import solve_program
 from ..solvers.presolve import Affine, build_program, check_size
-from ..solvers.problem import Optimum
+from ..solvers.problem import Optimum, Problem
 from ..solvers.program import Program
 from ..solvers.systems import Margins
+from ..solvers.transport import find_transport
 from .arguments import whole_number
 from .base import Polytope, binary_levels
 
@@ -78,6 +80,11 @@ class Birkhoff(Polytope):
             anchor=zeros,
             first_priced=0,
         )
+
+    def _solve(self, problem: Problem) -> Optimum:
+        if problem.eps is not None or problem.law._has_atoms or self.n == 1:
+            return super()._solve(problem)
+        return solve_program(self._program(), self._level_table(), problem, find_transport)
 
     def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
         columns = draw_permutations(key, optimum.masses.reshape(self.shape), count)[..., None]

@@ -1,0 +1,68 @@
+"""Over-relaxed Sinkhorn sweeps: duals a and b that make `exp(gains - a[:, None] - b)` doubly stochastic."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .dense import matmul
+from .loops import while_loop
+
+_SWEEPS_PER_STEP = 10
+
+
+class _Sweeps(NamedTuple):
+    rows: Array
+    columns: Array
+    relaxation: Array
+    error: Array  # the root mean square of the last correction
+    worst: Array
+    steps: Array
+
+
+def _relaxed(state: _Sweeps, error: Array) -> Array:
+    """Young's optimal factor for the rate of convergence just seen, approached from below."""
+    omega = state.relaxation
+    rate = jnp.minimum((error / state.error) ** (1 / _SWEEPS_PER_STEP), 0.9999)
+    plain_rate = jnp.minimum((rate + omega - 1) ** 2 / (rate * omega**2), 1)
+    best = jnp.minimum(2 / (1 + jnp.sqrt(1 - plain_rate)), jnp.minimum(2 - 0.7 * (2 - omega), 1.92))
+    return jnp.where(rate > (omega - 1) ** 0.7, best, omega)
+
+
+def sinkhorn(
+    gains: Float[Array, "n n"], rows: Array, columns: Array, accuracy: Array, max_steps: Array
+) -> tuple[Array, Array, Array]:
+    """Improve the duals until each sum is within `accuracy` of 1. Also returns the steps, of ten sweeps each."""
+    reach = jnp.log(jnp.finfo(gains.dtype).max) / 4
+
+    def unfinished(state: _Sweeps) -> Array:
+        return (state.worst > accuracy) & (state.steps < max_steps)
+
+    def on_one_kernel(outer: _Sweeps) -> _Sweeps:
+        """A sweep is two matrix-vector products, until the corrections grow enough to need a new kernel."""
+        kernel = jnp.exp(gains - outer.rows[:, None] - outer.columns)
+
+        def step(state: _Sweeps) -> _Sweeps:
+            def corrected(duals: Array, sums: Array) -> tuple[Array, Array]:
+                excess = jnp.log(sums) - duals
+                return duals + excess + (state.relaxation - 1) * jnp.clip(excess, -1, 1), excess
+
+            def sweep(_: int, duals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                rows = corrected(duals[0], matmul(kernel, jnp.exp(-duals[1])))[0]
+                return rows, *corrected(duals[1], matmul(jnp.exp(-rows), kernel))
+
+            rows, columns, excess = jax.lax.fori_loop(0, _SWEEPS_PER_STEP, sweep, (*state[:2], state.columns))
+            error = jnp.sqrt(jnp.mean(excess**2))
+            return _Sweeps(rows, columns, _relaxed(state, error), error, jnp.abs(excess).max(), state.steps + 1)
+
+        def in_range(state: _Sweeps) -> Array:
+            return unfinished(state) & (jnp.maximum(jnp.abs(state.rows), jnp.abs(state.columns)).max() < reach)
+
+        inner = while_loop(in_range, step, outer._replace(rows=0 * rows, columns=0 * columns), kernel)
+        return inner._replace(rows=outer.rows + inner.rows, columns=outer.columns + inner.columns)
+
+    far = jnp.full((), jnp.inf, gains.dtype)
+    first = _Sweeps(rows, columns, jnp.full_like(far, 1.4), far, far, jnp.zeros((), jnp.int32))
+    last = while_loop(unfinished, on_one_kernel, first, (gains, accuracy, max_steps))
+    return last.rows, last.columns, last.steps
