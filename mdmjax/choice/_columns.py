@@ -25,6 +25,8 @@ def column(frame: Any, name: Any) -> Any:
 def numbers(frame: Any, name: Any, cases: np.ndarray) -> np.ndarray:
     """A column as floats, NaN where it is empty. `cases` labels its rows."""
     given = column(frame, name)
+    if given.dtype.kind in "mM":
+        raise ValueError(f"Column {name!r} holds dates or durations; convert it to numbers, such as minutes.")
     parsed = require("pandas", "pandas").to_numeric(given, errors="coerce")
     text = np.flatnonzero(parsed.isna().to_numpy() & given.notna().to_numpy())
     if text.size:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mdmjax.choice import _frames
 from mdmjax.choice._labels import Label, as_label, refuse
-from mdmjax.choice._shards import beside, on_host
+from mdmjax.choice._shards import beside, layout_of, on_host
 
 
 class Data:
@@ -69,6 +69,10 @@ class Data:
         return self.features.shape[0]
 
     def __getitem__(self, rows: Any) -> "Data":
+        if layout_of(self.features) is not None:
+            raise ValueError(
+                "These data are sharded; select cases before sharding them, or give weights of 0."
+            )
         rows = np.atleast_1d(np.arange(len(self))[rows])
         part = copy.copy(self)
         for name in ("features", "chosen", "available", "weights", "panel", "cases"):

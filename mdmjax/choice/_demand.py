@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from mdmjax import Simplex, bound
 from mdmjax.choice._data import Data
@@ -24,7 +24,7 @@ def answer(question: Callable, market: Market, per_case: Data | None, *arguments
     return result if per_case is not None and isinstance(per_case.features, jax.Array) else np.array(result)
 
 
-def _weighted_sum(features: Array, coefficients: Array) -> Float[Array, "n j"]:
+def _weighted_sum(features: Array, coefficients: ArrayLike) -> Float[Array, "n j"]:
     return jnp.sum(features.astype(float) * coefficients, axis=-1)
 
 

@@ -36,7 +36,7 @@ class Design:
         # Each feature's name, its values, and the alternatives to which they apply.
         self.terms: list[tuple[str, Any, np.ndarray]] = []
 
-    def refuse(self, bad: np.ndarray, problem: str) -> None:
+    def refuse(self, bad: Any, problem: str) -> None:
         refuse(bad, problem, self.cases, self.alternatives)
 
     def add_feature(self, name: str, values: np.ndarray, owners: Sequence[Label], *, specific: bool) -> None:

@@ -45,6 +45,8 @@ def fit(
         raise ValueError(f"data is a {type(data).__name__}; wrap it in choice.Data, or use Data.from_long.")
     if data.chosen is None or len(data) == 0:
         raise ValueError("data holds no choices to fit; give chosen, or a choice, counts or shares column.")
+    if not data.names:
+        raise ValueError("data has no features; give the frame reader features=, or constants=True.")
     k = len(data.names)
     names = data.names + (scale_names(data.alternatives) if learn_scales else ())
     held = ({names[k]: 1.0} if learn_scales else {}) | dict(fixed or {})

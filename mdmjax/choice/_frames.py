@@ -96,6 +96,11 @@ def from_long(
         answers = column(frame, choice)
         if answers.dropna().isin([0, 1, False, True]).all():
             chosen = design.chosen_from_flags(table(numbers(frame, choice, design.cases[rows])))
+        elif set(map(as_label, answers.dropna().unique())).isdisjoint(design.alternatives):
+            raise ValueError(
+                f"Column {choice!r} holds {answers.dropna().unique()[:4].tolist()}; expected 0 and 1, False "
+                f"and True, or the chosen one of {design.alternatives}."
+            )
         else:
             chosen = design.chosen_from_labels(per_case(str(choice), answers.to_numpy(object, na_value=None)))
     elif outcome is not None:

@@ -61,7 +61,7 @@ def _sum_blocks(per_block: Callable, layout: Layout | None, cases: Cases, shared
 
     def local(cases: Cases, shared: Any) -> tuple[Any, Any]:
         n, j, k = cases.features.shape
-        blocks = -(-n // max(_BLOCK_VALUES // (j * max(k, 1)), 64))
+        blocks = -(-n // max(_BLOCK_VALUES // (j * k), 64))
         size = -(-n // blocks)
         starts = jnp.minimum(jnp.arange(blocks) * size, n - size)
         sums, rows = jax.lax.map(

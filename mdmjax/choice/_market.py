@@ -52,7 +52,7 @@ def market_for(model: "Model", data: Data) -> Market:
     if model.scales is not None or model.noise.shape not in [(), (1,)]:
         if new:
             raise ValueError(
-                f"Alternative {new[0]!r} is new, and each of the model's has its own noise. Give it one: pass "
+                f"Alternative {new[0]!r} is new, and the model has no noise for it. Instead, pass "
                 "its utility and noise, with the others', to choice.probabilities."
             )
         positions = np.array([labels.index(str(label)) for label in data.alternatives])

@@ -48,8 +48,10 @@ class Objective:
             self.latest = latest = jax.tree.map(np.asarray, sums)
             self.report(float(latest.value))
             with np.errstate(invalid="ignore"):
-                totals = float(latest.value), basis.T @ latest.gradient, basis.T @ latest.hessian @ basis
-            return Point(position, *(total / self.choices for total in totals))
+                gradient, hessian = basis.T @ latest.gradient, basis.T @ latest.hessian @ basis
+            return Point(
+                position, latest.value / self.choices, gradient / self.choices, hessian / self.choices
+            )
 
         first = evaluate(np.zeros(basis.shape[1]))
         if not is_finite(first):

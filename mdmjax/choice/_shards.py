@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 
 class Layout(NamedTuple):
     """The mesh axes over which the cases are split."""
 
-    mesh: Mesh
+    mesh: Mesh | AbstractMesh
     axes: str | tuple[str, ...]
 
 

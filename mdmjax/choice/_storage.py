@@ -126,7 +126,6 @@ def _labels(body: dict[str, Any], key: str, types: tuple[type, ...]) -> tuple[An
 
 def _finite(body: dict[str, Any], key: str, shape: tuple[int, ...]) -> np.ndarray:
     array = read_array(body, key)
-    # An empty matrix is written as an empty list.
-    if array.shape != (shape if all(shape) else (0,)) or not np.isfinite(array).all():
+    if array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"{key!r} must hold finite numbers of shape {shape}")
-    return array.reshape(shape)
+    return array

@@ -212,7 +212,9 @@ def test_bad_options_are_refused(logit_data, options, message):
         choice.fit(logit_data, **options)
 
 
-def test_data_without_choices_are_refused(logit_data):
+def test_data_without_choices_or_features_are_refused(logit_data):
+    with pytest.raises(ValueError, match="no features"):
+        choice.fit(choice.Data(logit_data.features[:, :, :0], logit_data.chosen))
     for data in (choice.Data(logit_data.features), logit_data[:0]):
         with pytest.raises(ValueError, match="no choices"):
             choice.fit(data)
