@@ -49,31 +49,33 @@ def fifty_patients():
 
 
 def batch_of_schedules(count=2000, scenarios=5000, timed_on=3):
-    """Both sides get the same normal marginals, which HiGHS needs cut into scenarios."""
+    """HiGHS needs normal marginals cut into scenarios. We get the marginals, and then those scenarios too."""
     means, deviations, horizons = random_clinics(np.random.default_rng(0), (count, 5))
-    durations = mdm.Normal(means, deviations)
-    ours = timed(lambda: appointments.schedule(durations, horizons), seconds=0.3)
-    assert ours.result.converged.all()
+    atoms = means[..., None] + deviations[..., None] * ndtri((np.arange(scenarios) + 0.5) / scenarios)
+    peers = [solve_scenarios(atoms[k].T, horizons[k], **HIGHS_OPTIONS[5]) for k in range(timed_on)]
 
-    midpoints = ndtri((np.arange(scenarios) + 0.5) / scenarios)[:, None]
-    peers = [
-        solve_scenarios(means[k] + deviations[k] * midpoints, horizons[k], **HIGHS_OPTIONS[5])
-        for k in range(timed_on)
+    def row(kind, durations):
+        ours = timed(lambda: appointments.schedule(durations, horizons), seconds=0.3)
+        assert ours.result.converged.all()
+
+        def error(slots):
+            costs = appointments.worst_case_cost(slots, durations[:timed_on])
+            return float(np.abs(costs / ours.result.lower[:timed_on] - 1).max())
+
+        return Row(
+            f"{count:,} five-patient schedules in one batch, {kind}",
+            f"HiGHS, {scenarios:,} scenarios, timed on {timed_on}",
+            ours,
+            count * statistics.mean(peer.seconds for peer in peers),
+            5000,
+            error(ours.result.slots[:timed_on]),
+            error(np.stack([peer.slots for peer in peers])),
+        )
+
+    return [
+        row("normal marginals", mdm.Normal(means, deviations)),
+        row(f"{scenarios:,} atoms each", mdm.Empirical(atoms)),
     ]
-
-    def error(slots):
-        costs = appointments.worst_case_cost(slots, durations[:timed_on])
-        return float(np.abs(costs / ours.result.lower[:timed_on] - 1).max())
-
-    return Row(
-        f"{count:,} five-patient schedules in one batch, normal marginals",
-        f"HiGHS, {scenarios:,} scenarios, timed on {timed_on}",
-        ours,
-        count * statistics.mean(peer.seconds for peer in peers),
-        5000,
-        error(ours.result.slots[:timed_on]),
-        error(np.stack([peer.slots for peer in peers])),
-    )
 
 
 CASES = [five_patients, fifty_patients, batch_of_schedules]

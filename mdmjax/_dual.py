@@ -5,22 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from . import _inputs
 from ._solution import Status
 from ._solve import level_probabilities, reported, status_of, voided
-from .marginals import Marginal, as_float, as_marginal
+from .marginals import Marginal, as_marginal
 from .polytopes import Polytope
-from .polytopes.arguments import reals
 
 
 def _potentials(psi: ArrayLike, X: Polytope) -> Array:
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(psi)):
-        reals("psi", psi, None)
-    psi = as_float(psi)
-    _inputs.batch_shape("psi", psi.shape, X, np.shape(getattr(X, "levels", ()))[-1:])
+    _inputs.check_polytope(X)
+    psi = _inputs.finite_numbers("psi", psi)
+    _inputs.batch_shape("psi", psi.shape, X, X.levels.shape[-1:])
     return psi
 
 
@@ -87,16 +84,14 @@ def _separate(psi: Array, X: Polytope, eps: Any) -> tuple[Array, Array]:
         flat, X, eps, jnp.zeros(flat.shape[:2], bool), jnp.ones(len(flat), bool)
     )
     sound = status == Status.CONVERGED.value
-    persistence = level_probabilities(voided(masses, sound))
-    return voided(value, sound).reshape(batch).astype(psi.dtype), persistence.reshape(psi.shape).astype(
-        psi.dtype
-    )
+    value, persistence = voided(value, sound), level_probabilities(voided(masses, sound))
+    return value.reshape(batch).astype(psi.dtype), persistence.reshape(psi.shape).astype(psi.dtype)
 
 
 @jax.jit
 def _dual_objective(psi: Array, c: Marginal, X: Polytope, eps: Any) -> Array:
     axes = len(X.shape)
-    batch = jnp.broadcast_shapes(psi.shape[: psi.ndim - axes - 1], c.shape[: c.ndim - axes])
+    batch = _inputs.joint_batch(psi=psi.shape[: psi.ndim - axes - 1], c=c.shape[: c.ndim - axes])
     dtype = jnp.result_type(psi, *jax.tree.leaves(c))
     if not math.prod(batch):
         return jnp.zeros(batch, dtype)

@@ -8,27 +8,47 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .marginals import Marginal, as_marginal
+from .marginals import Marginal, as_float, as_marginal
 from .polytopes import Polytope
-from .polytopes.arguments import whole_number
+from .polytopes.arguments import reals, whole_number
 from .solvers.problem import Problem
 
 DEFAULT_MAX_STEPS = 200
+
+
+def check_polytope(X: Any) -> None:
+    if not isinstance(X, Polytope):
+        raise ValueError(f"X must be a polytope, such as mdmjax.Simplex(3), but it is {type(X).__name__}.")
 
 
 def batch_shape(
     name: str, shape: tuple[int, ...], X: Polytope, trailing: tuple[int, ...] = ()
 ) -> tuple[int, ...]:
     """The axes of `shape` that come before `X.shape + trailing`."""
-    if not isinstance(X, Polytope):
-        raise ValueError(f"X must be a polytope, such as mdmjax.Simplex(3), but it is {type(X).__name__}.")
     expected = X.shape + trailing
     if shape[-len(expected) :] != expected:
         raise ValueError(f"{name} has shape {shape}, but {X!r} needs a shape that ends in {expected}.")
     return shape[: -len(expected)]
 
 
+def joint_batch(**batches: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that the named arguments' batch axes broadcast to."""
+    try:
+        return jnp.broadcast_shapes(*batches.values())
+    except ValueError:
+        listed = " and ".join(f"{name} has the batch shape {shape}" for name, shape in batches.items())
+        raise ValueError(f"{listed}, which do not broadcast together.") from None
+
+
+def finite_numbers(name: str, values: Any) -> Array:
+    """A float array, checked if it is concrete."""
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        reals(name, values, None)
+    return as_float(values)
+
+
 def costs(c: Any, X: Polytope) -> Marginal:
+    check_polytope(X)
     c = as_marginal(c)
     batch_shape("c", c.shape, X)
     return c
@@ -48,9 +68,13 @@ def non_negative(name: str, value: Any) -> Any:
         )
     if isinstance(value, jax.core.Tracer):
         return value
-    if not 0 <= float(value) < math.inf:
-        raise ValueError(f"{name} = {value}, but it must be finite and not negative.")
-    return float(value)
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} = {value!r}, but it must be a number.") from None
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} = {number}, but it must be finite and not negative.")
+    return number
 
 
 def smoothing(eps: Any) -> Any:
@@ -61,7 +85,7 @@ def smoothing(eps: Any) -> Any:
 
 def limits(tol: Any, max_steps: Any) -> tuple[Any, Any]:
     if max_steps is not None and not isinstance(max_steps, jax.core.Tracer):
-        max_steps = whole_number("max_steps", max_steps, 0)
+        max_steps = min(whole_number("max_steps", max_steps, 0), np.iinfo(np.int32).max)
     return None if tol is None else non_negative("tol", tol), max_steps
 
 

@@ -58,16 +58,19 @@ def sample_worst_case(
     fails, or the polytope turns out to have fractional vertices, this raises; under `jit` or `vmap` that
     problem's draws are NaN instead.
     """
-    c, n = _inputs.costs(c, X), whole_number("n", n, 0)
+    c, n, sign = _inputs.costs(c, X), whole_number("n", n, 0), _inputs.sign_of(sense)
+    if not hasattr(key, "dtype"):
+        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), but it is {key!r}.")
     if 0 in c.shape:
         return jnp.zeros((n, *c.shape), c.dtype), jnp.zeros((n, *c.shape), c.dtype)
-    costs, points, status, integral = _sample(key, c, X, n, _inputs.sign_of(sense))
+    costs, points, status, integral = _sample(key, c, X, n, sign)
     if not isinstance(status, jax.core.Tracer):
         batch = _inputs.batch_shape("c", c.shape, X)
         raise_for_status(np.reshape(status, batch))
         if not np.all(integral):
             raise ValueError(
-                f"{X!r} has a fractional vertex at the optimum, so its bound is only an upper bound on Z* and no "
-                "joint law attains it. Add constraints that make every vertex 0/1, or list the points in Vertices."
+                f"{X!r} has a fractional vertex at the optimum, so its bound is only an upper bound on Z* "
+                "and no joint law attains it. Add constraints that make every vertex 0/1, or list the "
+                "points in Vertices."
             )
     return costs, points

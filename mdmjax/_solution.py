@@ -77,6 +77,7 @@ class Solution(eqx.Module):
     steps: Int[Array, "*batch"]
     """The iterations taken."""
     _state: Any
+    _outline: tuple[Any, ...] = eqx.field(static=True)
 
     def check(self) -> "Solution":
         """Return this solution, or raise `RuntimeError` for the first problem that did not converge."""
@@ -97,7 +98,7 @@ class Solution(eqx.Module):
             f"{count} {Status(code).name}" if self.status.ndim else Status(code).name
             for code, count in zip(codes, counts, strict=True)
         ]
-        lines = [f"  status      = {', '.join(tally)}"]
+        lines = [f"  status      = {', '.join(tally) or 'no problems'}"]
         for name, array in fields.items():
             label = f"  {name:<11} = "
             digits = 4 if name == "x" else 9

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from . import _inputs
 from ._solution import Solution, Status
-from .marginals import Marginal, as_float
+from .marginals import Marginal
 from .polytopes import Polytope
 from .polytopes.arguments import whole_number
-from .solvers.problem import Optimum
+from .solvers.problem import KEPT, Optimum
 
 
 def level_probabilities(masses: Array) -> Array:
@@ -62,6 +62,11 @@ def solve_flat(
     )
 
 
+def _outline(X: Polytope) -> tuple[Any, ...]:
+    """Polytopes that agree in this have the same variables, so one's solution can start the other's."""
+    return repr(X), *(jnp.shape(leaf) for leaf in jax.tree.leaves(X))
+
+
 def _solution(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps: Any, sign: int) -> Solution:
     optimum, status = solve_flat(c if sign > 0 else -c, X, eps, tol, max_steps, warm)
     levels = X._level_table()
@@ -73,9 +78,8 @@ def _solution(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps
     value, lower, upper = (sign * reported(part, status, sound=sound) for part in (optimum.value, *ends))
     x = levels[:, 0].astype(c.dtype) + jnp.sum(steps * masses, axis=-1)
     persistence, converged = level_probabilities(masses), status == Status.CONVERGED.value
-    return Solution(
-        value, lower, upper, x, persistence, sign * psi, converged, status, optimum.steps, optimum.state
-    )
+    fields = (value, lower, upper, x, persistence, sign * psi, converged, status, optimum.steps)
+    return Solution(*fields, optimum.state, _outline(X))
 
 
 def _value(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps: Any, sign: int) -> Array:
@@ -84,13 +88,19 @@ def _value(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps: A
 
 
 def _in_chunks(function: Callable[..., Any], members: Any, count: int, chunk_size: int) -> Any:
-    """Backward passes solve each chunk again, so memory holds one chunk's work either way."""
-    chunks = -(-count // chunk_size)
-    index = jnp.minimum(jnp.arange(chunks * chunk_size), count - 1).reshape(chunks, chunk_size)
-    one = jax.checkpoint(lambda rows: function(*jax.tree.map(lambda leaf: leaf[rows], members)))
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], jax.lax.map(one, index)
-    )
+    """Backward passes redo each chunk's work, but for what a method marks as kept, so memory stays small."""
+    fewest = -(-count // chunk_size)
+    chunks = next((even for even in range(fewest, 2 * fewest) if count % even == 0), fewest)
+    size = -(-count // chunks)
+
+    def split(leaf: Array) -> Array:
+        padding = [(0, chunks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(chunks, size, *leaf.shape[1:])
+
+    policy = jax.checkpoint_policies.save_only_these_names(KEPT)
+    one = jax.checkpoint(lambda chunk: function(*chunk), policy=policy, prevent_cse=False)
+    results = jax.lax.map(one, jax.tree.map(split, members))
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "sign", "chunk_size"))
@@ -145,7 +155,10 @@ def _call(
     chunk_size: Any,
 ) -> Any:
     c = _inputs.costs(c, X)
-    if warm_start is not None and (not isinstance(warm_start, Solution) or warm_start.x.shape != c.shape):
+    if warm_start is not None and not (
+        isinstance(warm_start, Solution)
+        and (warm_start.x.shape, warm_start._outline) == (c.shape, _outline(X))
+    ):
         raise ValueError(
             f"warm_start must be the Solution of a problem on the same X, with costs of shape {c.shape}."
         )
@@ -210,8 +223,11 @@ def fenchel_young_loss(
 
     Its gradient in a shift of `c` is `solve(c, X).x - x_observed`.
     """
-    c, observed = _inputs.costs(c, X), as_float(x_observed)
-    _inputs.batch_shape("x_observed", observed.shape, X)
+    c, observed = _inputs.costs(c, X), _inputs.finite_numbers("x_observed", x_observed)
+    _inputs.joint_batch(
+        c=_inputs.batch_shape("c", c.shape, X),
+        x_observed=_inputs.batch_shape("x_observed", observed.shape, X),
+    )
     # A masked option that was not chosen pays nothing, rather than 0 times infinity.
     payoffs = jnp.where(c._masked() & (observed == 0), 0, c.mean()) * observed.astype(c.dtype)
     return bound(c, X, eps=eps) - payoffs.sum(axis=tuple(range(-len(X.shape), 0)))

@@ -44,9 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
             names, observed, means, best.starts.tolist(), best.slots.tolist(), strict=True
         )
     ]
-    print(
-        f"{arguments.file.name}: {len(names)} patients, who take {means.sum():.2f} on average; horizon {horizon:g}"
-    )
+    print(f"{arguments.file.name}: {len(names)} patients, mean total {means.sum():.2f}, horizon {horizon:g}")
     if all(min(column) == max(column) for column in observed):
         print(
             "\nThis file has no uncertainty: each patient always takes the same time. Add more observations."

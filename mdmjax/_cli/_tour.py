@@ -8,7 +8,6 @@ import numpy as np
 import optax
 
 import mdmjax as mdm
-from mdmjax.optimize import minimize
 
 from ._layout import bar, heading, table
 
@@ -37,16 +36,21 @@ def _certified(label: str, solution: mdm.Solution) -> str:
     return f"\n  {label}: {solution.value:.4f}\n  Certificate: {certificate}\n"
 
 
-def _lead_times(std: jax.Array) -> mdm.Marginal:
-    return mdm.LogNormal.from_moments(jnp.array(_MEAN_DAYS), std)
+@jax.jit
+def _longest_wait(days_saved: jax.Array) -> tuple[mdm.Solution, jax.Array, jax.Array]:
+    """The solution, and the gradients of its value in the days saved and in the standard deviations."""
+
+    def wait(saved: jax.Array, std: jax.Array) -> tuple[jax.Array, mdm.Solution]:
+        lead_times = mdm.LogNormal.from_moments(jnp.array(_MEAN_DAYS), std)
+        solution = mdm.solve(lead_times - saved, mdm.Simplex(len(_PARTS)))
+        return solution.value, solution
+
+    gradients, solution = jax.grad(wait, (0, 1), has_aux=True)(days_saved, jnp.array(_STD_DAYS))
+    return solution, *gradients
 
 
 def _last_delivery() -> list[str]:
-    def longest_wait(std: jax.Array) -> tuple[jax.Array, mdm.Solution]:
-        solution = mdm.solve(_lead_times(std), mdm.Simplex(len(_PARTS)))
-        return solution.value, solution
-
-    slopes, solution = jax.jit(jax.grad(longest_wait, has_aux=True))(jnp.array(_STD_DAYS))
+    solution, _, slopes = _longest_wait(np.zeros(len(_PARTS)))
     rows = [
         (part, f"{mean:g}", f"{std:g}", f"{slope:+.3f}", f"{last:.1%}", bar(last))
         for part, mean, std, slope, last in zip(
@@ -64,7 +68,7 @@ def _last_delivery() -> list[str]:
 
 def _assignment() -> list[str]:
     crews, jobs = ("North crew", "South crew", "Night crew"), ("Bridge", "Tunnel", "Depot")
-    profits = mdm.Normal(jnp.array([[9.0, 6.0, 4.0], [7.0, 8.0, 5.0], [6.0, 7.0, 6.0]]), 2.0)
+    profits = mdm.Normal(np.array([[9.0, 6.0, 4.0], [7.0, 8.0, 5.0], [6.0, 7.0, 6.0]]), 2.0)
     solution = mdm.solve(profits, mdm.Birkhoff(3))
     return [
         heading("2. Birkhoff: assigning three crews to three jobs"),
@@ -76,7 +80,7 @@ def _assignment() -> list[str]:
 
 
 def _open_pit() -> list[str]:
-    means = jnp.array([-2.0, 0.5, 3.0, 1.0, -3.0])
+    means = np.array([-2.0, 0.5, 3.0, 1.0, -3.0])
     n, depth = len(means), 3
     slopes = [arc for i in range(n - 1) for arc in ((i, i + 1), (i + 1, i))]
     pit = mdm.LNatural([0] * n, [depth] * n, slopes, [1] * len(slopes))
@@ -92,26 +96,35 @@ def _open_pit() -> list[str]:
 
 
 def _expediting() -> list[str]:
-    budget, lead_times = 8.0, _lead_times(jnp.array(_STD_DAYS))
+    budget, steps, optimizer = 8.0, 60, optax.sgd(6.0, momentum=0.5)
 
     @jax.jit
-    def wait(days_saved: jax.Array) -> jax.Array:
-        return mdm.bound(lead_times - days_saved, mdm.Simplex(len(_PARTS)))
+    def descend(
+        plan: jax.Array, gradient: jax.Array, state: optax.OptState
+    ) -> tuple[jax.Array, optax.OptState]:
+        updates, state = optimizer.update(gradient, state)
+        return optax.projections.projection_simplex(optax.apply_updates(plan, updates), budget), state
 
-    even = jnp.full(len(_PARTS), budget / len(_PARTS))
-    best = minimize(wait, even, lower=0.0, budget=budget, optimizer=optax.sgd(4.0, momentum=0.5))
-    if not best.converged:
-        raise RuntimeError(f"The descent did not converge in {best.steps} steps.")
-    rows = [
-        (label, *(f"{days:.2f}" for days in plan.tolist()), f"{wait(plan):.4f}")
-        for label, plan in (("Before: even split", even), ("After", best.decision))
-    ]
+    def row(label: str, plan: jax.Array) -> tuple[str, ...]:
+        return (
+            label,
+            *(f"{days:.2f}" for days in plan.tolist()),
+            f"{_longest_wait(plan)[0].check().value:.4f}",
+        )
+
+    even = best = jnp.asarray(np.full(len(_PARTS), budget / len(_PARTS)))
+    state = optimizer.init(even)
+    for _ in range(steps):
+        best, state = descend(best, _longest_wait(best)[1], state)
+    # The bound is convex in the days saved, so it lies above its tangent plane.
+    solution, gradient, _ = jax.device_get(_longest_wait(best))
+    floor = solution.lower + budget * gradient.min() - gradient @ np.asarray(best)
     return [
         heading("4. A first-stage decision: which parts to expedite"),
-        f"Back in problem 1, you can buy {budget:g} days of faster shipping in all. Optax descends on the\n"
-        "bound, with gradients taken through the solver.\n",
-        table([("Days saved on", *_PARTS, "Bound"), *rows], "<>>>>>"),
-        f"\n  After {best.steps} steps, no split can do better than {best.lower:.4f}.",
+        f"Back in problem 1, you can buy {budget:g} days of faster shipping in all. Optax takes\n"
+        f"{steps} steps down the bound, with gradients through the solver.\n",
+        table([("Days saved on", *_PARTS, "Bound"), row("Before", even), row("After", best)], "<>>>>>"),
+        f"\n  Certificate: no split of the days has a bound below {floor:.4f}.",
     ]
 
 

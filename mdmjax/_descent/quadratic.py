@@ -27,7 +27,7 @@ def solve_box_program(
         """Slacks and multipliers are stacked in the order: rows, lower limits, upper limits."""
         return jnp.split(stacked, [m, m + n])
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         slack, dual, count = state
         row_slack, x, _ = parts(slack)
         y = parts(dual)[0]
@@ -57,7 +57,7 @@ def solve_box_program(
             jnp.where(sound, count + 1, _MAX_STEPS),
         )
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: tuple) -> Array:
         slack, dual, count = state
         return (count < _MAX_STEPS) & ((slack * dual).mean() > eps**1.25)
 

@@ -33,7 +33,7 @@ class Clinic(eqx.Module):
         return result * jnp.where(self.valid, 1, jnp.nan).astype(result.dtype)
 
 
-def is_false(flags: Array) -> bool:
+def is_false(flags: Array | np.ndarray) -> bool:
     """Whether some flag is known to be False. Nothing is known of traced ones."""
     return not isinstance(flags, jax.core.Tracer) and not np.all(flags)
 
@@ -111,7 +111,7 @@ def _clinic(law: Marginal, wait: Array, overtime: Array) -> Clinic:
     return Clinic(durations, weights, present, valid & (wait >= 0).all() & (overtime >= 0))
 
 
-def require_valid(valid: Array) -> None:
+def require_valid(valid: Array | np.ndarray) -> None:
     if is_false(valid):
         index = [int(i) for i in np.argwhere(~np.asarray(valid))[0]]
         raise ValueError(

@@ -13,10 +13,8 @@ import mdmjax as mdm
 
 from ..marginals import Marginal
 from ._clinic import Clinic, as_durations, as_numbers, map_days, require_valid
-from ._delays import worst_case_delays
+from ._delays import MOST_PATIENTS, worst_case_delays
 
-# Both methods hold arrays with an entry for each pair of patients.
-_MOST_PATIENTS = 5000
 _MOST_PATIENTS_SMOOTHED = 100
 
 
@@ -51,9 +49,9 @@ def worst_case_cost(
 
 def checked_arguments(slots: Any, law: Marginal, wait: Any, overtime: Any) -> tuple[Marginal, dict, dict]:
     """The arguments of `map_days` for given slots."""
-    if law.shape[-1] > _MOST_PATIENTS:
+    if law.shape[-1] > MOST_PATIENTS:
         raise ValueError(
-            f"There are {law.shape[-1]} patients, but given slots can be costed for {_MOST_PATIENTS}."
+            f"There are {law.shape[-1]} patients, but given slots can be costed for {MOST_PATIENTS}."
         )
     if isinstance(slots, jax.Array) and jnp.result_type(slots, law.dtype) != law.dtype:
         law = law._astype(jnp.result_type(slots, law.dtype))

@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..marginals import Marginal
 from ._crossing import differentiable, find_crossing, log_odds_limit
 
+# `worst_case_delays` holds arrays with an entry for each pair of patients.
+MOST_PATIENTS = 5000
 _GRID_POINTS = 33
 
 

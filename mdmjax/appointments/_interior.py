@@ -132,7 +132,8 @@ def _advance(durations: Marginal, rows: Rows, now: _Iterate, least_target: Array
     count = sum(weight.sum() for weight in weights)
 
     def mean_product(iterate: _Iterate) -> Array:
-        return sum((w * a * b).sum() for w, (a, b) in zip(weights, iterate.pairs(), strict=True)) / count
+        products = [(w * a * b).sum() for w, (a, b) in zip(weights, iterate.pairs(), strict=True)]
+        return jnp.stack(products).sum() / count
 
     guess = direction([-a * b for a, b in now.pairs()])
     length, product = longest_step(guess), mean_product(now)

@@ -15,7 +15,7 @@ from .. import Status
 from ..marginals import Marginal
 from ._clinic import Clinic, as_durations, as_numbers, is_false, map_days, require_valid
 from ._closed_form import closed_form
-from ._delays import independent_days
+from ._delays import MOST_PATIENTS, independent_days, worst_case_delays
 from ._general import general_plan
 
 # The most entries in one of the interior-point method's arrays; it holds about twenty at a time.
@@ -93,24 +93,22 @@ def schedule(
     n, atoms = law.shape[-1], jax.eval_shape(type(law)._atoms, law)[0].shape[-1]
     entries = n * (n * (atoms + 1) + draws)
     too_large = ValueError(
-        f"{n} patients with {atoms} atoms each and {draws} simulated days need {entries:,} entries in the "
-        f"general method, but the limit is {_MOST_ENTRIES:,}. Use fewer atoms or draws, fit continuous "
-        "marginals, or set robustness=1 and min_slot=0."
+        f"The closed form does not solve this problem, and {n} patients with {atoms} atoms each and {draws} "
+        f"simulated days need {entries:,} entries in the general method; the limit is {_MOST_ENTRIES:,}. "
+        "Use fewer atoms or draws, or keep to robustness=1, min_slot=0 and non-negative durations."
     )
-    if draws:
-        if entries > _MOST_ENTRIES:
-            raise too_large
-        result, _, fits = _schedule(law, per_patient, per_day, key, draws, general=True)
-    else:
-        # The general method is compiled only if it is, or under a trace might be, needed.
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((law, per_patient, per_day)))
-        general = traced and entries <= _MOST_ENTRIES
-        result, settled, fits = _schedule(law, per_patient, per_day, None, 0, general=general)
-        if not general and (isinstance(settled, jax.core.Tracer) or not np.all(settled)):
-            if entries <= _MOST_ENTRIES:
-                result, _, _ = _schedule(law, per_patient, per_day, None, 0, general=True)
-            elif is_false(result.status != Status.NOT_CONVERGED):
-                raise too_large
+    if draws and entries > _MOST_ENTRIES:
+        raise too_large
+    fallback = "interior point" if entries <= _MOST_ENTRIES else "exact cost" if n <= MOST_PATIENTS else None
+
+    # The fallback is compiled only if it is needed, or if a trace hides whether it is.
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((law, per_patient, per_day)))
+    solve = functools.partial(_schedule, law, per_patient, per_day, key, draws)
+    result, settled, fits = solve(fallback if traced or draws else None)
+    if not (traced or draws) and (isinstance(settled, jax.core.Tracer) or is_false(settled)):
+        result, _, _ = solve(fallback)
+    if entries > _MOST_ENTRIES and is_false(result.status != Status.NOT_CONVERGED):
+        raise too_large
 
     if is_false(fits):
         raise ValueError(f"The {n} slots cannot each last min_slot = {min_slot} within horizon = {horizon}.")
@@ -119,11 +117,16 @@ def schedule(
     return result
 
 
-@functools.partial(jax.jit, static_argnames=("draws", "general"))
+@functools.partial(jax.jit, static_argnames=("draws", "fallback"))
 def _schedule(
-    law: Marginal, per_patient: dict, per_day: dict, key: PRNGKeyArray | None, draws: int, general: bool
+    law: Marginal,
+    per_patient: dict,
+    per_day: dict,
+    key: PRNGKeyArray | None,
+    draws: int,
+    fallback: str | None,
 ) -> tuple[Schedule, Array, Array]:
-    one_day = functools.partial(_schedule_day, key=key, draws=draws, general=general)
+    one_day = functools.partial(_schedule_day, key=key, draws=draws, fallback=fallback)
     return map_days(one_day, law, per_patient, per_day)
 
 
@@ -135,7 +138,7 @@ def _schedule_day(
     *,
     key: PRNGKeyArray | None,
     draws: int,
-    general: bool,
+    fallback: str | None,
 ) -> tuple[Schedule, Array, Array]:
     """The schedule, whether the closed form settled it, and whether the floors fit the horizon."""
     eps = float(jnp.finfo(horizon.dtype).eps)
@@ -153,11 +156,19 @@ def _schedule_day(
     spreads, means = law.stop_loss(law.mean()), law.mean()
     scale = jnp.abs(frozen.lower) + (later * spreads).sum()
     rounding = 8 * eps * (later * jnp.abs(means)).sum()
-    tolerance, goal = (1e-8, 1e-11) if eps < 1e-10 else (1e-4, 2e-6)
-    tolerance, goal = tolerance * scale + rounding, goal * scale + rounding / 4
+    tolerance = (1e-8 if eps < 1e-10 else 1e-4) * scale + rounding
+    goal = (1e-11 if eps < 1e-10 else 2e-6) * scale + rounding / 4
     settled = ~valid | ((frozen.upper - frozen.lower <= goal) & ((robustness == 1) | (later[0] == 0)))
 
-    if general:
+    if fallback == "exact cost":
+        # A few negative durations loosen the closed form's upper bound, but seldom move its slots.
+        upper = jax.lax.cond(
+            settled,
+            lambda: plan.upper,
+            lambda: (clinic.weights * worst_case_delays(clinic.durations, plan.slots)).sum(),
+        )
+        plan = plan._replace(upper=upper)
+    elif fallback == "interior point":
         days = jnp.zeros((0, len(floors)), floors.dtype)
         if draws:
             days = independent_days(jax.random.key(0) if key is None else key, clinic.durations, draws)
@@ -182,8 +193,10 @@ def _schedule_day(
         Status.ALL_MASKED,
     ).astype(jnp.int32)
     lower = plan.upper - jax.lax.stop_gradient(jnp.maximum(plan.upper - plan.lower, 0))
-    outputs = (_without_absent(plan.slots, clinic.present), plan.upper, lower)
-    return Schedule(*map(clinic.poisoned, outputs), converged, status), settled, fits
+    slots, cost, lower = map(
+        clinic.poisoned, (_without_absent(plan.slots, clinic.present), plan.upper, lower)
+    )
+    return Schedule(slots, cost, lower, converged, status), settled, fits
 
 
 def _without_absent(slots: Array, present: Array) -> Array:

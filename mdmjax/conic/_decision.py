@@ -98,7 +98,7 @@ class DecisionLayer:
         for index, (array, shape) in enumerate(zip(map(as_float, parameters), self._shapes, strict=True)):
             if array.shape not in (shape, batch + shape):
                 raise ValueError(
-                    f"Parameter {index} has shape {array.shape}, but must have {shape} after any batch axes of c."
+                    f"Parameter {index} has shape {array.shape}, but needs {shape} or {batch + shape}."
                 )
             given.append(jnp.broadcast_to(array, batch + shape).reshape(-1, *shape).astype(float))
         means = where_usable(usable, c.mean(), 0.0).astype(float)

@@ -22,7 +22,7 @@ Model = tuple[Any, list[Any]]
 
 
 class Form(abc.ABC):
-    """A family whose two parameters are `where`, which is in units of cost, and `size`, which is not negative."""
+    """A family with two parameters: `where`, in units of cost, and `size`, which is not negative."""
 
     @abc.abstractmethod
     def in_units(self, where: Array, size: Array, unit: Any) -> tuple[Array, Array]:
@@ -130,8 +130,8 @@ def pieces_of(c: Marginal) -> list[Piece]:
             ]
     family = "positive_part() of a continuous law" if not isinstance(law, Placed) else _family_name(c)
     raise ValueError(
-        f"c holds {family}, which has no conic form. Use Discrete, Empirical, Bernoulli, Uniform, Exponential "
-        "or Scarf marginals, or call mdmjax.solve, which takes every family."
+        f"c holds {family}, which has no conic form. Use Discrete, Empirical, Bernoulli, Uniform, "
+        "Exponential or Scarf marginals, or call mdmjax.solve, which takes every family."
     )
 
 

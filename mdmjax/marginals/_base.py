@@ -175,7 +175,7 @@ class Marginal(Batched):
 
     @compiled
     def _unmasked(self) -> Self:
-        """The same structure, with a finite law that has no gradient in place of each masked one."""
+        """The same structure, with a finite law in place of each masked one."""
         return self._finite_where(self._masked())
 
     # What the package's own families and compositions override.
@@ -185,9 +185,9 @@ class Marginal(Batched):
 
     def _finite_where(self, mask: Array) -> Self:
         def replace(leaf: Array, trailing: int) -> Array:
-            # Ordinary parameters keep their values, so that equal scales stay equal.
-            tamed = jax.lax.stop_gradient(jnp.where(jnp.abs(leaf) > (-MASK) ** 0.5, 0.0, leaf))
-            return jnp.where(mask.reshape(mask.shape + (1,) * trailing), tamed, leaf)
+            # Ordinary parameters stay, so that equal scales stay equal and constant ones constant.
+            far = jnp.abs(leaf) > (-MASK) ** 0.5
+            return jnp.where(mask.reshape(mask.shape + (1,) * trailing) & far, 0.0, leaf)
 
         return self._map(replace)
 

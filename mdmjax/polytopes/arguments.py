@@ -28,6 +28,8 @@ def refuse_entries(name: str, values: np.ndarray, wrong: np.ndarray, reason: str
 
 def reals(name: str, values: Any, ndim: int | None, *, allow_infinite: bool = False) -> np.ndarray:
     try:
+        if np.iscomplexobj(values):
+            raise TypeError("they must be real")
         array = np.array(values, dtype=float)
     except jax.errors.TracerArrayConversionError:
         raise ValueError(f"{name} is traced, but a polytope is built from concrete numbers.") from None

@@ -18,6 +18,9 @@ from ..solvers.program import Program
 class Polytope(eqx.Module):
     """A finite set X of decisions. To define your own, use `Encoded`."""
 
+    # Equinox would wrap each bound method in a module, which `jax.jit` cannot hash.
+    __getattribute__ = object.__getattribute__
+
     @property
     @abc.abstractmethod
     def levels(self) -> Any:

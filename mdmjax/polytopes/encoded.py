@@ -1,16 +1,22 @@
 """Polytopes given by linear constraints on 0/1 variables."""
 
+import itertools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Array, PRNGKeyArray
 from scipy.optimize import linprog
 
+from ..solvers.decomposition import NO_VERTEX
 from ..solvers.presolve import Affine, build_program, check_size, relative_interior
+from ..solvers.problem import Optimum
 from .arguments import constraints, matrix, reals, refuse_entries, whole_number
 from .base import Prebuilt, binary_levels, entropy_bound
 
 MAX_ANALYSED = 200_000
+_LEAST_DRAWS = 1000
 
 
 def _distinct(rows: sp.csr_array, bounds: np.ndarray) -> Affine:
@@ -24,7 +30,7 @@ def _distinct(rows: sp.csr_array, bounds: np.ndarray) -> Affine:
     entries, starts = affine.matrix.sorted_indices(), affine.matrix.indptr
     keys = {
         (entries.indices[a:b].tobytes(), entries.data[a:b].tobytes(), affine.offset[k]): k
-        for k, (a, b) in enumerate(zip(starts, starts[1:], strict=False))  # noqa: RUF007
+        for k, (a, b) in enumerate(itertools.pairwise(starts))
     }
     return affine.rows(np.array(sorted(keys.values())))
 
@@ -89,6 +95,11 @@ class Encoded(Prebuilt):
         self._built = build_program(interior, masses, equalities=equalities, slacks=slacks)
         free = ((interior > 0) & (interior < 1)).astype(float)
         self._max_entropy = np.float64(entropy_bound(int(free.sum()), _optimum(free, equalities, slacks)))
+
+    def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
+        # A few draws could all miss a fractional vertex, and would then pass for draws from the worst law.
+        ranks = super()._draw(key, optimum, max(count, _LEAST_DRAWS))
+        return jnp.where(jnp.any(ranks == NO_VERTEX), NO_VERTEX, ranks[:count])
 
 
 class ZeroOne(Encoded):

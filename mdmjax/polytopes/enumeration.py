@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 MAX_VERTICES = 2048
 MAX_DIMENSION = 200
@@ -12,8 +13,9 @@ _TIGHT = 1e-9
 def _refuse() -> ValueError:
     return ValueError(
         f"This polyhedron is too large to enumerate (the limits are {MAX_VERTICES:,} vertices and rays, at "
-        f"every stage, and {MAX_DIMENSION} coordinates), and in general its bound is NP-hard (Theorem 2). If it has "
-        "structure, use TopK, Birkhoff, LNatural, Closure, Paths, Permutahedron, Knapsack, ZeroOne or Encoded."
+        f"every stage, and {MAX_DIMENSION} coordinates), and in general its bound is NP-hard (Theorem 2). "
+        "If it has structure, use TopK, Birkhoff, LNatural, Closure, Paths, Permutahedron, Knapsack, "
+        "ZeroOne or Encoded."
     )
 
 
@@ -23,19 +25,23 @@ def _unit_rows(rows: np.ndarray) -> np.ndarray:
 
 
 def _extreme_rays(rows: np.ndarray) -> np.ndarray:
-    """Those of the pointed cone `{z : rows @ z <= 0}`: start from a simplicial cone, and cut it row by row."""
+    """Those of the pointed cone `{z : rows @ z <= 0}`: start from a simplicial cone, and cut it down."""
     dimension = rows.shape[1]
     basis = scipy.linalg.qr(rows.T, pivoting=True, mode="r")[1][:dimension]
     rays, tight = _unit_rows(-np.linalg.inv(rows[basis]).T), ~np.eye(dimension, dtype=bool)
     work = 0.0
-    for row in np.delete(rows, basis, axis=0):
-        heights = rays @ row
+    while len(rays):
+        # A row that cuts nothing now never will. The deepest cut goes first, which makes most others so.
+        depths = (rows @ rays.T).max(axis=1)
+        if depths.max() <= _TIGHT:
+            break
+        heights, rows = rays @ rows[depths.argmax()], rows[depths > _TIGHT]
         cut, kept = np.flatnonzero(heights > _TIGHT), np.flatnonzero(heights < -_TIGHT)
         flags = tight.astype(np.float32)
         first, second = np.nonzero(flags[cut] @ flags[kept].T >= dimension - 2)
         first, second = cut[first], kept[second]
-        work += (len(first) + len(cut) + 100) * tight.size
-        if work > _MAX_WORK or len(first) * len(rays) > 1e8:
+        work += (len(first) + len(cut) + 100) * tight.size + 10 * rows.size * len(rays)
+        if work > _MAX_WORK or max(len(first), len(rows)) * len(rays) > 1e8:
             raise _refuse()
         # Two rays span an edge if no third is tight wherever both are.
         shared = tight[first] & tight[second]
@@ -59,16 +65,16 @@ def _snapped(points: np.ndarray) -> np.ndarray:
         column[np.abs(column) <= noise] = 0
         order = np.argsort(column)
         fresh = np.diff(column[order], prepend=-np.inf) > noise
-        column[order] = np.array([float(f"{value:.13g}") for value in column[order][fresh]])[
-            np.cumsum(fresh) - 1
-        ]
+        rounded = np.array([float(f"{value:.13g}") for value in column[order][fresh]])
+        column[order] = rounded[np.cumsum(fresh) - 1]
     return points
 
 
-def vertices_and_rays(rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def vertices_and_rays(matrix: np.ndarray | sp.sparray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points and directions that generate the polyhedron. A line in it gives two opposite directions."""
-    if rows.shape[1] > MAX_DIMENSION:
+    if matrix.shape[1] > MAX_DIMENSION:
         raise _refuse()
+    rows = sp.csr_array(matrix).toarray()
     if np.any((bounds < 0) & ~rows.any(axis=1)):
         return np.zeros((0, rows.shape[1])), np.zeros((0, rows.shape[1]))
     rows, bounds = rows[rows.any(axis=1)], bounds[rows.any(axis=1)]
@@ -77,7 +83,8 @@ def vertices_and_rays(rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray,
     units = relative.max(axis=0, initial=0)
     units = 1 / np.where(units > 0, units, units.max() or 1)
     cone = _unit_rows(np.column_stack([rows * units, -bounds]))
-    lines = scipy.linalg.null_space(np.vstack([cone[:, :-1], 0 * units])).T
+    # The triangular factor has the same null space, and spares an SVD as wide as there are rows.
+    lines = scipy.linalg.null_space(np.linalg.qr(np.vstack([cone[:, :-1], 0 * units]), mode="r")).T
     flat = np.column_stack([lines, np.zeros(len(lines))])
     found = _extreme_rays(np.vstack([-np.eye(len(units) + 1)[-1], flat, -flat, cone]))
     found[np.abs(found) < 1e-13] = 0

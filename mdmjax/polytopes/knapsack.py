@@ -15,7 +15,8 @@ MAX_STATES = 100_000
 class Knapsack(Flow):
     """0/1 vectors with `weights @ x <= capacity`, for non-negative integer weights.
 
-    The entropy is `-sum(y log y)` over the flows y through the dynamic program's transitions.
+    The entropy is `-sum(y log y)` over the flows y through the dynamic program's transitions. That
+    program takes the items in order, so smoothing, and the choice among several optimal `x`, depend on it.
     """
 
     def __init__(self, weights: Any, capacity: int):

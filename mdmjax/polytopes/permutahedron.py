@@ -73,7 +73,7 @@ class Permutahedron(Polytope):
         fixed = jax.lax.stop_gradient(law)
         if law._has_diffuse:
             start = None if problem.warm is None else problem.warm.T
-            split = split_by_root(fixed, available, totals, problem.max_steps, start)
+            split = split_by_root(fixed, available, totals, problem.max_steps, start, hopeful=False)
         else:
             split = split_by_sorting(fixed, available, totals)
         found = allocate(law, available, totals, split)

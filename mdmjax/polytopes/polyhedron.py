@@ -15,7 +15,8 @@ class Polyhedron(Vertices):
     """`{x : A_ub x <= b_ub}`, bounded or not, with few enough vertices to list (Theorem 2).
 
     The bound is finite exactly when no cost vector in the product of the supports gains along a ray
-    (Proposition EC.1). Otherwise the value is `+inf` and the status is `UNBOUNDED`.
+    (Proposition EC.1). Otherwise the value is `+inf` and the status is `UNBOUNDED`. A mask keeps the
+    vertices and rays that are 0 in its coordinate.
     """
 
     _rays: Any
@@ -24,7 +25,7 @@ class Polyhedron(Vertices):
         rows, bounds = constraints("ub", A_ub, b_ub, None)
         if not rows.shape[1]:
             raise ValueError("A_ub has no columns, but X needs at least one coordinate.")
-        points, self._rays = vertices_and_rays(rows.toarray(), bounds)
+        points, self._rays = vertices_and_rays(rows, bounds)
         if not len(points):
             raise ValueError("The constraints are infeasible: no x has A_ub @ x <= b_ub.")
         super().__init__(points)

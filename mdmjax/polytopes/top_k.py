@@ -10,11 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..solvers.allocation import Allocation, allocate, split_by_root
+from ..solvers.allocation import allocate, split_by_root
 from ..solvers.implicit import with_envelope
 from ..solvers.presolve import Affine, build_program
-from ..solvers.problem import Optimum, Problem
+from ..solvers.problem import Optimum, Problem, far_thresholds
 from ..solvers.program import Program
+from ..solvers.reductions import fold, summed
 from ..solvers.smoothed import Smoothed
 from .arguments import whole_number
 from .base import Polytope, binary_levels
@@ -54,49 +55,38 @@ class TopK(Polytope):
 
     def _solve(self, problem: Problem) -> Optimum:
         law = problem.law._map(lambda leaf, _: jnp.swapaxes(leaf[:, :, 0], 0, 1))._prepared()
-        available = ~problem.masked.T
-        total = jnp.full(len(problem.masked), self.k, law.dtype)
+        available, total = ~problem.masked.T, jnp.asarray(self.k, law.dtype)
+        weights, eps = available.astype(law.dtype), problem.eps
 
-        def allocation_of(law: Any) -> Allocation:
-            fixed, start = jax.lax.stop_gradient((law, problem.warm))
-            return allocate(
-                law, available, total, split_by_root(fixed, available, total, problem.max_steps, start)
-            )
-
-        def optimum(found: Allocation, thresholds: Array, eps: Any, entropy: Any) -> Optimum:
-            weights = available.astype(law.dtype)
+        def solve(smoothed: Smoothed | None) -> Optimum:
+            seen: Any = law if smoothed is None else smoothed
+            fixed, start = jax.lax.stop_gradient((seen, problem.warm))
+            hopeful = eps is None and not law._has_atoms
+            split = split_by_root(fixed, available, total, problem.max_steps, start, hopeful=hopeful)
+            found = allocate(seen, available, total, split)
+            thresholds = found.threshold if smoothed is None else smoothed.threshold(found.threshold)
+            weight, entropy = (0.0, 0.0) if eps is None else (eps, summed(Smoothed.entropy(found.masses)))
+            count = fold(jnp.add, weights)
+            far = far_thresholds(jax.lax.stop_gradient(law), jnp.asarray(self.k > 0, law.dtype))
+            reported = jnp.where((count == self.k) | (self.k == 0), far, thresholds)
             return Optimum(
-                value=with_envelope(found.upper, law, weights, found.masses, thresholds, eps, entropy),
-                lower=jax.lax.stop_gradient(found.lower - eps * entropy),
+                value=with_envelope(found.upper, law, weights, found.masses, thresholds, weight, entropy),
+                lower=jax.lax.stop_gradient(found.lower - weight * entropy),
                 upper=found.upper,
                 masses=found.masses.T[..., None],
-                thresholds=jnp.broadcast_to(thresholds, available.shape).T[..., None],
+                thresholds=reported.T[..., None],
                 converged=found.upper - found.lower <= problem.tolerance * found.scale,
-                empty=available.sum(axis=0) < self.k,
+                empty=count < self.k,
                 steps=found.steps,
                 state=jax.lax.stop_gradient(found.threshold),
             )
 
-        def exact() -> Optimum:
-            found = allocation_of(law)
-            return optimum(found, found.threshold, 0.0, 0.0)
-
-        if problem.eps is None:
-            return exact()
-        eps = problem.eps
-
-        def smooth() -> Optimum:
-            # Under vmap both branches run, so this one must be harmless at 0.
-            smoothed = Smoothed(law, jnp.where(eps > 0, eps, 1))
-            found = allocation_of(smoothed)
-            entropy = smoothed.entropy(found.masses).sum(axis=0)
-            return optimum(found, smoothed.threshold(found.threshold), smoothed.eps, entropy)
-
-        def limit() -> Optimum:
-            found = allocation_of(law)
-            return optimum(found, found.threshold, eps, Smoothed.entropy(found.masses).sum(axis=0))
-
-        return jax.lax.cond(eps > 0, smooth, limit)
+        if eps is None:
+            return solve(None)
+        # Under vmap both branches run, so the smoothed one must be harmless at 0.
+        return jax.lax.cond(
+            eps > 0, lambda: solve(Smoothed(law, jnp.where(eps > 0, eps, 1))), lambda: solve(None)
+        )
 
     def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
         """Systematic sampling: k evenly spaced marks on the masses laid end to end."""

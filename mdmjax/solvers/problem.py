@@ -7,6 +7,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..marginals import Marginal
 
+KEPT = "mdmjax_kept"  # the checkpoint name of results that a backward pass should not find again
+
 
 class Problem(NamedTuple):
     """A batch of `max sum_il D_il tail_il(u_il) + eps H`, where D is the step between two levels."""

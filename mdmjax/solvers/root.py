@@ -27,6 +27,7 @@ class Root(NamedTuple):
 
 class _Search(NamedTuple):
     root: Root
+    last_slope: Array
     last_move: Array
     earlier_move: Array
     sweep: Array
@@ -49,6 +50,12 @@ def _middle_float(low: Array, high: Array) -> Array:
     middle = (rank(low) >> 1) + (rank(high) >> 1)
     size = jax.lax.bitcast_convert_type(jnp.abs(middle), low.dtype)
     return jnp.where(middle < 0, -size, size)
+
+
+def halley_move(value: Array, slope: Array, last_slope: Array, last_move: Array) -> Array:
+    """Newton's move with Halley's correction, the curvature being taken from the last two slopes."""
+    bend = 0.5 * value * (last_slope - slope) / (slope**2 * last_move)
+    return -value / (slope * (1 + jnp.where(jnp.abs(bend) < 0.5, bend, 0)))
 
 
 def bracketed_newton(
@@ -79,14 +86,16 @@ def bracketed_newton(
         root, going = search.root, active(search.root)
         point = root.point
         value, slope = function(point)
+        slope = jnp.broadcast_to(slope, point.shape).astype(point.dtype)
         low = jnp.where(going & (value > 0), point, root.low)
         high = jnp.where(going & (value < 0), point, root.high)
         ulp = jnp.maximum(info.eps * jnp.abs(point), jnp.maximum(resolution, 4 * info.tiny))
         solved = jnp.abs(value) <= tolerance
         converged = solved | (high - low <= _CLOSED_ULPS * ulp)
 
+        move = jnp.abs(halley_move(value, slope, search.last_slope, search.last_move))
         # A move below rounding is stretched, so that it lands across the root and closes the bracket.
-        move = jnp.maximum(jnp.abs(value / slope), 2 * ulp)
+        move = jnp.maximum(move, 2 * ulp)
         newton = point + jnp.sign(value) * move
         trusted = (
             (newton > low) & (newton < high) & (move <= jnp.maximum(0.75 * search.earlier_move, 2 * ulp))
@@ -102,10 +111,10 @@ def bracketed_newton(
             jnp.where(going, converged & ~jnp.isnan(value), root.converged),
             root.steps + going,
         )
-        return _Search(root, jnp.abs(following - point), search.last_move, search.sweep + 1)
+        return _Search(root, slope, following - point, jnp.abs(search.last_move), search.sweep + 1)
 
     no = jnp.zeros(start.shape, bool)
     first = Root(jnp.clip(start, low, high), low, high, no, no, jnp.zeros(start.shape, jnp.int32))
     unlimited = jnp.full_like(start, jnp.inf)
-    search = _Search(first, unlimited, unlimited, jnp.zeros((), jnp.int32))
+    search = _Search(first, start * 0, unlimited, unlimited, jnp.zeros((), jnp.int32))
     return while_loop(lambda search: jnp.any(active(search.root)), advance, search, inputs).root

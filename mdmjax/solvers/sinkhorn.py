@@ -54,10 +54,14 @@ def sinkhorn(
 
             rows, columns, excess = jax.lax.fori_loop(0, _SWEEPS_PER_STEP, sweep, (*state[:2], state.columns))
             error = jnp.sqrt(jnp.mean(excess**2))
-            return _Sweeps(rows, columns, _relaxed(state, error), error, jnp.abs(excess).max(), state.steps + 1)
+            return _Sweeps(
+                rows, columns, _relaxed(state, error), error, jnp.abs(excess).max(), state.steps + 1
+            )
 
         def in_range(state: _Sweeps) -> Array:
-            return unfinished(state) & (jnp.maximum(jnp.abs(state.rows), jnp.abs(state.columns)).max() < reach)
+            return unfinished(state) & (
+                jnp.maximum(jnp.abs(state.rows), jnp.abs(state.columns)).max() < reach
+            )
 
         inner = while_loop(in_range, step, outer._replace(rows=0 * rows, columns=0 * columns), kernel)
         return inner._replace(rows=outer.rows + inner.rows, columns=outer.columns + inner.columns)

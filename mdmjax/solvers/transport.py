@@ -37,7 +37,9 @@ def _evaluate(system: Margins, law: Marginal, duals: Array) -> _Point:
     return _Point(duals, masses, system.apply(masses) - 1, duals.sum() + law.stop_loss(thresholds).sum())
 
 
-def _first_duals(system: Margins, law: Marginal, warm: Any, accuracy: Array, max_steps: Array) -> tuple[Array, Array]:
+def _first_duals(
+    system: Margins, law: Marginal, warm: Any, accuracy: Array, max_steps: Array
+) -> tuple[Array, Array]:
     size, exponential = system.size, law._exponential()
     half = jnp.full((), 0.5, law.dtype)
     # Every row and column starts with a cell that is half full, where its law has density.
@@ -55,7 +57,9 @@ def _first_duals(system: Margins, law: Marginal, warm: Any, accuracy: Array, max
     return jnp.where(jnp.isfinite(swept.sum()), swept, duals), steps
 
 
-def _newton(system: Margins, law: Marginal, duals: Array, accuracy: Array, max_steps: Array) -> tuple[_Point, Array]:
+def _newton(
+    system: Margins, law: Marginal, duals: Array, accuracy: Array, max_steps: Array
+) -> tuple[_Point, Array]:
     rounding = jnp.finfo(duals.dtype).eps
 
     def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
@@ -113,8 +117,12 @@ def _find(
     certificate = _certificate(system, law, point)
     # A mass at 0 or 1 stays there under small changes.
     stiffness = jnp.where((point.masses > 0) & (point.masses < 1), 0, jnp.inf).astype(duals.dtype)
-    quick = Outcome(certificate, point.masses, point.duals, stiffness, stiffness, objective.free, sweeps + steps)
-    certified = (certificate.gap <= tolerance) & (jnp.abs(point.excess).max() <= jnp.maximum(accuracy, tolerance / 4))
+    quick = Outcome(
+        certificate, point.masses, point.duals, stiffness, stiffness, objective.free, sweeps + steps
+    )
+    certified = (certificate.gap <= tolerance) & (
+        jnp.abs(point.excess).max() <= jnp.maximum(accuracy, tolerance / 4)
+    )
     done = ~masked & (certified | (quick.steps >= max_steps))
 
     def by_interior_point() -> tuple[Outcome, Array]:

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import mdmjax as mdm
 from benchmarks.appointments import random_clinics
 from benchmarks.appointments_lp import scenario_costs, solve_scenarios
-from mdmjax.appointments import _interior, schedule
+from mdmjax.appointments import _interior, _schedule, schedule
 from mdmjax.appointments._delays import independent_days
 
 from .reference import central_difference, comonotone_scenarios, random_atoms
@@ -71,6 +71,16 @@ def test_five_hundred_patients_match_scipy():
     assert found.converged
     assert_allclose(found.slots, normal_optimum(means, deviations, horizon), rtol=1e-9)
     assert_allclose(found.starts[-1] + found.slots[-1], horizon)
+
+
+def test_past_the_general_methods_limit_negative_durations_are_solved_and_awkward_floors_refused(monkeypatch):
+    monkeypatch.setattr(_schedule, "_MOST_ENTRIES", 10)
+    samples = np.array([[2.0, 3, 4, 9], [3, 4, 5, 6], [-1, 2, 3, 4]])
+    found = schedule(mdm.Empirical(samples), 2)
+    assert found.converged
+    assert_allclose(found.cost, solve_scenarios(samples.T, 2).cost)
+    with pytest.raises(ValueError, match="the limit is 10"):
+        schedule(mdm.Empirical(samples), 11, min_slot=3.6)
 
 
 def test_continuous_slots_have_the_derivatives_of_finite_differences():
@@ -174,7 +184,7 @@ def test_new_values_cause_no_compilation(caplog):
     schedule([3.0, 1, 2], 9)
     with jax.log_compiles():
         schedule([2.5, 1, 2], 7.0, wait=0.5, overtime=3)
-    assert not caplog.records
+    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,70 @@
+"""Sharding, lowering for accelerators, memory, and JAX's default of no float64."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import mdmjax as mdm
+
+from .catalog import on, on_every_polytope
+from .laws import random_laws, stacked
+from .other_settings import DEVICES, SHARDED, WITHOUT_X64
+
+
+@pytest.fixture(scope="module")
+def outcomes():
+    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(DEVICES), "JAX_ENABLE_X64": "0"}
+    run = subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", "-m", "tests.core.other_settings"],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | settings,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    return json.loads(run.stdout)
+
+
+@pytest.mark.parametrize("name", SHARDED)
+def test_a_sharded_batch_is_never_gathered(outcomes, name):
+    assert outcomes[name] is None, outcomes[name]
+
+
+@pytest.mark.parametrize("name", WITHOUT_X64)
+def test_the_bound_and_its_gradient_work_with_x64_off(outcomes, name):
+    assert outcomes[name] is None, outcomes[name]
+
+
+@on_every_polytope
+def test_the_value_and_gradient_lower_for_accelerators_without_host_callbacks(case):
+    batch = stacked([random_laws(case.n, "mixed")] * 2).astype(np.float32)
+
+    def total(parameters, eps):
+        return mdm.bound(type(batch)(*parameters).marginal(case.X.shape, "mixed"), case.X, eps=eps).sum()
+
+    export = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=("cuda", "tpu"))
+    text = export(tuple(batch), np.float32(0.1)).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack)\w*|stablehlo\.(?:send|recv|outfeed)", text)
+
+
+def _backward_memory(case, count, **options):
+    def total(c):
+        return (mdm.solve(c, case.X, **options).x ** 2).sum()
+
+    c = mdm.Normal(np.zeros((count, *case.X.shape)), 1.0)
+    return jax.jit(jax.grad(total)).lower(c).compile().memory_analysis().temp_size_in_bytes
+
+
+@on("TopK", "Birkhoff", "Paths")
+def test_backward_memory_ignores_the_step_limit_and_shrinks_with_chunks(case):
+    whole = _backward_memory(case, 2000, max_steps=10)
+    assert _backward_memory(case, 2000, max_steps=10_000) == whole
+    assert _backward_memory(case, 2000, chunk_size=20) < whole / 2
