@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from . import _inputs
 from ._solution import Status
-from ._solve import level_probabilities, reported, status_of, voided
+from ._solve import fault_of, level_probabilities, reported, status_of, voided
 from .marginals import Marginal, as_marginal
 from .polytopes import Polytope
 
@@ -31,7 +31,7 @@ def _separation(psi: Array, X: Polytope, eps: Any, masked: Array, valid: Array) 
     optimum = X._solve(problem)
     # A masked coordinate stays at 0, where its potential cancels against its conjugate; both are left out.
     value = optimum.value + jnp.where(masked, 0, psi[..., 0]).sum(axis=1)
-    return value, optimum.masses, status_of(optimum, levels, masked, valid)
+    return value, optimum.masses, status_of(optimum, fault_of(optimum, levels, masked, valid))
 
 
 def _lower_hull(psi: Array, levels: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from . import _inputs
 from ._solution import Status, raise_for_status
-from ._solve import solve_flat
+from ._solve import solve_flat, status_of
 from .marginals import Marginal
 from .polytopes import Polytope
 from .polytopes.arguments import whole_number
@@ -22,7 +22,8 @@ def _sample(
     key: PRNGKeyArray, c: Marginal, X: Polytope, count: int, sign: int
 ) -> tuple[Array, Array, Array, Array]:
     flat = jax.lax.stop_gradient(_inputs.flattened(c if sign > 0 else -c, X))
-    optima, status = solve_flat(flat, X, None)
+    optima, fault = solve_flat(flat, X, None)
+    status = status_of(optima, fault)
     levels = X._level_table().astype(flat.dtype)
     coordinates, rounding = jnp.arange(len(levels)), jnp.finfo(flat.dtype).eps
 

@@ -25,12 +25,19 @@ def level_probabilities(masses: Array) -> Array:
     return differences - jax.lax.stop_gradient(jnp.minimum(differences, 0))
 
 
-def status_of(optimum: Optimum, levels: Array, masked: Array, valid: Array, unbounded: Any = False) -> Array:
-    empty = optimum.empty | jnp.any(masked & ~jnp.any(levels == 0, axis=-1), axis=-1)
-    status = jnp.where(optimum.converged, Status.CONVERGED.value, Status.NOT_CONVERGED.value)
-    status = jnp.where(unbounded, Status.UNBOUNDED.value, status)
-    status = jnp.where(empty, Status.ALL_MASKED.value, status)
-    return jnp.where(valid, status, Status.INVALID.value).astype(jnp.int32)
+def fault_of(optimum: Optimum, levels: Array, masked: Array, valid: Array, unbounded: Any = False) -> Array:
+    """The status of each problem that has no finite optimum, and 0 for the others.
+
+    It leaves out convergence, so a caller who reads only the persistence never pays for a certificate.
+    """
+    needed = ~jnp.any(levels == 0, axis=-1)
+    empty = optimum.empty | jnp.any(masked & needed, axis=-1)
+    fault = jnp.where(empty, Status.ALL_MASKED.value, jnp.where(unbounded, Status.UNBOUNDED.value, 0))
+    return jnp.where(valid, fault, Status.INVALID.value).astype(jnp.int32)
+
+
+def status_of(optimum: Optimum, fault: Array) -> Array:
+    return jnp.where((fault == 0) & ~optimum.converged, Status.NOT_CONVERGED.value, fault)
 
 
 def voided(values: Array, sound: Array) -> Array:
@@ -48,7 +55,7 @@ def reported(value: Array, status: Array, *, sound: Array) -> Array:
 def solve_flat(
     c: Marginal, X: Polytope, eps: Any, tol: Any = None, max_steps: Any = None, warm: Any = None
 ) -> tuple[Optimum, Array]:
-    """The optimum, its lowest levels' share included, and the status, of a flat batch of maximizations."""
+    """The optimum, its lowest levels' share included, and the fault, of a flat batch of maximizations."""
     law, masked, valid = _inputs.screened(c)
     problem, valid = _inputs.posed(law[..., None], masked, valid, eps, tol, max_steps, warm)
     optimum, levels = X._solve(problem), X._level_table()
@@ -57,7 +64,7 @@ def solve_flat(
     optimum = optimum._replace(
         value=optimum.value + base, lower=optimum.lower + offset, upper=optimum.upper + offset
     )
-    return optimum, status_of(
+    return optimum, fault_of(
         optimum, levels, masked, valid, X._unbounded(jax.lax.stop_gradient(law), masked)
     )
 
@@ -68,14 +75,14 @@ def _outline(X: Polytope) -> tuple[Any, ...]:
 
 
 def _solution(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps: Any, sign: int) -> Solution:
-    optimum, status = solve_flat(c if sign > 0 else -c, X, eps, tol, max_steps, warm)
-    levels = X._level_table()
-    steps, sound = jnp.diff(levels).astype(c.dtype), status <= Status.NOT_CONVERGED.value
+    optimum, fault = solve_flat(c if sign > 0 else -c, X, eps, tol, max_steps, warm)
+    levels, status, sound = X._level_table(), status_of(optimum, fault), fault == 0
+    steps = jnp.diff(levels).astype(c.dtype)
     masses = voided(optimum.masses, sound)
     rises = jnp.where(steps > 0, steps * optimum.thresholds, 0)
     psi = voided(jnp.pad(jnp.cumsum(rises, axis=-1), ((0, 0), (0, 0), (1, 0))), sound)
     ends = (optimum.lower, optimum.upper)[::sign]
-    value, lower, upper = (sign * reported(part, status, sound=sound) for part in (optimum.value, *ends))
+    value, lower, upper = (sign * reported(part, fault, sound=sound) for part in (optimum.value, *ends))
     x = levels[:, 0].astype(c.dtype) + jnp.sum(steps * masses, axis=-1)
     persistence, converged = level_probabilities(masses), status == Status.CONVERGED.value
     fields = (value, lower, upper, x, persistence, sign * psi, converged, status, optimum.steps)
@@ -83,8 +90,8 @@ def _solution(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps
 
 
 def _value(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps: Any, sign: int) -> Array:
-    optimum, status = solve_flat(c if sign > 0 else -c, X, eps, tol, max_steps, warm)
-    return sign * reported(optimum.value, status, sound=status == Status.CONVERGED.value)
+    optimum, fault = solve_flat(c if sign > 0 else -c, X, eps, tol, max_steps, warm)
+    return sign * reported(optimum.value, fault, sound=(fault == 0) & optimum.converged)
 
 
 def _in_chunks(function: Callable[..., Any], members: Any, count: int, chunk_size: int) -> Any:

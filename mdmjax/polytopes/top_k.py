@@ -10,13 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..solvers.allocation import allocate, split_by_root
+from ..solvers.allocation import allocate, count_of, split_by_root
 from ..solvers.implicit import with_envelope
 from ..solvers.presolve import Affine, build_program
 from ..solvers.problem import Optimum, Problem, far_thresholds
 from ..solvers.program import Program
-from ..solvers.reductions import fold, summed
+from ..solvers.reductions import summed
 from ..solvers.smoothed import Smoothed
+from ..solvers.softmax import has_one_scale, softmax_optimum
 from .arguments import whole_number
 from .base import Polytope, binary_levels
 
@@ -54,6 +55,16 @@ class TopK(Polytope):
         )
 
     def _solve(self, problem: Problem) -> Optimum:
+        exponential = problem.law[..., 0]._exponential()
+        if exponential is None or self.k != 1 or problem.eps is not None:
+            return self._solve_by_root(problem)
+        return jax.lax.cond(
+            has_one_scale(exponential[1]),
+            lambda: softmax_optimum(problem, *exponential),
+            lambda: self._solve_by_root(problem),
+        )
+
+    def _solve_by_root(self, problem: Problem) -> Optimum:
         law = problem.law._map(lambda leaf, _: jnp.swapaxes(leaf[:, :, 0], 0, 1))._prepared()
         available, total = ~problem.masked.T, jnp.asarray(self.k, law.dtype)
         weights, eps = available.astype(law.dtype), problem.eps
@@ -61,12 +72,13 @@ class TopK(Polytope):
         def solve(smoothed: Smoothed | None) -> Optimum:
             seen: Any = law if smoothed is None else smoothed
             fixed, start = jax.lax.stop_gradient((seen, problem.warm))
-            hopeful = eps is None and not law._has_atoms
+            # Halley's steps are more code to compile, which only a batch repays.
+            hopeful = eps is None and not law._has_atoms and len(problem.masked) > 1
             split = split_by_root(fixed, available, total, problem.max_steps, start, hopeful=hopeful)
             found = allocate(seen, available, total, split)
             thresholds = found.threshold if smoothed is None else smoothed.threshold(found.threshold)
             weight, entropy = (0.0, 0.0) if eps is None else (eps, summed(Smoothed.entropy(found.masses)))
-            count = fold(jnp.add, weights)
+            count = count_of(available)
             far = far_thresholds(jax.lax.stop_gradient(law), jnp.asarray(self.k > 0, law.dtype))
             reported = jnp.where((count == self.k) | (self.k == 0), far, thresholds)
             return Optimum(

@@ -3,6 +3,7 @@
 The marginals lie on the first axis. The batch lies behind it, where it vectorizes best.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +15,12 @@ from ..marginals import Marginal
 from .implicit import directional, implicit
 from .loops import varying_like, while_loop
 from .problem import KEPT
-from .reductions import fold, repeated, summed
-from .root import bracketed_newton, halley_move, just_below
+from .reductions import repeated, summed
+from .root import bracketed_newton, just_below
 
-_HOPEFUL_STEPS = 6
+_HALLEY_STEPS = 10
+_FEW_MARGINALS = 64
+_WIDE_BATCH = 16384
 
 
 class Split(NamedTuple):
@@ -27,11 +30,11 @@ class Split(NamedTuple):
     steps: Array
 
 
-class _Hope(NamedTuple):
+class _Trial(NamedTuple):
     point: Array
-    move: Array
-    slope: Array
-    masses: Array
+    low: Array
+    high: Array
+    going: Array
     steps: Array
 
 
@@ -48,32 +51,84 @@ class Allocation(NamedTuple):
 
 def _survival(law: Marginal, available: Array, threshold: Array) -> tuple[Array, Array]:
     """`P(c_i > threshold)` and its slope."""
-    return jax.jvp(lambda t: jnp.where(available, law.sf(t), 0), (threshold,), (1 + 0 * threshold,))
+    return jax.jvp(lambda t: jnp.where(available, law.sf(t), 0), (threshold,), (jnp.ones_like(threshold),))
 
 
 def _split_across(
     law: Marginal, available: Array, total: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """Masses that sum to the total, mixed from those at the ends of a bracket, and their jumps across it."""
-    most, least = jnp.where(available, law.sf(jnp.stack([low, high])[:, None]), 0)
+    most, least = (jnp.where(available, law.sf(end), 0) for end in (low, high))
     room = summed(most - least)
     share = jnp.clip((total - summed(least)) / jnp.where(room > 0, room, 1), 0, 1)
     return least + share * (most - least), most - least
 
 
-def _bracket(law: Marginal, available: Array, total: Array, count: Array) -> tuple[Array, Array, Array]:
+def count_of(available: Bool[Array, "n *batch"]) -> Array:
+    return available.sum(axis=0, dtype=jnp.int32)
+
+
+def _bracket(law: Marginal, available: Array, total: Array) -> tuple[Array, Array, Array]:
     """A first guess and two ends. The levels do not depend on the masks, so the compiler can fold them."""
     info = jnp.finfo(total.dtype)
-    # Above all the thresholds of equal shares the sum is too small; below those of total + 1 shares, too large.
     share = jnp.clip(total / len(available), info.eps, 1 - info.eps)
-    even = law._quantile(1 - share, share)
-    high = fold(jnp.maximum, jnp.where(available, even, -jnp.inf))
-    low = fold(
-        jnp.minimum, jnp.where(available, law._quantile(1 / (total + 1), total / (total + 1)), jnp.inf)
-    )
-    guess = 0.45 * high + 0.55 * fold(jnp.add, jnp.where(available, even, 0)) / count
+    # Above every threshold of an equal share the sum is too small. Below all the ample ones, too large.
+    even, ample = law._quantile(1 - share, share), law._quantile(1 / (total + 1), total / (total + 1))
+
+    def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        second = jnp.maximum(jnp.minimum(a[3], b[3]), jnp.maximum(a[4], b[4]))
+        return a[0] + b[0], jnp.maximum(a[1], b[1]), jnp.minimum(a[2], b[2]), jnp.maximum(a[3], b[3]), second
+
+    neutral = tuple(jnp.array(x, total.dtype) for x in (0, -jnp.inf, jnp.inf, -jnp.inf, -jnp.inf))
+    parts = (even, even, ample, ample, jnp.full_like(ample, -jnp.inf))
+    parts = tuple(jnp.where(available, *pair) for pair in zip(parts, neutral, strict=True))
+    evens, high, low, best, second = jax.lax.reduce(parts, neutral, merge, (0,))
+    guess = 0.45 * high + 0.55 * evens / jnp.maximum(count_of(available), 1).astype(total.dtype)
+    # Where the laws lie far apart, a single choice falls between the best two.
+    guess = jnp.where(total == 1, jnp.maximum(guess, 0.5 * best + 0.5 * second), guess)
     padding = 4 * info.eps * jnp.maximum(jnp.abs(low), jnp.abs(high)) + 8 * info.tiny
     return guess, low - padding, high + padding
+
+
+def _sums(function: Callable[[Marginal, Array], Any], law: Marginal, available: Array) -> Any:
+    """The sums over the marginals of the arrays `function(law, available)`."""
+    if len(available) > _FEW_MARGINALS or available[0].size < _WIDE_BATCH:
+        return jax.tree.map(summed, function(law, available))
+
+    # A row of a wide batch stays in cache, where the whole table would not.
+    def add(sums: Any, row: tuple[Marginal, Array]) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, sums, function(*row)), None
+
+    rows = (law, available)
+    shapes = jax.eval_shape(function, *jax.tree.map(lambda leaf: leaf[0], rows))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.lax.scan(add, varying_like(zeros, rows), rows)[0]
+
+
+def _halley(law: Marginal, available: Array, total: Array, first: _Trial, max_steps: Array) -> _Trial:
+    """A few of Halley's steps, until the next would be lost in rounding. Nothing checks the last."""
+    small = (4 * jnp.finfo(total.dtype).eps) ** (1 / 3)
+
+    def step(trial: _Trial) -> _Trial:
+        point, going = trial.point, trial.going & (trial.steps < max_steps)
+
+        def derivatives(law: Marginal, available: Array) -> tuple[Array, Array, Array]:
+            values, slopes = jax.jvp(lambda t: _survival(law, available, t), (point,), (jnp.ones_like(point),))
+            return *values, slopes[1]
+
+        mass, slope, curvature = _sums(derivatives, law, available)
+        excess = jnp.log(mass / total)
+        bend = 0.5 * excess * (curvature * mass / slope**2 - 1)
+        target = point - excess * mass / (slope * (1 - jnp.clip(bend, -0.5, 0.5)))
+        low, high = jnp.where(excess > 0, point, trial.low), jnp.where(excess < 0, point, trial.high)
+        # A step across most of the bracket could be undone by the next.
+        inside = (target >= low) & (target <= high) & (jnp.abs(target - point) <= 0.8 * (high - low))
+        target = jnp.where(inside, target, 0.5 * low + 0.5 * high)
+        moves = going & (excess != 0)
+        last = inside & (jnp.abs(excess) <= small)
+        return _Trial(jnp.where(moves, target, point), low, high, moves & ~last, trial.steps + going)
+
+    return while_loop(lambda trial: jnp.any(trial.going), step, first, (law, available))
 
 
 def split_by_root(
@@ -81,47 +136,31 @@ def split_by_root(
 ) -> Split:
     """Newton's method on the logarithm of the sum, which is nearly linear for most laws.
 
-    If `hopeful`, a few unguarded steps come first. They cost half as much, and usually leave nothing to do.
+    If `hopeful`, Halley's steps come first. They cost less to run, and usually leave nothing to do.
     """
-    count = fold(jnp.add, available.astype(total.dtype))
-    guess, low, high = _bracket(law, available, total, jnp.maximum(count, 1))
-    searching, tolerance = (total > 0) & (total < count), 8 * jnp.finfo(total.dtype).eps
+    guess, low, high = _bracket(law, available, total)
+    searching, tolerance = (total > 0) & (total < count_of(available)), 8 * jnp.finfo(total.dtype).eps
     start = guess if start is None else jnp.where(jnp.isnan(start), guess, start)
 
-    def excess(threshold: Array) -> tuple[Array, Array, Array]:
-        masses, slopes = _survival(law, available, threshold)
-        mass = summed(masses)
-        return jnp.where(searching, jnp.log(mass / total), 0), summed(slopes) / mass, masses
+    def excess(threshold: Array) -> tuple[Array, Array]:
+        mass, slope = _sums(lambda *rows: _survival(*rows, threshold), law, available)
+        return jnp.where(searching, jnp.log(mass / total), 0), slope / mass
 
     def guarded(start: Array, taken: Array) -> Split:
-        root = bracketed_newton(
-            lambda t: excess(t)[:2], start, low, high, tolerance=tolerance, max_steps=max_steps - taken
-        )
+        root = bracketed_newton(excess, start, low, high, tolerance=tolerance, max_steps=max_steps - taken)
         ends = (jnp.where(root.solved, root.point, end) for end in (root.low, root.high))
         masses, jumps = _split_across(law, available, total, *ends)
         return Split(jnp.where(root.solved, root.point, root.high), masses, jumps, root.steps + taken)
 
     if not hopeful:
         return guarded(start, 0 * max_steps)
-
-    def step(state: _Hope) -> _Hope:
-        point = state.point + state.move
-        value, slope, masses = excess(point)
-        target = point + halley_move(value, slope, state.slope, state.move)
-        target = jnp.where((target > low) & (target < high), target, point)
-        # A solved member is marked by a move of 0, and a stuck one by the least positive move.
-        move = jnp.where(target == point, jnp.finfo(point.dtype).tiny, target - point)
-        move = jnp.where(jnp.abs(value) <= tolerance, 0, move)
-        return _Hope(point, move, slope, masses, state.steps + (state.move != 0))
-
-    def unfinished(state: _Hope) -> Array:
-        return jnp.any((state.move != 0) & (state.steps < jnp.minimum(max_steps, _HOPEFUL_STEPS)))
-
-    zeros, least = jnp.zeros((len(available), *start.shape), total.dtype), jnp.finfo(total.dtype).tiny
-    first = _Hope(start, 0 * start + least, 0 * start, zeros, jnp.zeros(start.shape, jnp.int32))
-    hope = while_loop(unfinished, step, first)
-    plain = Split(hope.point, hope.masses, varying_like(zeros, hope), hope.steps)
-    return jax.lax.cond(jnp.all(hope.move == 0), lambda: plain, lambda: guarded(hope.point, hope.steps))
+    first = _Trial(start, low, high, searching, jnp.zeros(start.shape, jnp.int32))
+    point, *_, steps = _halley(law, available, total, first, jnp.minimum(max_steps, _HALLEY_STEPS))
+    masses = jnp.where(available, law.sf(point), 0)
+    solved = ~searching | (jnp.abs(summed(masses) - total) <= tolerance * total)
+    return jax.lax.cond(
+        jnp.all(solved), lambda: Split(point, masses, 0 * masses, steps), lambda: guarded(point, steps)
+    )
 
 
 def split_by_sorting(law: Marginal, available: Array, total: Array) -> Split:
@@ -138,14 +177,14 @@ def _tangent(point: tuple[Array, Array], parameters: Any, tangents: Any) -> tupl
     threshold, (law, available, jumps, middle) = point[0], parameters
     drift = directional(lambda law: jnp.where(available, law.sf(threshold), 0), law, tangents[0])
     slopes = _survival(law, available, threshold)[1]
-    slope, room = summed(slopes), summed(jumps)
+    slope, room, surplus = summed(slopes), summed(jumps), summed(drift)
     per_mass = jnp.where((slope < 0) & (room <= 0), -1 / jnp.where(slope < 0, slope, 1), 0)
     # A threshold on an atom moves with it, and that atom absorbs whatever mass the others give up.
-    shares = jumps / jnp.where(room > 0, room, 1)
+    per_jump = 1 / jnp.where(room > 0, room, 1)
     atoms = directional(lambda law: law._quantile(1 - middle, middle), law, tangents[0])
-    move = summed(per_mass * drift + shares * atoms)
-    masses = drift + slopes * repeated(move, len(slopes))
-    return move, masses - shares * repeated(summed(masses), len(slopes))
+    move = per_mass * surplus + per_jump * summed(jumps * atoms)
+    absorbed = per_jump * (surplus + slope * move)
+    return move, drift + slopes * repeated(move, len(slopes)) - jumps * repeated(absorbed, len(slopes))
 
 
 def allocate(law: Marginal, available: Bool[Array, "n *batch"], total: Array, split: Split) -> Allocation:
@@ -153,7 +192,7 @@ def allocate(law: Marginal, available: Bool[Array, "n *batch"], total: Array, sp
     fixed, split = jax.lax.stop_gradient((law, split))
     split = jax.tree.map(lambda part: checkpoint_name(part, KEPT), split)
     rounding = jnp.finfo(total.dtype).eps
-    everything, nothing = total >= fold(jnp.add, available.astype(total.dtype)), total <= 0
+    everything, nothing = total >= count_of(available), total <= 0
     trivial = everything | nothing
     masses = jnp.where(trivial, available & everything, split.masses)
     above = jnp.where(available, fixed.sf(split.threshold), 0)

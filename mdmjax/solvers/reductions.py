@@ -1,28 +1,22 @@
-"""Reductions over a short first axis, which XLA's CPU library does ten times slower than a product."""
-
-import functools
+"""Sums over a short axis. XLA's CPU library runs these ten times slower than products or slices."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 # A product adds in sequence, so a long axis is left to the more accurate tree.
 _LONG = 256
 _UNROLLED = 16
 
 
-def summed(values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
-    if len(values) > _LONG:
-        return values.sum(axis=0)
-    return jnp.tensordot(jnp.ones(len(values), values.dtype), values, 1, precision="highest")
-
-
-def repeated(values: Float[Array, "*rest"], count: int) -> Float[Array, "count *rest"]:
-    """A broadcast whose transpose is `summed`."""
+def summed(values: Array, axis: int = 0) -> Array:
+    count = values.shape[axis]
     if count > _LONG:
-        return jnp.broadcast_to(values, (count, *values.shape))
-    return jnp.tensordot(jnp.ones(count, values.dtype), values, 0, precision="highest")
+        return values.sum(axis)
+    return jnp.tensordot(jnp.ones(count, values.dtype), values, (0, axis), precision="highest")
 
 
-def fold(combine: jnp.ufunc, values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
-    """`combine.reduce`, unrolled where that lets it fuse with whatever computes the values."""
-    return functools.reduce(combine, values) if len(values) <= _UNROLLED else combine.reduce(values, axis=0)
+def repeated(values: Array, count: int, axis: int = 0) -> Array:
+    """A broadcast along a new axis, whose transpose is a fast sum."""
+    if count <= _UNROLLED:
+        return jnp.stack([values] * count, axis)
+    return jnp.repeat(jnp.expand_dims(values, axis), count, axis)
