@@ -160,6 +160,10 @@ class Marginal(Batched):
         """(loc, scale) if this is statically a shifted exponential."""
         return None
 
+    def _samples(self) -> Any:
+        """The ascending atoms, of shape `shape + (K,)`, if they are statically equally likely; else None."""
+        return None
+
     def _prepared(self) -> "Marginal":
         """The same law with its tables built, for use inside a loop."""
         return self

@@ -68,6 +68,9 @@ class Atomic(Marginal):
             return values, jnp.full_like(values, 1 / values.shape[-1])
         return pulled_in(values, probs != 0), probs / probs.sum(-1, keepdims=True)
 
+    def _samples(self) -> Array | None:
+        return self._law().values if self._given()[1] is None else None
+
     def _range(self) -> Pair:
         values, probs = self._given()
         low, high = extremes(values, jnp.array(True) if probs is None else probs != 0)

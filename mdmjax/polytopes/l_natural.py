@@ -2,11 +2,43 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from ..solvers.forest import Forest, solve_forest
 from ..solvers.presolve import check_size
+from ..solvers.problem import Optimum, Problem
 from .arguments import index_pairs, integers, one_per_arc, refuse_entries, whole_number
-from .lattice import MAX_POSITIONS, Lattice
+from .graphs import adjacency
+from .lattice import MAX_POSITIONS, SETTLED, Lattice
+
+# The direct method holds a slope for each level and atom. Past this many, the general one needs less memory.
+_MOST_SLOPES = 50_000_000
+
+
+def _forest(levels: np.ndarray, arcs: np.ndarray, gaps: np.ndarray) -> Forest | None:
+    """The arcs that can bind, if they form a forest once their directions are ignored."""
+    n, width = len(levels), levels.shape[1] - 1
+    first, last = levels[:, 0].astype(np.int64), levels[:, -1].astype(np.int64)
+    binding = (last[arcs[:, 0]] - first[arcs[:, 1]] > gaps) & (arcs[:, 0] != arcs[:, 1])
+    arcs, gaps = arcs[binding], gaps[binding]
+    edges = np.unique(np.sort(arcs, axis=1), axis=0)
+    trees, tree_of = connected_components(adjacency(edges, n), directed=False)
+    if len(edges) != n - trees:
+        return None
+    roots = np.column_stack([np.full(trees, n), np.unique(tree_of, return_index=True)[1]])
+    order, parents = breadth_first_order(adjacency(np.concatenate([edges, roots]), n + 1), n, directed=False)
+
+    tails, heads = arcs.T
+    offsets, upward = first[tails] - first[heads] - gaps, parents[tails] == heads
+    needs, needed_by = np.full(n, -width), np.full(n, width)
+    np.maximum.at(needs, tails[upward], offsets[upward])
+    np.minimum.at(needed_by, heads[~upward], -offsets[~upward])
+    children = order[1:]
+    columns = (children, parents[children], needs[children], needed_by[children])
+    return Forest(*(column.astype(np.int32) for column in columns))
 
 
 class LNatural(Lattice):
@@ -15,6 +47,8 @@ class LNatural(Lattice):
     The levels are those that some feasible vector takes. The entropy is the sum of the coordinates'
     Shannon entropies.
     """
+
+    _forest: Forest | None
 
     def __init__(self, lower: Any, upper: Any, arcs: Any = (), gaps: Any = ()):
         lower, upper = integers("lower", lower, None), integers("upper", upper, None)
@@ -38,6 +72,20 @@ class LNatural(Lattice):
 
         shifted = gaps - lower[arcs[:, 0]] + lower[arcs[:, 1]]
         self._encode(np.where(values <= upper[:, None], values, np.inf), arcs, shifted, explain)
+        self._forest = _forest(self._levels, arcs, gaps)
+
+    def _solve(self, problem: Problem) -> Optimum:
+        samples = problem.law._samples()
+        plain = problem.eps is None and samples is not None and problem.law.shape[-1] == 1
+        if plain and self._forest is not None and samples.size * self._levels.shape[1] <= _MOST_SLOPES:
+            return solve_forest(self._forest, self._level_table(), problem)
+        return super()._solve(problem)
+
+    def _statements(self, optimum: Optimum) -> Array:
+        """Every statement that is not settled says that some coordinate reaches some level."""
+        anchor, nodes = jnp.asarray(self._built.anchor, optimum.masses.dtype), self._nodes[:, :-1]
+        reached = jnp.take_along_axis(optimum.masses, jnp.asarray(self._ranks) - 1, axis=1, mode="clip")
+        return anchor.at[nodes].set(reached).at[:SETTLED].set(anchor[:SETTLED])
 
 
 class Closure(LNatural):

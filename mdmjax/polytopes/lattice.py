@@ -24,6 +24,7 @@ from .graphs import adjacency, depths, reachable
 MAX_POSITIONS = 200_000
 MAX_IMPLICATIONS = 2_000_000
 _TRUE, _FALSE = 0, 1
+SETTLED = 2  # the variables that stand for these two come first
 
 
 def _implications(nodes: np.ndarray, allowed: np.ndarray, arcs: np.ndarray, gaps: np.ndarray) -> np.ndarray:
@@ -102,8 +103,12 @@ class Lattice(Prebuilt):
         entropic = np.arange(len(slacks)) < len(steps)
         self._built = build_program(interior, masses, slacks=slacks, entropic_slacks=entropic)
 
+    def _statements(self, optimum: Optimum) -> Array:
+        """The probability of each statement, in one problem's `optimum`."""
+        return self._built.encoded_point(optimum.state[0])
+
     def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
-        point, order = self._built.encoded_point(optimum.state[0]), jnp.asarray(self._order)
+        point, order = self._statements(optimum), jnp.asarray(self._order)
         # Rounding may break a tie the wrong way, and a cut between the two would leave X.
         point = while_loop(
             lambda y: jnp.any(y[order[:, 0]] > y[order[:, 1]]),

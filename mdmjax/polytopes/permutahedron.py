@@ -72,7 +72,7 @@ class Permutahedron(Polytope):
         available = jnp.ones((self.n, 1, 1), bool)
         fixed = jax.lax.stop_gradient(law)
         if law._has_diffuse:
-            start = None if problem.warm is None else problem.warm.T
+            start = problem.warm.T if isinstance(problem.warm, jax.Array) else None
             split = split_by_root(fixed, available, totals, problem.max_steps, start, hopeful=False)
         else:
             split = split_by_sorting(fixed, available, totals)

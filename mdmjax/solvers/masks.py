@@ -20,7 +20,7 @@ _WARM_HEAT = 0.01
 
 def _start(program: Program, warm: Any, allowed: Array) -> Start:
     cold = Start(program.start, 0 * program.target, jnp.ones((), program.start.dtype))
-    if warm is None:
+    if not isinstance(warm, tuple):  # there is none, or another method left it
         return cold
     if (warm[0].shape, warm[1].shape) != (cold.variables.shape, cold.duals.shape):
         raise ValueError("warm_start is the Solution of a problem on another polytope.")
