@@ -57,7 +57,12 @@ def _compare(name, utilities, recorded, target):
         return found if _marginal_error(found.result[1]) <= ACCURACY else None
 
     peer = at_its_best(attempt, SETTINGS, recorded)
-    run = jax.jit(jax.value_and_grad(lambda u: mdm.bound(mdm.Exponential(1.0) + u, mdm.Birkhoff(SIDE))))
+
+    def bound(utilities):
+        # The default goes on to an error of 1e-12. This stops near the accuracy asked of both sides.
+        return mdm.bound(mdm.Exponential(1.0) + utilities, mdm.Birkhoff(SIDE), tol=1e-3)
+
+    run = jax.jit(jax.value_and_grad(bound))
     ours = timed(lambda: run(utilities))
     np.testing.assert_allclose(ours.result[0], peer.result[0], rtol=1e-4)
     work = f"`Birkhoff({SIDE})`, exponential noise, {name}, value and gradient"

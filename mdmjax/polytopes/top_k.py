@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..solvers.allocation import allocate, count_of, split_by_root
 from ..solvers.implicit import with_envelope
 from ..solvers.presolve import Affine, build_program
-from ..solvers.problem import KEPT, Optimum, Problem, far_thresholds
+from ..solvers.problem import Optimum, Problem, far_thresholds
 from ..solvers.program import Program
 from ..solvers.reductions import summed
 from ..solvers.smoothed import Smoothed
@@ -58,12 +58,10 @@ class TopK(Polytope):
         exponential = problem.law[..., 0]._exponential()
         if exponential is None or self.k != 1 or problem.eps is not None:
             return self._solve_by_root(problem)
-        # Otherwise the closed form would fill in zeros for all that the root's derivative keeps.
-        policy = jax.checkpoint_policies.save_only_these_names(KEPT)
         return jax.lax.cond(
             has_one_scale(exponential[1]),
             lambda: softmax_optimum(problem, *exponential),
-            jax.checkpoint(lambda: self._solve_by_root(problem), policy=policy, prevent_cse=False),
+            lambda: self._solve_by_root(problem),
         )
 
     def _solve_by_root(self, problem: Problem) -> Optimum:

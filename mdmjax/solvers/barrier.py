@@ -31,7 +31,8 @@ class Iterate(NamedTuple):
         return jnp.where(objective.free, nearer, objective.pinned)
 
     def pieces(self, program: Program, model: Model) -> list[Pieces]:
-        return model.at(self.fills, self.box.low[program.priced], self.prices, self.box.slackness.mean() / 2)
+        barrier = self.box.total_slackness / (2 * len(self.box.low))
+        return model.at(self.fills, self.box.low[program.priced], self.prices, barrier)
 
 
 def advance(
@@ -52,7 +53,7 @@ def advance(
         of_fills = (
             jnp.sum(f.slackness / k.softness) / len(f.low) for k, f in zip(kinds, point.fills, strict=False)
         )
-        return (point.box.slackness.sum() + sum(of_fills)) / count
+        return (point.box.total_slackness + sum(of_fills)) / count
 
     barrier = mean_slackness(point)
     gradient = objective.reward + program.spread(point.prices) - system.adjoint(point.duals)
@@ -97,7 +98,7 @@ def advance(
     reach = 1 / jnp.maximum(shrinkage, 1)
     aim = barrier * (mean_slackness(point.moved(affine, reach)) / barrier) ** 3
     # The barrier must not outrun the true gap, or curved laws leave the iterate stuck against a bound.
-    slack = box.slackness.sum() + sum(
+    slack = box.total_slackness + sum(
         jnp.sum(k.masses * f.slackness) for k, f in zip(kinds, point.fills, strict=False)
     )
     aim = jnp.maximum(aim, jnp.minimum(barrier, 0.1 * (gap - slack) / count))

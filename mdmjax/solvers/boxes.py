@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .reductions import rough_total
+
 
 class Box(NamedTuple):
     """Quantities in (0, 1): their distance to each bound, kept apart for accuracy, and its multiplier."""
@@ -26,6 +28,10 @@ class Box(NamedTuple):
     def slackness(self) -> Array:
         return self.low * self.low_price + self.high * self.high_price
 
+    @property
+    def total_slackness(self) -> Array:
+        return rough_total(self.low * self.low_price, self.high * self.high_price)
+
     def absorbing(self, gains: Array) -> "Box":
         """With the multipliers raised until they balance these marginal gains."""
         return Box(
@@ -45,7 +51,7 @@ class Box(NamedTuple):
         return Box(move, -move, low_price, high_price)
 
     def shrinkage(self, change: "Box") -> Array:
-        """The largest share of itself that a positive quantity loses in a full step. Unpriced ones are free."""
+        """The largest share of itself that a positive quantity loses in a full step, if it has a price."""
         primal = jnp.maximum(-change.low / self.low, -change.high / self.high)
         dual = jnp.maximum(-change.low_price / self.low_price, -change.high_price / self.high_price)
         return jnp.max(jnp.where(self.low_price > 0, jnp.maximum(primal, dual), 0), initial=0)

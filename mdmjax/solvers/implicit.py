@@ -52,7 +52,8 @@ def payoff_tangent(law: Marginal, law_tangent: Any, mass: Array, thresholds: Arr
         return change
     # Between two atoms `tail` has a kink, and probability that moves is priced at the threshold.
     kink = law._quantile(1 - mass, mass) - thresholds
-    kink = jnp.where(jnp.isfinite(kink), kink, 0)
+    # Where the law has density there is no kink, and the difference is only the solver's error.
+    kink = jnp.where(jnp.isfinite(kink) & (jax.lax.stop_gradient(law.pdf(thresholds)) == 0), kink, 0)
     return change + kink * directional(lambda law: law.sf(thresholds), law, law_tangent)
 
 

@@ -1,5 +1,6 @@
-"""Sums over a short axis. XLA's CPU library runs these ten times slower than products or slices."""
+"""Sums in forms that stay clear of XLA's CPU library, which runs small ones ten times slower."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -20,3 +21,10 @@ def repeated(values: Array, count: int, axis: int = 0) -> Array:
     if count <= _UNROLLED:
         return jnp.stack([values] * count, axis)
     return jnp.repeat(jnp.expand_dims(values, axis), count, axis)
+
+
+def rough_total(first: Array, second: Array) -> Array:
+    """The sum of two vectors' entries. It may add in sequence, so no certificate should rest on it."""
+    zero = jnp.zeros((), first.dtype)
+    totals = jax.lax.reduce((first, second), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+    return totals[0] + totals[1]

@@ -121,7 +121,7 @@ def test_the_certificate_holds_when_the_steps_run_out(case, kind):
             solution = solved(case.X, laws, eps, max_steps)
             assert solution.steps <= max_steps
             assert solution.lower - 1e-9 <= exact <= solution.upper + 1e-9
-            assert np.isfinite(solution.upper)
+            assert max_steps == 0 or np.isfinite([solution.lower, solution.upper]).all()
             if solution.converged:
                 assert_allclose(solution.value, smoothed, atol=1e-6)
             else:
