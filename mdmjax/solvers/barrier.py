@@ -42,11 +42,11 @@ def advance(
     point: Iterate,
     scale: Array,
     gap: Array,
+    damping: Array,
     jitter: Array,
 ) -> tuple[Iterate, Array]:
     """The next iterate, and whether the linear algebra held."""
     system, free, box = program.system, objective.free, point.box
-    rounding = jnp.finfo(scale.dtype).eps
     count = 2 * (len(free) + len(point.prices) * len(point.fills))
 
     def mean_slackness(point: Iterate) -> Array:
@@ -58,7 +58,7 @@ def advance(
     barrier = mean_slackness(point)
     gradient = objective.reward + program.spread(point.prices) - system.adjoint(point.duals)
     # A little proximal curvature keeps the normal equations solvable where the objective is linear.
-    hessian = box.stiffness + rounding**0.75 * scale
+    hessian = box.stiffness + damping * scale
     if objective.eps is not None:
         gradient -= objective.eps * program.entropic * (1 + jnp.log(box.low))
         hessian += objective.eps * program.entropic / box.low

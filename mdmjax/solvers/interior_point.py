@@ -9,7 +9,7 @@ from jaxtyping import Array
 from .barrier import Iterate, Model, advance
 from .boxes import Box
 from .loops import while_loop
-from .objective import Certificate, Objective, certify, magnitudes, scale_of
+from .objective import Certificate, Objective, certify, infeasibility, magnitudes, scale_of
 from .pieces import AllPieces, NearbyAtoms
 from .program import Program
 
@@ -57,6 +57,8 @@ class _Run(NamedTuple):
     gap: Array
     best: Outcome
     idle: Array
+    residual: Array
+    damping: Array
     jitter: Array
 
 
@@ -85,7 +87,7 @@ def _descend(
     max_steps: Array,
     patience: Any,
 ) -> Outcome:
-    sizes = magnitudes(objective.law)
+    sizes, rounding = magnitudes(objective.law), jnp.finfo(tolerance.dtype).eps
 
     def unfinished(run: _Run) -> Array:
         gap = run.best.certificate.gap
@@ -95,27 +97,32 @@ def _descend(
 
     def step(run: _Run) -> _Run:
         kinds = run.point.pieces(program, model)
-        point, sound = advance(program, objective, kinds, run.point, run.scale, run.gap, run.jitter)
+        point, sound = advance(program, objective, kinds, run.point, run.scale, run.gap, run.damping, run.jitter)
         variables = point.variables(objective)
         found = certify(program, objective, sizes, variables, point.duals, point.prices)
         compliance = sum(jnp.sum(kind.masses * kind.compliances, axis=0) for kind in kinds)
         latest = Outcome(
             found, variables, point.duals, point.box.stiffness, compliance, objective.free, jnp.int32(1)
         )
+        # Rounding breaks the constraints when the curvatures span too wide a range. Damping narrows it.
+        residual = jnp.abs(infeasibility(program, variables)).max()
+        drifting = residual > jnp.maximum(rounding**0.75, run.residual / 2)
         return _Run(
             point,
             found.scale,
-            jnp.nan_to_num(found.upper - found.lower, posinf=0),
+            jnp.where(jnp.isfinite(found.gap), found.upper - found.lower, run.gap),
             run.best.improved_by(latest),
             jnp.where(found.gap < 0.7 * run.best.certificate.gap, 0, run.idle + 1),
+            residual,
+            jnp.clip(run.damping * jnp.where(drifting, 100, 0.5), rounding**0.75, rounding**0.45),
             jnp.where(sound, run.jitter, 10 * run.jitter),
         )
 
     masses = start.variables[program.priced]
     scale = scale_of(program, objective, sizes, start.variables, objective.weights * sizes[0] * masses, 0)
     point = _first_iterate(program, objective, model, start, scale)
-    best, jitter = Outcome.at(start.variables, start.duals, objective), 4 * jnp.finfo(scale.dtype).eps
-    run = _Run(point, scale, 0 * scale, best, best.steps, 0 * scale + jitter)
+    best, zero = Outcome.at(start.variables, start.duals, objective), 0 * scale
+    run = _Run(point, scale, zero, best, best.steps, zero, zero + rounding**0.75, zero + 4 * rounding)
     return while_loop(unfinished, step, run, (program, objective, tolerance, max_steps)).best
 
 
