@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from . import _inputs
+from ._sharding import keeps_batch_sharding
 from ._solution import Status
 from ._solve import fault_of, level_probabilities, reported, status_of, voided
 from .marginals import Marginal, as_marginal
@@ -75,6 +76,7 @@ def _flat_potentials(psi: Array, X: Polytope, batch: tuple[int, ...], dtype: Any
 
 
 @jax.jit
+@keeps_batch_sharding
 def _separate(psi: Array, X: Polytope, eps: Any) -> tuple[Array, Array]:
     batch = psi.shape[: psi.ndim - len(X.shape) - 1]
     if not psi.size:
@@ -89,6 +91,7 @@ def _separate(psi: Array, X: Polytope, eps: Any) -> tuple[Array, Array]:
 
 
 @jax.jit
+@keeps_batch_sharding
 def _dual_objective(psi: Array, c: Marginal, X: Polytope, eps: Any) -> Array:
     axes = len(X.shape)
     batch = _inputs.joint_batch(psi=psi.shape[: psi.ndim - axes - 1], c=c.shape[: c.ndim - axes])

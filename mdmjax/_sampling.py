@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from . import _inputs
+from ._sharding import keeps_batch_sharding
 from ._solution import Status, raise_for_status
 from ._solve import solve_flat, status_of
 from .marginals import Marginal
@@ -18,6 +19,7 @@ from .solvers.problem import Optimum
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
+@keeps_batch_sharding
 def _sample(
     key: PRNGKeyArray, c: Marginal, X: Polytope, count: int, sign: int
 ) -> tuple[Array, Array, Array, Array]:

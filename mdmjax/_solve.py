@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from . import _inputs
+from ._sharding import keeps_batch_sharding
 from ._solution import Solution, Status
 from .marginals import Marginal
 from .polytopes import Polytope
@@ -64,9 +65,7 @@ def solve_flat(
     optimum = optimum._replace(
         value=optimum.value + base, lower=optimum.lower + offset, upper=optimum.upper + offset
     )
-    return optimum, fault_of(
-        optimum, levels, masked, valid, X._unbounded(jax.lax.stop_gradient(law), masked)
-    )
+    return optimum, fault_of(optimum, levels, masked, valid, X._unbounded(jax.lax.stop_gradient(law), masked))
 
 
 def _outline(X: Polytope) -> tuple[Any, ...]:
@@ -111,6 +110,7 @@ def _in_chunks(function: Callable[..., Any], members: Any, count: int, chunk_siz
 
 
 @functools.partial(jax.jit, static_argnames=("method", "sign", "chunk_size"))
+@keeps_batch_sharding
 def _run(
     c: Marginal,
     X: Polytope,

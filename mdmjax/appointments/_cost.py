@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 import mdmjax as mdm
 
+from .._sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ._clinic import Clinic, as_durations, as_numbers, map_days, require_valid
 from ._delays import MOST_PATIENTS, worst_case_delays
@@ -63,6 +64,7 @@ def checked_arguments(slots: Any, law: Marginal, wait: Any, overtime: Any) -> tu
 
 
 @jax.jit
+@keeps_batch_sharding
 def _exact(law: Marginal, per_patient: dict, per_day: dict) -> tuple[Array, Array]:
     def one_day(clinic: Clinic, slots: Array) -> tuple[Array, Array]:
         delays = worst_case_delays(clinic.durations, jnp.where(clinic.present, slots, 0))
@@ -89,6 +91,7 @@ def _busy_runs(n: int) -> Any:
 
 
 @jax.jit
+@keeps_batch_sharding
 def _smoothed(law: Marginal, per_patient: dict, per_day: dict, runs: Any, eps: Array) -> tuple[Array, Array]:
     def one_day(clinic: Clinic, slots: Array) -> tuple[Array, Array]:
         first, last = np.triu_indices(len(slots))

@@ -49,7 +49,12 @@ def _tangent(point: Point, inputs: Any, tangents: Any) -> Point:
 
     shift = directional(thresholds, durations, tangents[0])
     drift = directional(lambda rows: residuals(rows, point), rows, tangents[1])
-    return newton_solver(rows, point, stiffness)(drift, shift, (0, 0, 0))
+    direction = newton_solver(rows, point, stiffness)
+    move = direction(drift, shift, (0, 0, 0))
+
+    # The system is as ill-conditioned as the barrier is small, so what rounding left over is solved again.
+    left = jax.tree.map(jnp.add, drift, jax.jvp(lambda point: residuals(rows, point), (point,), (move,))[1])
+    return jax.tree.map(jnp.add, move, direction(left, 0 * shift, (0, 0, 0)))
 
 
 def general_plan(

@@ -12,6 +12,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import Status
+from .._sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ._clinic import Clinic, as_durations, as_numbers, is_false, map_days, require_valid
 from ._closed_form import closed_form
@@ -118,6 +119,7 @@ def schedule(
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "fallback"))
+@keeps_batch_sharding
 def _schedule(
     law: Marginal,
     per_patient: dict,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mdmjax import Simplex, solve
+from mdmjax._sharding import keeps_batch_sharding
 from mdmjax.choice._kernel import log_choice_probabilities
 from mdmjax.choice._shards import on_host
 from mdmjax.marginals import MASK, Marginal, as_float
@@ -82,7 +83,7 @@ def _offered(utilities: Array, noise: Marginal, flags: Array) -> Bool[Array, "*b
 def _faults(values: tuple[Array, Marginal], flags: Array) -> Bool[Array, "3 *batch"]:
     utilities, noise = values
     offered = _offered(utilities, noise, flags)
-    odd = jnp.broadcast_to((flags != 0) & (flags != 1), offered.shape)
+    odd = jnp.zeros_like(offered) | ((flags != 0) & (flags != 1))
     invalid = offered & ~(jnp.isfinite(utilities) & noise._valid())
     return jnp.stack([odd.any(axis=-1), ~offered.any(axis=-1), invalid.any(axis=-1)])
 
@@ -95,6 +96,7 @@ def _probabilities(utilities: Array, noise: Marginal, flags: Array) -> Array:
 
 
 @jax.jit
+@keeps_batch_sharding
 def _log_probabilities(utilities: Array, noise: Marginal, flags: Array) -> Array:
     offered = _offered(utilities, noise, flags)
     *batch, j = offered.shape

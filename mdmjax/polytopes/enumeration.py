@@ -8,6 +8,7 @@ MAX_VERTICES = 2048
 MAX_DIMENSION = 200
 _MAX_WORK = 2e10
 _TIGHT = 1e-9
+_RESCALINGS = 4
 
 
 def _refuse() -> ValueError:
@@ -70,6 +71,19 @@ def _snapped(points: np.ndarray) -> np.ndarray:
     return points
 
 
+def _generators(rows: np.ndarray, bounds: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    cone = _unit_rows(np.column_stack([rows * units, -bounds]))
+    # The triangular factor has the same null space, and spares an SVD as wide as there are rows.
+    lines = scipy.linalg.null_space(np.linalg.qr(np.vstack([cone[:, :-1], 0 * units]), mode="r")).T
+    flat = np.column_stack([lines, np.zeros(len(lines))])
+    found = _extreme_rays(np.vstack([-np.eye(len(units) + 1)[-1], flat, -flat, cone]))
+    found[np.abs(found) < 1e-13] = 0
+    finite = found[:, -1] > 1e-12
+    points = found[finite, :-1] / found[finite, -1:] * units
+    directions = np.vstack([found[~finite, :-1], lines, -lines])
+    return _snapped(points), np.where(np.abs(directions) > 1e-12, directions, 0) * units
+
+
 def vertices_and_rays(matrix: np.ndarray | sp.sparray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points and directions that generate the polyhedron. A line in it gives two opposite directions."""
     if matrix.shape[1] > MAX_DIMENSION:
@@ -82,13 +96,13 @@ def vertices_and_rays(matrix: np.ndarray | sp.sparray, bounds: np.ndarray) -> tu
     relative = np.abs(rows) / np.where(bounds != 0, np.abs(bounds), np.inf)[:, None]
     units = relative.max(axis=0, initial=0)
     units = 1 / np.where(units > 0, units, units.max() or 1)
-    cone = _unit_rows(np.column_stack([rows * units, -bounds]))
-    # The triangular factor has the same null space, and spares an SVD as wide as there are rows.
-    lines = scipy.linalg.null_space(np.linalg.qr(np.vstack([cone[:, :-1], 0 * units]), mode="r")).T
-    flat = np.column_stack([lines, np.zeros(len(lines))])
-    found = _extreme_rays(np.vstack([-np.eye(len(units) + 1)[-1], flat, -flat, cone]))
-    found[np.abs(found) < 1e-13] = 0
-    finite = found[:, -1] > 1e-12
-    points = found[finite, :-1] / found[finite, -1:] * units
-    directions = np.vstack([found[~finite, :-1], lines, -lines])
-    return _snapped(points), np.where(np.abs(directions) > 1e-12, directions, 0) * units
+    for _ in range(_RESCALINGS):
+        points, rays = _generators(rows, bounds, units)
+        if not len(points):
+            return points, rays
+        # A vertex that is very far away in these units passes for a ray, though some row blocks it.
+        blocked = np.any(rows @ rays.T > 1e-7 * np.abs(rows) @ np.abs(rays).T, axis=0)
+        if not blocked.any():
+            return points, rays
+        units = units * np.where(rays[blocked].any(axis=0), 1e4, 1)
+    raise ValueError("The rows of A_ub and b_ub differ too much in scale to find the vertices; rescale them.")

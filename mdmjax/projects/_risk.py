@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _inputs, bound
+from .._sharding import keeps_batch_sharding
 from ..marginals import Marginal, as_float
 from ..polytopes.base import Prebuilt
 from ._network import Network
@@ -47,6 +48,7 @@ def _cvar(durations: Marginal, network: Network, level: Array, eps: Any) -> Arra
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@keeps_batch_sharding
 def _at_each(
     measure: Callable[..., Array], durations: Marginal, network: Network, points: Array, eps: Any
 ) -> Array:

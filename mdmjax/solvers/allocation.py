@@ -73,7 +73,8 @@ def _bracket(law: Marginal, available: Array, total: Array) -> tuple[Array, Arra
     info = jnp.finfo(total.dtype)
     share = jnp.clip(total / len(available), info.eps, 1 - info.eps)
     # Above every threshold of an equal share the sum is too small. Below all the ample ones, too large.
-    even, ample = law._quantile(1 - share, share), law._quantile(1 / (total + 1), total / (total + 1))
+    some = jnp.maximum(total, 1)
+    even, ample = law._quantile(1 - share, share), law._quantile(1 / (some + 1), some / (some + 1))
 
     def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         second = jnp.maximum(jnp.minimum(a[3], b[3]), jnp.maximum(a[4], b[4]))
@@ -113,7 +114,9 @@ def _halley(law: Marginal, available: Array, total: Array, first: _Trial, max_st
         point, going = trial.point, trial.going & (trial.steps < max_steps)
 
         def derivatives(law: Marginal, available: Array) -> tuple[Array, Array, Array]:
-            values, slopes = jax.jvp(lambda t: _survival(law, available, t), (point,), (jnp.ones_like(point),))
+            values, slopes = jax.jvp(
+                lambda t: _survival(law, available, t), (point,), (jnp.ones_like(point),)
+            )
             return *values, slopes[1]
 
         mass, slope, curvature = _sums(derivatives, law, available)

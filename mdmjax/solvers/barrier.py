@@ -65,7 +65,7 @@ def advance(
     compliances = [kind.compliances for kind in kinds]
     give = sum(jnp.sum(kind.masses * c, axis=0) for kind, c in zip(kinds, compliances, strict=True))
     hessian = jnp.where(free, hessian + program.spread(1 / give), 1e3 * scale * (scale / barrier))
-    factors = system.factor(hessian, jitter)
+    factors = system.factor(hessian, jitter, scale / jnp.finfo(scale.dtype).eps ** 0.6)
     residual = infeasibility(program, point.variables(objective))
 
     def newton(aim: tuple[Any, Any], aims: list[tuple[Any, Any]]) -> tuple[Iterate, Array, Array]:

@@ -97,7 +97,9 @@ def _descend(
 
     def step(run: _Run) -> _Run:
         kinds = run.point.pieces(program, model)
-        point, sound = advance(program, objective, kinds, run.point, run.scale, run.gap, run.damping, run.jitter)
+        point, sound = advance(
+            program, objective, kinds, run.point, run.scale, run.gap, run.damping, run.jitter
+        )
         variables = point.variables(objective)
         found = certify(program, objective, sizes, variables, point.duals, point.prices)
         compliance = sum(jnp.sum(kind.masses * kind.compliances, axis=0) for kind in kinds)

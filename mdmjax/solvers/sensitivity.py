@@ -54,7 +54,9 @@ def _solve_linearized(system: System, hessian: Array, floor: Array, rhs: tuple[A
         return hessian * unknowns[0] + system.adjoint(unknowns[1]), system.apply(unknowns[0])
 
     jitter = 64 * jnp.finfo(hessian.dtype).eps + 0 * floor
-    factors = system.factor(jax.lax.stop_gradient(jnp.maximum(hessian, floor)), jitter)
+    factors = system.factor(
+        jax.lax.stop_gradient(jnp.maximum(hessian, floor)), jitter, floor / jnp.finfo(floor.dtype).eps ** 1.2
+    )
 
     def solve(product: Any, rhs: Any) -> Any:
         def refine(_: Any, known: Any) -> Any:
@@ -117,10 +119,15 @@ def differentiable(program: Program, objective: Objective, outcome: Outcome) -> 
     # A common shift of the costs inflates the scale and not the curvature, so their spread comes first.
     unit = jnp.maximum(jnp.sum(weights * magnitudes(law)[1] * masses), rounding**0.3 * certificate.scale)
     floor, rigid = unit * rounding**0.7, unit / rounding**0.7
+
+    def hardened(curvature: Array) -> Array:
+        """What the barrier holds firmly is held exactly in the limit, so it should not yield at all."""
+        return jnp.minimum(curvature * (1 + (curvature / unit) ** 2), rigid)
+
     kink = 0 * masses
     if law._has_atoms:
-        kink = jnp.clip(1 / outcome.compliance - weights * _quantile_and_fall(law, masses)[1], 0, rigid)
-    stiffness = jnp.where(outcome.free, jnp.minimum(outcome.stiffness, rigid), rigid)
+        kink = hardened(jnp.maximum(1 / outcome.compliance - weights * _quantile_and_fall(law, masses)[1], 0))
+    stiffness = jnp.where(outcome.free, hardened(outcome.stiffness), rigid)
     conditions = _Conditions(
         program, objective.law, objective.eps, weights, certificate.thresholds, stiffness, kink, floor
     )

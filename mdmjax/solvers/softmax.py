@@ -25,7 +25,9 @@ def _tangent(point: tuple[Array, Array], parameters: Any, tangents: Any) -> tupl
     return move, masses * drift - densities * repeated(move, masses.shape[1], 1)
 
 
-def softmax_optimum(problem: Problem, loc: Float[Array, "batch n"], scale: Float[Array, "batch n"]) -> Optimum:
+def softmax_optimum(
+    problem: Problem, loc: Float[Array, "batch n"], scale: Float[Array, "batch n"]
+) -> Optimum:
     # Under vmap this also runs where it does not apply, and must stay finite there.
     scale = jnp.where(scale > 0, scale, 1)
     fixed_loc, unit = jax.lax.stop_gradient((jnp.where(problem.masked, -jnp.inf, loc), scale[:, 0]))
@@ -39,7 +41,9 @@ def softmax_optimum(problem: Problem, loc: Float[Array, "batch n"], scale: Float
 
     value = best + lead + jnp.sum(scale * masses, axis=1)
     upper, chosen = jax.lax.stop_gradient((value, masses))
-    lower = jax.lax.stop_gradient(jnp.sum(chosen * (loc + scale) + scale * jax.scipy.special.entr(chosen), axis=1))
+    lower = jax.lax.stop_gradient(
+        jnp.sum(chosen * (loc + scale) + scale * jax.scipy.special.entr(chosen), axis=1)
+    )
     return Optimum(
         value=value,
         lower=lower,

@@ -32,8 +32,11 @@ class System(eqx.Module):
         """`C.T @ duals`."""
 
     @abc.abstractmethod
-    def factor(self, hessian: Array, jitter: Array) -> Any:
-        """What `solve` needs. `jitter` is the relative amount by which to raise a factored diagonal."""
+    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> Any:
+        """What `solve` needs. `jitter` is the relative amount by which to raise a factored diagonal.
+
+        A method may let a constraint yield by `dual / ceiling`, so as to factor no curvature above that.
+        """
 
     @abc.abstractmethod
     def solve(self, factors: Any, gradient: Array, residual: Array) -> tuple[Array, Array]:
@@ -50,7 +53,7 @@ class _NormalEquations(System):
     @abc.abstractmethod
     def solve_normal(self, factors: Any, rhs: Array) -> Array: ...
 
-    def factor(self, hessian: Array, jitter: Array) -> Any:
+    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> Any:
         return 1 / hessian, self.factor_normal(1 / hessian, jitter)
 
     def solve(self, factors: Any, gradient: Array, residual: Array) -> tuple[Array, Array]:
@@ -146,24 +149,28 @@ class ColumnSpace(System):
         free = self.definitions.adjoint(defining) + matmul(equating, jnp.asarray(self.equalities))
         return jnp.concatenate([free, defining])
 
-    def factor(self, hessian: Array, jitter: Array) -> Any:
-        factors = self.gram.factor(hessian, jitter)
+    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> Any:
+        # Beside a rigid constraint, rounding would swamp the curvature along it.
+        width = self.equalities.shape[1]
+        kept = 1 / (1 + hessian[width:] / ceiling)
+        factors = self.gram.factor(jnp.concatenate([hessian[:width], kept * hessian[width:]]), jitter)
         if not len(self.equalities):
-            return hessian, factors, None
+            return hessian[width:], kept, factors, None
         responses = jax.vmap(lambda row: self.gram.solve(factors, row))(jnp.asarray(self.equalities))
         schur = matmul(responses, jnp.asarray(self.equalities).T)
         schur = jnp.where(np.eye(len(schur), dtype=bool), inflated(schur, jitter), schur)
-        return hessian, factors, (responses, cholesky(schur))
+        return hessian[width:], kept, factors, (responses, cholesky(schur))
 
     def solve(self, factors: Any, gradient: Array, residual: Array) -> tuple[Array, Array]:
-        hessian, gram, bordered = factors
+        hessian, kept, gram, bordered = factors
         count, width = self.equalities.shape
         defining, equating = jnp.split(residual, [len(residual) - count])
-        pull = gradient[width:] - hessian[width:] * defining
+        pull = kept * (gradient[width:] - hessian * defining)
         free = self.gram.solve(gram, gradient[:width] - self.definitions.adjoint(pull))
         if bordered is not None:
             equating = cholesky_solve(bordered[1], matmul(jnp.asarray(self.equalities), free) - equating)
             free = free - matmul(equating, bordered[0])
-        defined = defining - self.definitions.apply(free)
-        duals = gradient[width:] - hessian[width:] * defined
+        exact = defining - self.definitions.apply(free)
+        duals = kept * (gradient[width:] - hessian * exact)
+        defined = kept * exact + (1 - kept) * gradient[width:] / hessian
         return jnp.concatenate([free, defined]), jnp.concatenate([duals, equating])

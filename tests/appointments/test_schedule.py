@@ -124,7 +124,7 @@ def test_gradients_in_atoms_and_probabilities_match_finite_differences():
     point, direction = np.stack([values, np.log(probs)], 1), rng.normal(size=(24, 2, 5, 4))
     expected = central_difference(lambda x: score(x, horizons, floors, robustness)[0], point, direction, 1e-5)
     slopes = score(point, horizons, floors, robustness)[1]
-    assert_allclose((slopes * direction).sum((1, 2, 3)), expected, atol=1e-3)
+    assert_allclose((slopes * direction).sum((1, 2, 3)), expected, atol=1e-4)
 
 
 def test_hard_members_of_a_traced_batch_get_their_own_answers():

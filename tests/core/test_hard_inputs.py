@@ -124,7 +124,9 @@ def test_masks_leave_the_rest_as_if_they_were_absent(case):
         found = probe(case.X, masked)
         assert_allclose(found.solution.check().value, expected.solution.value, atol=1e-6)
         assert_allclose(found.solution.x, expected.solution.x, atol=1e-5)
-        assert_allclose(found.by_laws.loc, expected.by_laws.loc, atol=1e-3)
+        # Without smoothing a tie may leave the persistence, and so its derivative, undetermined.
+        smoothed = (probe(case.X, laws.with_loc(i, mask), 0.1).by_laws.loc for mask in (-np.inf, -100.0))
+        assert_allclose(*smoothed, atol=1e-3)
         gradients, single = solved_batch(case.X, masked.astype(np.float32))
         assert_allclose(single.check().value, expected.solution.value, atol=1e-3)
         assert_allclose(gradients.loc, expected.by_laws.loc[0], atol=1e-2)

@@ -10,7 +10,7 @@ from tests.conftest import ROOT
 
 PACKAGE = ROOT / "mdmjax"
 LAYERS = [
-    {"_optional"},
+    {"_optional", "_sharding"},
     {"marginals"},
     {"solvers"},
     {"polytopes"},
