@@ -34,7 +34,7 @@ _MESSAGES = {
         "The input is invalid: eps is negative or not finite, or a marginal has a NaN, a parameter out of "
         "range or no finite mean. Build the marginals outside jit to have the entry named."
     ),
-    Status.ALL_MASKED: "Every feasible solution uses a masked coordinate, so there is no optimum. Unmask one.",
+    Status.ALL_MASKED: "Every feasible solution uses a masked coordinate, so none is optimal. Unmask one.",
     Status.UNBOUNDED: (
         "The bound is infinite: the polyhedron is unbounded along a direction in which some possible costs "
         "gain. Bound the polyhedron, or use marginals of bounded support."

@@ -31,8 +31,22 @@ def public_data():
     return folder
 
 
-@pytest.fixture(autouse=True, scope="module")
-def release_compiled_programs():
+def _group_of(item):
+    """Tests that share compiled programs: those of one polytope of the catalog, or else of one file."""
+    case = getattr(item, "callspec", None) and item.callspec.params.get("case")
+    return getattr(case, "group", None) or item.path.relative_to(ROOT).as_posix()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Run each group in one stretch on one worker, so that nothing is traced twice."""
+    items.sort(key=_group_of)
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(_group_of(item)))
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown(item, nextitem):
     """Thousands of live executables would exhaust the process's memory maps."""
-    yield
-    jax.clear_caches()
+    if nextitem is not None and _group_of(nextitem) != _group_of(item):
+        jax.clear_caches()

@@ -141,7 +141,8 @@ def _dual(template: Template, means: Any, shift: Any) -> Model:
     certain = template.levels[:, 0] + (
         template.steps * program.fixed_masses.reshape(template.steps.shape)
     ).sum(1)
-    bound, constraints = program.target @ prices + certain @ (means + shift) + program.constant, []
+    bound = program.target @ prices + certain @ (means + shift) + program.constant
+    constraints: list[Any] = []
     unpriced = ~program.held
     unpriced[program.priced] = False
     if unpriced.any():

@@ -115,10 +115,8 @@ def pieces_of(c: Marginal) -> list[Piece]:
     if isinstance(law, Placed):
         standard, negated = law.standard, ~everywhere
         while isinstance(standard, Signed):
-            standard, negated = (
-                standard.base,
-                negated ^ (everywhere if standard.sign is None else standard.sign < 0),
-            )
+            negated ^= everywhere if standard.sign is None else standard.sign < 0
+            standard = standard.base
         if isinstance(standard, StandardUniform):
             return [Piece(_UNIFORM, everywhere, law.loc - negated * law.scale, law.scale)]
         if isinstance(standard, StandardScarf):

@@ -45,11 +45,25 @@ def count(holds: Callable[..., Array], *tables: Array) -> Array:
     return jax.lax.fori_loop(0, steps, refine, (start, jnp.int32(2 ** (steps - 1))))[0]
 
 
+def sorted_floats(values: Array) -> Array:
+    """`jnp.sort`, with no derivative. XLA sorts integers several times faster, so this sorts the bits."""
+    integer = jnp.iinfo(f"int{8 * values.dtype.itemsize}")
+
+    def mirrored(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ integer.max, bits)
+
+    bits = jax.lax.bitcast_convert_type(values, integer.dtype)
+    keys = jnp.where(jnp.isnan(values), integer.max, mirrored(bits))
+    return jax.lax.bitcast_convert_type(mirrored(jax.lax.sort(keys, is_stable=False)), values.dtype)
+
+
 def _sorted_if_needed(*arrays: Array) -> tuple[Array, ...]:
     """Sort by the first array. Unlike a `cond`, a loop of 0 or 1 steps also skips the work under `vmap`."""
     unsorted = jnp.any(arrays[0][..., 1:] < arrays[0][..., :-1])
 
     def sort(state: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
+        if len(arrays) == 1:
+            return ~state[0], (sorted_floats(state[1][0]),)
         return ~state[0], tuple(jax.lax.sort(state[1], num_keys=1, is_stable=False))
 
     return jax.lax.while_loop(lambda state: state[0], sort, (unsorted, arrays))[1]

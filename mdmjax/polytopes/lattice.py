@@ -46,9 +46,9 @@ def _differences(pairs: np.ndarray, width: int) -> sp.csr_array:
 
 
 class Lattice(Prebuilt):
-    """`x[i] = values[i, t_i]`, where `t_i - t_j <= gap` for each arc (i, j) and an infinite value forbids t_i.
+    """`x[i] = values[i, t_i]`, where `t_i - t_j <= gap` for each arc (i, j).
 
-    The entropy is the sum of the Shannon entropies of the positions.
+    An infinite value forbids that position. The entropy is the sum of the Shannon entropies of the positions.
     """
 
     _nodes: Any  # the variable that states each `t_i >= t`

@@ -31,7 +31,7 @@ def _parsed(links: Iterable[Sequence[Any]], count: int) -> tuple[np.ndarray, np.
             raise ValueError(
                 f"links[{index}] = {link!r}, but a link is (i, j), (i, j, kind) or (i, j, kind, lag)."
             )
-        kind, lag = (*link[2:], *("FS", 0.0)[len(link) - 2 :])
+        kind, lag = [*link[2:], *("FS", 0.0)[len(link) - 2 :]][:2]
         if not isinstance(kind, str) or kind.upper() not in _KINDS:
             raise ValueError(
                 f"links[{index}] has the kind {kind!r}, but it must be one of {', '.join(_KINDS)}."
@@ -56,16 +56,18 @@ def _event_graph(count: int, pairs: np.ndarray, finishes: np.ndarray, lags: np.n
     """
     activity = np.arange(count)
     source, sink = 4 * count, 4 * count + 1
-    # A link with no lead already keeps its successor's start after 0, or its predecessor's end before the last.
+    # A link with no lead keeps its successor's start after 0, or its predecessor's end before the last.
     first = np.setdiff1d(activity, pairs[~finishes[:, 1] & (lags >= 0), 1])
     last = np.setdiff1d(activity, pairs[finishes[:, 0] & (lags >= 0), 0])
-    parts = [(4 * activity + a, 4 * activity + 2 + b, activity, b - a, 0.0) for a in (0, 1) for b in (0, 1)]
+    parts: list[tuple[Any, ...]] = [
+        (4 * activity + a, 4 * activity + 2 + b, activity, b - a, 0.0) for a in (0, 1) for b in (0, 1)
+    ]
     parts += [
         (4 * pairs[:, 0] + 2 + finishes[:, 0], 4 * pairs[:, 1] + finishes[:, 1], 0, 0, lags),
         (source, 4 * first, 0, 0, 0.0),
         (4 * last + 3, sink, 0, 0, 0.0),
     ]
-    columns = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)  # type: ignore[call-overload]
+    columns = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
     tails, heads, *rest = map(np.concatenate, columns)
     return simplified(FlowGraph(np.column_stack([tails, heads]), *rest), sink + 1, source, sink)
 

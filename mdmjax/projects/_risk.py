@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -56,7 +57,7 @@ def _at_each(
     if not points.ndim:
         return measure(durations, network, points, eps)
     batch = jnp.broadcast_shapes(points.shape, durations.shape[:-1])
-    members = durations._broadcast_to(batch + network.shape)._reshape((np.prod(batch), *network.shape))
+    members = durations._broadcast_to(batch + network.shape)._reshape((math.prod(batch), *network.shape))
     each = jax.vmap(measure, (0, None, 0, None))
     return each(members, network, jnp.broadcast_to(points, batch).ravel(), eps).reshape(batch)
 

@@ -3,6 +3,7 @@
 The marginals lie on the first axis. The batch lies behind it, where it vectorizes best.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
 from ..marginals import Marginal
+from ..marginals._ordering import sorted_floats
 from .implicit import directional, implicit
 from .loops import varying_like, while_loop
 from .problem import KEPT
@@ -81,8 +83,8 @@ def _bracket(law: Marginal, available: Array, total: Array) -> tuple[Array, Arra
         return a[0] + b[0], jnp.maximum(a[1], b[1]), jnp.minimum(a[2], b[2]), jnp.maximum(a[3], b[3]), second
 
     neutral = tuple(jnp.array(x, total.dtype) for x in (0, -jnp.inf, jnp.inf, -jnp.inf, -jnp.inf))
-    parts = (even, even, ample, ample, jnp.full_like(ample, -jnp.inf))
-    parts = tuple(jnp.where(available, *pair) for pair in zip(parts, neutral, strict=True))
+    given = (even, even, ample, ample, jnp.full_like(ample, -jnp.inf))
+    parts = tuple(jnp.where(available, *pair) for pair in zip(given, neutral, strict=True))
     evens, high, low, best, second = jax.lax.reduce(parts, neutral, merge, (0,))
     guess = 0.45 * high + 0.55 * evens / jnp.maximum(count_of(available), 1).astype(total.dtype)
     # Where the laws lie far apart, a single choice falls between the best two.
@@ -146,7 +148,7 @@ def split_by_root(
     start = guess if start is None else jnp.where(jnp.isnan(start), guess, start)
 
     def excess(threshold: Array) -> tuple[Array, Array]:
-        mass, slope = _sums(lambda *rows: _survival(*rows, threshold), law, available)
+        mass, slope = _sums(functools.partial(_survival, threshold=threshold), law, available)
         return jnp.where(searching, jnp.log(mass / total), 0), slope / mass
 
     def guarded(start: Array, taken: Array) -> Split:
@@ -167,10 +169,19 @@ def split_by_root(
 
 
 def split_by_sorting(law: Marginal, available: Array, total: Array) -> Split:
-    """For atoms and many totals, shaped (totals, batch): one sort of the pooled atoms serves them all."""
-    values, masses = (jnp.moveaxis(part[:, 0], 0, 1).reshape(part.shape[2], -1) for part in law._atoms())
-    values, masses = jax.lax.sort((-values, masses), num_keys=1, is_stable=False)
-    place = jax.vmap(jnp.searchsorted, (0, 1))(jnp.cumsum(masses, axis=1), total)
+    """For atoms and whole totals, shaped (totals, batch): one sort of the pooled atoms serves them all."""
+
+    def pooled(table: Array) -> Array:
+        return jnp.moveaxis(table[:, 0], 0, 1).reshape(table.shape[2], -1)
+
+    samples = law._samples()
+    if samples is None:
+        values, masses = map(pooled, law._atoms())
+        values, masses = jax.lax.sort((-values, masses), num_keys=1, is_stable=False)
+        place = jax.vmap(jnp.searchsorted, (0, 1))(jnp.cumsum(masses, axis=1), total)
+    else:
+        values = sorted_floats(-pooled(samples))
+        place = total.T.astype(jnp.int32) * samples.shape[-1] - 1
     atom = -jnp.take_along_axis(values, place, axis=1, mode="clip").T
     masses, jumps = _split_across(law, available, total, just_below(atom), atom)
     return Split(atom, masses, jumps, jnp.ones(atom.shape, jnp.int32))

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .boxes import Box
 from .objective import Objective, infeasibility
-from .pieces import AllPieces, NearbyAtoms, Pieces
+from .pieces import AllPieces, NearbyAtoms, Pieces, by_mass
 from .program import Program
 
 Model = AllPieces | NearbyAtoms
@@ -63,17 +63,15 @@ def advance(
         gradient -= objective.eps * program.entropic * (1 + jnp.log(box.low))
         hessian += objective.eps * program.entropic / box.low
     compliances = [kind.compliances for kind in kinds]
-    give = sum(jnp.sum(kind.masses * c, axis=0) for kind, c in zip(kinds, compliances, strict=True))
+    give = by_mass(kinds, compliances)
     hessian = jnp.where(free, hessian + program.spread(1 / give), 1e3 * scale * (scale / barrier))
     factors = system.factor(hessian, jitter, scale / jnp.finfo(scale.dtype).eps ** 0.6)
     residual = infeasibility(program, point.variables(objective))
 
     def newton(aim: tuple[Any, Any], aims: list[tuple[Any, Any]]) -> tuple[Iterate, Array, Array]:
         forces = [k.values - point.prices + k.filled.push(a) for k, a in zip(kinds, aims, strict=True)]
-        drift = sum(
-            k.surplus + jnp.sum(k.masses * c * f, axis=0)
-            for k, c, f in zip(kinds, compliances, forces, strict=True)
-        )
+        yields = [c * f for c, f in zip(compliances, forces, strict=True)]
+        drift = by_mass(kinds, yields) + sum(kind.surplus for kind in kinds)
         pull = jnp.where(free, gradient + box.push(aim) + program.spread(drift / give), 0)
         move, duals = system.solve(factors, pull, residual)
         sound = jnp.isfinite(move.sum() + duals.sum())

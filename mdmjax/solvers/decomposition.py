@@ -31,7 +31,7 @@ class _Peeling(NamedTuple):
 def draw_vertices(
     key: PRNGKeyArray, point: Float[Array, " m"], oracle: Oracle, count: int, width: int
 ) -> Int[Array, "count width"]:
-    """Peel vertices off `point`, each with the most weight it can take, and label the draws that fall to it."""
+    """Peel vertices off `point`, each with the most weight it can take, and label its share of the draws."""
     key, draw_key = jax.random.split(key)
     # What the solver's error leaves over belongs to no vertex, so the draws stay out of it.
     dust = jnp.finfo(point.dtype).eps ** 0.45

@@ -58,7 +58,7 @@ def _gathered_up(forest: Forest, own: Float[Array, "n steps K"]) -> Float[Array,
 
 
 def _counts(forest: Forest, slopes: Float[Array, "n steps K"]) -> Int[Array, "n steps 2"]:
-    """In how many scenarios the least and the greatest optimum take each step: K + 1 if forced, -1 if barred."""
+    """How often the least and the greatest optimum take each step: K + 1 if it is forced, -1 if barred."""
     most = slopes.shape[-1] + 1
     own = jnp.stack([jnp.sum(taken, -1, jnp.int32) for taken in (slopes > 0, slopes >= 0)], axis=-1)
     own = jnp.where(slopes[..., :1] == jnp.inf, most, jnp.where(slopes[..., :1] == -jnp.inf, -1, own))

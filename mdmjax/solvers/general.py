@@ -51,9 +51,8 @@ def solve_program(
         free = outcome.free[program.priced]
         far = far_thresholds(jax.lax.stop_gradient(law), settled).ravel()
         thresholds = far.at[program.thresholds].set(jnp.where(free, thresholds, far[program.thresholds]))
-        constant = program.constant + jnp.sum(
-            weights * program.fixed_masses.reshape(steps.shape) * law.mean()
-        )
+        always = program.fixed_masses.reshape(steps.shape) > 0
+        constant = program.constant + jnp.where(always, weights * law.mean(), 0).sum()
         certificate, offset = outcome.certificate, jax.lax.stop_gradient(constant)
         bonus = 0 if problem.eps is None else jax.lax.stop_gradient(problem.eps) * certificate.entropy
         return Optimum(

@@ -35,7 +35,7 @@ def implicit(tangent: Callable[[Point, Any, Any], Point], point: Point, paramete
 def directional(function: Callable[[Any], Any], parameters: Any, tangents: Any) -> Any:
     """The derivative of `function(parameters)` along `tangents`, whose None leaves stay fixed."""
     leaves, structure = jax.tree.flatten(parameters)
-    moves = structure.flatten_up_to(tangents)
+    moves = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
     moving = [i for i, move in enumerate(moves) if move is not None and eqx.is_inexact_array(leaves[i])]
 
     def of_moving(*values: Array) -> Any:

@@ -10,7 +10,7 @@ from .barrier import Iterate, Model, advance
 from .boxes import Box
 from .loops import while_loop
 from .objective import Certificate, Objective, certify, infeasibility, magnitudes, scale_of
-from .pieces import AllPieces, NearbyAtoms
+from .pieces import AllPieces, NearbyAtoms, by_mass
 from .program import Program
 
 _STEPS_TO_POLISH = 2  # without progress, once within the tolerance
@@ -102,7 +102,7 @@ def _descend(
         )
         variables = point.variables(objective)
         found = certify(program, objective, sizes, variables, point.duals, point.prices)
-        compliance = sum(jnp.sum(kind.masses * kind.compliances, axis=0) for kind in kinds)
+        compliance = by_mass(kinds, [kind.compliances for kind in kinds])
         latest = Outcome(
             found, variables, point.duals, point.box.stiffness, compliance, objective.free, jnp.int32(1)
         )

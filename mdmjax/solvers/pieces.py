@@ -27,6 +27,12 @@ class Pieces(NamedTuple):
         return 1 / (self.filled.stiffness + self.falls)
 
 
+def by_mass(kinds: list[Pieces], quantities: list[Array]) -> Array:
+    """For each priced variable, the sum over its pieces of mass times a quantity, given kind by kind."""
+    terms = [jnp.sum(kind.masses * each, axis=0) for kind, each in zip(kinds, quantities, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
 def _softness(sizes: Array, share: float) -> Array:
     """Every piece has the same barrier per unit of mass, so a light one stays blurred and blocks no step."""
     return share / jnp.maximum(sizes, jnp.finfo(sizes.dtype).eps)
@@ -45,7 +51,7 @@ class AllPieces(NamedTuple):
             Box.centred(jnp.broadcast_to(masses, (count, len(masses))), barrier) for count in counts
         )
         kinds = self.at(fills, masses, masses, barrier)
-        prices = sum(jnp.sum(kind.masses * kind.values, axis=0) for kind in kinds)
+        prices = by_mass(kinds, [kind.values for kind in kinds])
         centred = (Box.centred(kind.filled.low, barrier * kind.softness) for kind in kinds)
         return tuple(
             box.absorbing(kind.values - prices) for box, kind in zip(centred, kinds, strict=True)

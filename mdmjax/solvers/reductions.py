@@ -24,7 +24,7 @@ def repeated(values: Array, count: int, axis: int = 0) -> Array:
 
 
 def rough_total(first: Array, second: Array) -> Array:
-    """The sum of two vectors' entries. It may add in sequence, so no certificate should rest on it."""
+    """The sum of two vectors' entries. It may add in sequence, so it suits a scale, and not a bound."""
     zero = jnp.zeros((), first.dtype)
     totals = jax.lax.reduce((first, second), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
     return totals[0] + totals[1]

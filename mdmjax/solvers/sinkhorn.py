@@ -33,7 +33,7 @@ def _relaxed(state: _Sweeps, error: Array) -> Array:
 def sinkhorn(
     gains: Float[Array, "n n"], rows: Array, columns: Array, accuracy: Array, max_steps: Array
 ) -> tuple[Array, Array, Array]:
-    """Improve the duals until each sum is within `accuracy` of 1. Also returns the steps, of ten sweeps each."""
+    """Improve the duals until each sum is within `accuracy` of 1. A step is ten sweeps."""
     reach = jnp.log(jnp.finfo(gains.dtype).max) / 4
 
     def unfinished(state: _Sweeps) -> Array:
@@ -44,15 +44,20 @@ def sinkhorn(
         kernel = jnp.exp(gains - outer.rows[:, None] - outer.columns)
 
         def step(state: _Sweeps) -> _Sweeps:
-            def corrected(duals: Array, sums: Array) -> tuple[Array, Array]:
-                excess = jnp.log(sums) - duals
-                return duals + excess + (state.relaxation - 1) * jnp.clip(excess, -1, 1), excess
+            def corrected(factors: Array, sums: Array) -> Array:
+                # A rational stand-in for a power of the error: logarithms would cost as much as the products.
+                error = jnp.clip((sums * factors - 1) / (sums * factors + 1), -0.46, 0.46)
+                beyond = (state.relaxation - 1) * error
+                return (1 - beyond) / ((1 + beyond) * sums)
 
-            def sweep(_: int, duals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                rows = corrected(duals[0], matmul(kernel, jnp.exp(-duals[1])))[0]
-                return rows, *corrected(duals[1], matmul(jnp.exp(-rows), kernel))
+            def sweep(_: int, factors: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                rows = corrected(factors[0], matmul(kernel, factors[1]))
+                sums = matmul(rows, kernel)
+                return rows, corrected(factors[1], sums), sums * factors[1]
 
-            rows, columns, excess = jax.lax.fori_loop(0, _SWEEPS_PER_STEP, sweep, (*state[:2], state.columns))
+            first = (jnp.exp(-state.rows), jnp.exp(-state.columns), state.columns)
+            factors = jax.lax.fori_loop(0, _SWEEPS_PER_STEP, sweep, first)
+            rows, columns, excess = -jnp.log(factors[0]), -jnp.log(factors[1]), jnp.log(factors[2])
             error = jnp.sqrt(jnp.mean(excess**2))
             return _Sweeps(
                 rows, columns, _relaxed(state, error), error, jnp.abs(excess).max(), state.steps + 1

@@ -11,7 +11,7 @@ from .problem import Optimum, Problem
 from .reductions import repeated, summed
 
 
-def has_one_scale(scale: Float[Array, "batch n"]) -> Bool[Array, ""]:
+def has_one_scale(scale: Array) -> Bool[Array, ""]:
     """Whether all the scales are one positive number. In this form the compiler settles it for a constant."""
     return (scale.min() == scale.max()) & (scale.min() > 0)
 

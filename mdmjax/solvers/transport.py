@@ -16,7 +16,9 @@ from .loops import one_at_a_time, while_loop
 from .masks import optimum_on_face
 from .objective import Certificate, Objective
 from .program import Program
+from .reductions import rough_total
 from .sinkhorn import sinkhorn
+from .softmax import has_one_scale
 from .systems import Margins
 
 _MAX_NEWTON_STEPS = 30
@@ -51,8 +53,9 @@ def _first_duals(
     if exponential is None:
         return duals, jnp.zeros((), jnp.int32)
     loc, scale = exponential[0].reshape(size, size), exponential[1][0]
-    allowed = jnp.where(jnp.all(exponential[1] == scale) & (scale > 0), max_steps, 0)
-    rows, columns, steps = sinkhorn(loc / scale, *jnp.split(duals / scale, 2), accuracy / 4, allowed)
+    allowed = jnp.where(has_one_scale(exponential[1]), max_steps, 0)
+    rows, columns = jnp.split(duals / scale, 2)
+    rows, columns, steps = sinkhorn(loc / scale, rows, columns, accuracy / 4, allowed)
     swept = scale * jnp.concatenate([rows, columns])
     return jnp.where(jnp.isfinite(swept.sum()), swept, duals), steps
 
@@ -93,14 +96,14 @@ def _newton(
 
 
 def _certificate(system: Margins, law: Marginal, point: _Point) -> Certificate:
-    """The lower bound is at a feasible table: the masses scaled down to fit, plus an even spread of the rest."""
+    """The lower bound is at a feasible table: the masses scaled to fit, with the rest spread evenly."""
     size = system.size
     table = point.masses.reshape(size, size) / (1 + jnp.maximum(point.excess.max(), 0))
     room = jnp.maximum(1 - (1 + point.excess) / (1 + jnp.maximum(point.excess.max(), 0)), 0)
     table += room[:size, None] * room[size:] / jnp.maximum(room[size:].sum(), jnp.finfo(room.dtype).tiny)
     lower = law.tail(table.ravel()).sum()
     thresholds = system.adjoint(point.duals)
-    scale = jnp.sum(point.masses * jnp.abs(thresholds)) + jnp.abs(point.value - point.duals.sum())
+    scale = rough_total(point.masses * jnp.abs(thresholds), law.stop_loss(thresholds))
     return Certificate(lower, point.value, scale, 0 * lower, thresholds)
 
 

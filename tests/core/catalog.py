@@ -31,6 +31,10 @@ class Case:
         return self.build(np.arange(self.n)[::-1])
 
     @property
+    def group(self):
+        return next((name for name, case in CASES.items() if case is self), None)
+
+    @property
     def n(self):
         return self.points.shape[1]
 
