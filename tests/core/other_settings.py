@@ -69,6 +69,7 @@ SHARDED = {
     f"{name} under {mode}": functools.partial(stays_sharded, name, mode)
     for name in ("TopK", "Birkhoff", "Paths")
     for mode in ("jit", "explicit sharding", "shard_map")
+    if (name, mode) != ("Birkhoff", "explicit sharding")  # the same program as under jit, and a slow one
 }
 WITHOUT_X64 = {name: functools.partial(works_without_x64, name) for name in CASES}
 

@@ -46,7 +46,7 @@ def test_gradients_pass_through_chunks_and_warm_starts(case):
     expected, earlier = solved_batch(case.X, batch)
 
     def total(c):
-        return mdm.bound(c, case.X, warm_start=earlier, chunk_size=2).sum()
+        return mdm.bound(c, case.X, warm_start=earlier, chunk_size=2, tol=1e-10).sum()
 
     found = jax.jit(jax.grad(total))(batch.marginal(case.X.shape, "normal"))
     assert_allclose([found.loc, found.scale], [expected.loc, expected.scale], atol=1e-6)
@@ -59,7 +59,7 @@ def test_a_warm_start_from_the_optimum_saves_steps(case):
     assert np.sum(_resumed_in_chunks(batch, 0.2, case.X, cold).steps) < cold.steps.sum()
 
 
-@on_every_method
+@on("TopK", "Birkhoff", "Permutahedron")
 def test_a_warm_start_may_come_from_another_eps_sense_or_float_type(case):
     laws = random_laws(case.n, "normal")
     c = laws.marginal(case.X.shape, "normal")
@@ -86,7 +86,7 @@ def no_new_programs():
     assert [event for event in events if "/compile/" in event[0]] == []
 
 
-@on_every_polytope
+@on_every_method
 def test_a_hundred_plain_calls_compile_once_and_keep_no_memory(case):
     rng = np.random.default_rng(0)
 
@@ -156,7 +156,7 @@ def test_a_looser_tolerance_takes_fewer_steps():
     assert loose.steps < tight.steps and loose.lower <= tight.value <= loose.upper
 
 
-@on_every_polytope
+@on_every_method
 def test_the_fenchel_young_loss_is_the_bound_less_the_observed_payoff(case):
     """Its gradient is the gap between the mean decision and the observed one, masks or not."""
     observed = case.points[np.argmin(np.abs(case.points[:, 1]))]

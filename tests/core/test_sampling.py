@@ -10,7 +10,7 @@ from scipy import stats
 
 import mdmjax as mdm
 
-from .catalog import on_every_polytope
+from .catalog import on, on_every_polytope
 from .compiled import solved
 from .laws import KINDS, random_laws, stacked
 
@@ -55,7 +55,7 @@ def test_draws_have_the_marginals_and_attain_the_maximum(case, kind):
         assert_worst_case(case, laws, *jax.device_get(drawn(jax.random.key(seed), laws, case.X)), 1e-5)
 
 
-@on_every_polytope
+@on("TopK", "Birkhoff", "Permutahedron", "LNatural", "Paths", "Vertices", "ZeroOne")
 def test_draws_attain_the_minimum_in_float32_under_vmap(case):
     members = [random_laws(case.n, kind) for kind in KINDS]
     batch = stacked(members).astype(np.float32)
