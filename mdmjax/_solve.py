@@ -62,8 +62,11 @@ def solve_flat(
     optimum, levels = X._solve(problem), X._level_table()
     base = jnp.sum(jnp.where(masked, 0, levels[:, 0].astype(law.dtype) * law.mean()), axis=-1)
     offset = jax.lax.stop_gradient(base)
+    lower, upper = optimum.lower + offset, optimum.upper + offset
+    # Bounds that meet may cross by rounding. A larger crossing would be a fault, and is left to show.
+    crossed = (lower > upper) & (lower - upper <= 64 * jnp.finfo(law.dtype).eps * jnp.abs(upper))
     optimum = optimum._replace(
-        value=optimum.value + base, lower=optimum.lower + offset, upper=optimum.upper + offset
+        value=optimum.value + base, lower=jnp.where(crossed, upper, lower), upper=upper
     )
     return optimum, fault_of(optimum, levels, masked, valid, X._unbounded(jax.lax.stop_gradient(law), masked))
 
