@@ -21,9 +21,8 @@ def main() -> int:
     parser.add_argument("substrings", nargs="*", help="run only the cases whose module.function contains one")
     parser.add_argument("--list", action="store_true", help="print the names of the cases")
     arguments = parser.parse_args()
-    os.environ.setdefault(
-        "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
-    )  # some cases share a GPU with a subprocess
+    # Some cases share a GPU with a subprocess.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
 

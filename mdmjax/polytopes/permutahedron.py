@@ -10,11 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..solvers.allocation import allocate, split_by_root, split_by_sorting
+from ..solvers.allocation import allocate
 from ..solvers.implicit import with_envelope
 from ..solvers.presolve import Affine, build_program, check_size
 from ..solvers.problem import Optimum, Problem
 from ..solvers.program import Program
+from ..solvers.splitting import split_by_root, split_by_sorting
 from .arguments import whole_number
 from .base import Polytope
 from .birkhoff import draw_permutations

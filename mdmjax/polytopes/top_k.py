@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..solvers.allocation import allocate, count_of, split_by_root
+from ..solvers.allocation import allocate
 from ..solvers.implicit import with_envelope
 from ..solvers.presolve import Affine, build_program
 from ..solvers.problem import Optimum, Problem, far_thresholds
@@ -18,6 +18,7 @@ from ..solvers.program import Program
 from ..solvers.reductions import summed
 from ..solvers.smoothed import Smoothed
 from ..solvers.softmax import has_one_scale, softmax_optimum
+from ..solvers.splitting import count_of, split_by_root
 from .arguments import whole_number
 from .base import Polytope, binary_levels
 

@@ -42,6 +42,13 @@ def test_the_bound_and_its_gradient_work_with_x64_off(outcomes, name):
     assert outcomes[name] is None, outcomes[name]
 
 
+def assert_lowers(function, *arguments):
+    export = jax.export.export(jax.jit(jax.value_and_grad(function)), platforms=("cuda", "tpu"))
+    text = export(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack)\w*|stablehlo\.(?:send|recv|outfeed)", text)
+
+
 @on_every_polytope
 def test_the_value_and_gradient_lower_for_accelerators_without_host_callbacks(case):
     batch = stacked([random_laws(case.n, "mixed")] * 2).astype(np.float32)
@@ -49,10 +56,21 @@ def test_the_value_and_gradient_lower_for_accelerators_without_host_callbacks(ca
     def total(parameters, eps):
         return mdm.bound(type(batch)(*parameters).marginal(case.X.shape, "mixed"), case.X, eps=eps).sum()
 
-    export = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=("cuda", "tpu"))
-    text = export(tuple(batch), np.float32(0.1)).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.findall(r"custom_call @\w*(?:callback|lapack)\w*|stablehlo\.(?:send|recv|outfeed)", text)
+    assert_lowers(total, tuple(batch), np.float32(0.1))
+
+
+@pytest.mark.parametrize(
+    ("X", "marginals"),
+    [
+        (mdm.Simplex(3), lambda atoms: mdm.Exponential(1.0) + atoms[..., 0]),
+        (mdm.Birkhoff(3), lambda atoms: mdm.Exponential(1.0) + atoms),
+        (mdm.Permutahedron(3), mdm.Empirical),
+        (mdm.Closure(3, [(0, 1), (2, 1)]), mdm.Empirical),
+    ],
+    ids=["softmax", "transport", "pooled sort", "forest"],
+)
+def test_the_fast_paths_lower_for_accelerators_too(X, marginals):
+    assert_lowers(lambda atoms: mdm.bound(marginals(atoms), X).sum(), np.ones((2, 3, 3), np.float32))
 
 
 def _backward_memory(case, count, **options):

@@ -227,3 +227,14 @@ def test_a_traced_negative_scale_or_eps_is_invalid(case):
         solution = solved(case.X, member, eps)
         assert solution.status == mdm.Status.INVALID and not solution.converged
         assert np.isnan(solution.value) and np.isnan(solution.x).all()
+
+
+@on("Knapsack", "Permutahedron", "Polyhedron", "TimeIndexed")
+def test_a_mass_deep_in_a_tail_beside_tied_constants_converges(case):
+    """The curvatures then span sixteen orders of magnitude."""
+    for i, deviations, eps in itertools.product(range(case.n), (-8, -5, 5, 8), (0.0, 1e-3)):
+        scale = 0.25 * (np.arange(case.n) == i)
+        laws = random_laws(case.n, "normal")._replace(loc=deviations * scale, scale=scale)
+        solution = solved(case.X, laws, eps).check()
+        lower, upper = enclosure(case, laws, solution)
+        assert upper - lower <= eps * case.X.max_entropy + 1e-6
