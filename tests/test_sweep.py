@@ -14,6 +14,7 @@ SLICE = [
     "LNatural/Discrete/float64/smooth",
     "ZeroOne/LogNormal/float32/smooth",
     "TopK/Discrete/float32/smooth",
+    "Knapsack/Empirical/float32/exact",
 ]
 
 

@@ -11,8 +11,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..marginals import Marginal, as_marginal
+from ..solvers.loops import on_one_cpu
 
 Result = TypeVar("Result")
+
+# One CPU takes a large batch in blocks of about this many parameters, which stay in its cache.
+_CACHED_ENTRIES = 250_000
 
 
 class Clinic(eqx.Module):
@@ -97,10 +101,20 @@ def map_days(
 
     arguments = {name: jnp.broadcast_to(array, (*batch, n)) for name, array in per_patient.items()}
     arguments |= {name: jnp.broadcast_to(array, batch) for name, array in per_day.items()}
+    days = (durations._broadcast_to((*batch, n)), arguments)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(days[0]))
+    if batch and entries > _CACHED_ENTRIES and on_one_cpu():
+        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), days)
+        size = _CACHED_ENTRIES * math.prod(batch) // entries
+        # An even division leaves no remainder to compile apart.
+        even = (block for block in range(size, size // 2, -1) if math.prod(batch) % block == 0)
+        size = next(even, max(size, 1))
+        results = jax.lax.map(lambda day: one_day(*day), flat, batch_size=size)
+        return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
     mapped: Callable[..., Result] = one_day
     for _ in batch:
         mapped = jax.vmap(mapped)
-    return mapped(durations._broadcast_to((*batch, n)), arguments)
+    return mapped(*days)
 
 
 def _clinic(law: Marginal, wait: Array, overtime: Array) -> Clinic:

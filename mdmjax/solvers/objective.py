@@ -79,7 +79,10 @@ def certify(
     masses = variables[program.priced]
     payoffs = jnp.where(weights > 0, weights * law.tail(masses), 0)
     residual = jnp.abs(infeasibility(program, variables))
-    lower = payoffs.sum() + jnp.sum(reward * variables) - jnp.sum(jnp.abs(duals) * residual)
+    # What the point gains by missing the constraints is charged to it. Over many rows, even rounding adds up.
+    slivers = jnp.where(residual > 0, 0, duals * (program.target - program.system.apply(variables))).sum()
+    charge = jnp.sum(jnp.abs(duals) * residual) - jnp.minimum(slivers, 0)
+    lower = payoffs.sum() + jnp.sum(reward * variables) - charge
 
     # The Lagrangian separates over the variables. Without entropy, the best price is the one that it implies.
     gains = reward - program.system.adjoint(duals)

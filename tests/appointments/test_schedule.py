@@ -203,3 +203,13 @@ def test_new_values_cause_no_compilation(caplog):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         schedule(**({"durations": [3, 1, 2], "horizon": 9} | arguments))
+
+
+def test_a_batch_too_large_for_the_cache_gives_each_day_its_own_schedule():
+    samples = np.random.default_rng(0).gamma(9, 0.5, (2, 7, 5, 4000))
+    horizons = np.linspace(20, 28, 14).reshape(2, 7)
+    found = schedule(mdm.Empirical(samples), horizons)
+    assert found.converged.all() and found.slots.shape == (2, 7, 5)
+    for day in ((0, 0), (1, 2), (1, 6)):
+        alone = schedule(mdm.Empirical(samples[day]), horizons[day])
+        assert_allclose(found.slots[day], alone.slots, atol=1e-9)
