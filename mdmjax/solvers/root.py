@@ -52,7 +52,7 @@ def _middle_float(low: Array, high: Array) -> Array:
     return jnp.where(middle < 0, -size, size)
 
 
-def halley_move(value: Array, slope: Array, last_slope: Array, last_move: Array) -> Array:
+def _halley_move(value: Array, slope: Array, last_slope: Array, last_move: Array) -> Array:
     """Newton's move with Halley's correction, the curvature being taken from the last two slopes."""
     bend = 0.5 * value * (last_slope - slope) / (slope**2 * last_move)
     return -value / (slope * (1 + jnp.where(jnp.abs(bend) < 0.5, bend, 0)))
@@ -93,7 +93,7 @@ def bracketed_newton(
         solved = jnp.abs(value) <= tolerance
         converged = solved | (high - low <= _CLOSED_ULPS * ulp)
 
-        move = jnp.abs(halley_move(value, slope, search.last_slope, search.last_move))
+        move = jnp.abs(_halley_move(value, slope, search.last_slope, search.last_move))
         # A move below rounding is stretched, so that it lands across the root and closes the bracket.
         move = jnp.maximum(move, 2 * ulp)
         newton = point + jnp.sign(value) * move
