@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -15,7 +14,8 @@ from ._solution import Solution, Status
 from .marginals import Marginal
 from .polytopes import Polytope
 from .polytopes.arguments import whole_number
-from .solvers.problem import KEPT, Optimum
+from .solvers.loops import in_chunks
+from .solvers.problem import Optimum
 
 
 def level_probabilities(masses: Array) -> Array:
@@ -96,22 +96,6 @@ def _value(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps: A
     return sign * reported(optimum.value, fault, sound=(fault == 0) & optimum.converged)
 
 
-def _in_chunks(function: Callable[..., Any], members: Any, count: int, chunk_size: int) -> Any:
-    """Backward passes redo each chunk's work, but for what a method marks as kept, so memory stays small."""
-    fewest = -(-count // chunk_size)
-    chunks = next((even for even in range(fewest, 2 * fewest) if count % even == 0), fewest)
-    size = -(-count // chunks)
-
-    def split(leaf: Array) -> Array:
-        padding = [(0, chunks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode="edge").reshape(chunks, size, *leaf.shape[1:])
-
-    policy = jax.checkpoint_policies.save_only_these_names(KEPT)
-    one = jax.checkpoint(lambda chunk: function(*chunk), policy=policy, prevent_cse=False)
-    results = jax.lax.map(one, jax.tree.map(split, members))
-    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
-
-
 @functools.partial(jax.jit, static_argnames=("method", "sign", "chunk_size"))
 @keeps_batch_sharding
 def _run(
@@ -135,7 +119,7 @@ def _run(
             lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(function, *one)
         )
     elif chunk_size is not None and chunk_size < count:
-        result = _in_chunks(function, (flat, warm), count, chunk_size)
+        result = in_chunks(function, (flat, warm), count, chunk_size)
     else:
         result = function(flat, warm)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..marginals import Marginal, as_marginal
-from ..solvers.loops import on_one_cpu
+from ..solvers.loops import in_chunks, on_one_cpu
 
 Result = TypeVar("Result")
 
@@ -105,11 +105,8 @@ def map_days(
     entries = sum(leaf.size for leaf in jax.tree.leaves(days[0]))
     if batch and entries > _CACHED_ENTRIES and on_one_cpu():
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), days)
-        size = _CACHED_ENTRIES * math.prod(batch) // entries
-        # An even division leaves no remainder to compile apart.
-        even = (block for block in range(size, size // 2, -1) if math.prod(batch) % block == 0)
-        size = next(even, max(size, 1))
-        results = jax.lax.map(lambda day: one_day(*day), flat, batch_size=size)
+        count = math.prod(batch)
+        results = in_chunks(jax.vmap(one_day), flat, count, max(_CACHED_ENTRIES * count // entries, 1))
         return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
     mapped: Callable[..., Result] = one_day
     for _ in batch:

@@ -1,10 +1,14 @@
-"""Loops that behave under `shard_map` and `vmap`."""
+"""Loops over steps and over batches, which behave under `shard_map` and `vmap`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from .problem import KEPT
 
 State = TypeVar("State")
 
@@ -61,3 +65,19 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+def in_chunks(function: Callable[..., Any], members: Any, count: int, chunk_size: int) -> Any:
+    """Backward passes redo each chunk's work, but for what a method marks as kept, so memory stays small."""
+    fewest = -(-count // chunk_size)
+    chunks = next((even for even in range(fewest, 2 * fewest) if count % even == 0), fewest)
+    size = -(-count // chunks)
+
+    def split(leaf: Array) -> Array:
+        padding = [(0, chunks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(chunks, size, *leaf.shape[1:])
+
+    policy = jax.checkpoint_policies.save_only_these_names(KEPT)
+    one = jax.checkpoint(lambda chunk: function(*chunk), policy=policy, prevent_cse=False)
+    results = jax.lax.map(one, jax.tree.map(split, members))
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)

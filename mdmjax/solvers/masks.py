@@ -22,8 +22,6 @@ def _start(program: Program, warm: Any, allowed: Array) -> Start:
     cold = Start(program.start, 0 * program.target, jnp.ones((), program.start.dtype))
     if not isinstance(warm, tuple):  # there is none, or another method left it
         return cold
-    if (warm[0].shape, warm[1].shape) != (cold.variables.shape, cold.duals.shape):
-        raise ValueError("warm_start is the Solution of a problem on another polytope.")
     usable = allowed & jnp.isfinite(warm[0].sum() + warm[1].sum())
     near = Start(warm[0] + _WARM_HEAT * (program.start - warm[0]), warm[1], _WARM_HEAT * cold.heat)
     return jax.tree.map(lambda a, b: jnp.where(usable, a, b), near, cold)
