@@ -7,16 +7,17 @@ from jaxtyping import Array, Float
 from .dense import cholesky, cholesky_solve, matmul, solve_lower, solve_upper
 
 # blocks[k, 0] is the k-th diagonal block, and blocks[k, 1] (if there are several) the one to its left.
+# Each is stored transposed, which is the order that LAPACK reads.
 Blocks = Float[Array, "count sides size size"]
 
 
 def factor_blocks(blocks: Blocks) -> tuple[Array, ...]:
     if len(blocks) == 1:
-        return (cholesky(blocks[0, 0]),)
+        return (cholesky(blocks[0, 0].T),)
 
     def advance(previous: Array, pair: Array) -> tuple[Array, tuple[Array, Array]]:
-        coupling = solve_lower(previous, pair[1].T)
-        factor = cholesky(pair[0] - matmul(coupling.T, coupling))
+        coupling = solve_lower(previous, pair[1])
+        factor = cholesky(pair[0].T - matmul(coupling.T, coupling))
         return factor, (factor, coupling)
 
     identity = jnp.eye(blocks.shape[-1], dtype=blocks.dtype) + 0 * blocks[0, 1]

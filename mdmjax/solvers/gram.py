@@ -104,7 +104,7 @@ class SparseGram(eqx.Module):
         self.core_shape = (count, min(count, 2), block, block)
 
         def place(row: np.ndarray, column: np.ndarray) -> np.ndarray:
-            spot = (row // block, row // block - column // block, row % block, column % block)
+            spot = (row // block, row // block - column // block, column % block, row % block)
             return indices(np.ravel_multi_index(spot, self.core_shape))
 
         core, padding = known[len(known) - len(rows) :], np.arange(size - first, count * block)

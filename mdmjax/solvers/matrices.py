@@ -9,6 +9,8 @@ from jaxtyping import Array
 
 from .dense import matmul
 
+_RUN = 4
+
 
 def indices(values: np.ndarray) -> np.ndarray:
     return np.asarray(values, np.int32)
@@ -26,27 +28,54 @@ def add_at(values: Array, index: np.ndarray, terms: Array) -> Array:
     return jax.lax.scatter_add(values, index[:, None], terms, numbers, mode="promise_in_bounds")
 
 
-class SparseMatrix(eqx.Module):
-    rows: np.ndarray
-    columns: np.ndarray
+class _Runs(eqx.Module):
+    """A matrix whose rows are cut into runs of a few entries, since gathers cost far less than scatters."""
+
+    columns: np.ndarray  # one column for each run
     values: np.ndarray
+    owners: np.ndarray | None  # each run's row, or None if each row is one run
+
+    def __init__(self, matrix: sp.sparray):
+        rows = sp.csr_array(matrix)
+        lengths = np.diff(rows.indptr)
+        width = min(max(lengths.max(initial=0), 1), _RUN)
+        counts = np.maximum(-(-lengths // width), 1)
+        owners = np.repeat(np.arange(len(counts)), counts)
+        rank = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+        # Successive runs go to different rows, so that no addition waits for the one before.
+        order = np.argsort(rank, kind="stable")
+        owners, offsets = owners[order], width * rank[order] + np.arange(width)[:, None]
+        places = np.where(offsets < lengths[owners], rows.indptr[owners] + offsets, rows.nnz)
+        self.columns = indices(np.append(rows.indices, 0)[places])
+        self.values = np.append(rows.data, 0.0)[places]
+        self.owners = None if len(owners) == len(counts) else indices(owners)
+
+    def times(self, vector: Array, height: int) -> Array:
+        terms = [values * take(vector, at) for values, at in zip(self.values, self.columns, strict=True)]
+        sums = sum(terms[1:], terms[0])
+        return sums if self.owners is None else add_at(jnp.zeros(height, vector.dtype), self.owners, sums)
+
+
+class SparseMatrix(eqx.Module):
+    by_rows: _Runs
+    by_columns: _Runs
     shape: tuple[int, int] = eqx.field(static=True)
 
     def __init__(self, matrix: sp.sparray):
-        entries = sp.coo_array(matrix)
-        self.rows, self.columns = indices(entries.row), indices(entries.col)
-        self.values, self.shape = entries.data.astype(float), entries.shape
+        self.by_rows, self.by_columns, self.shape = _Runs(matrix), _Runs(matrix.T), matrix.shape
 
     def apply(self, vector: Array) -> Array:
-        terms = self.values * take(vector, self.columns)
-        return add_at(jnp.zeros(self.shape[0], vector.dtype), self.rows, terms)
+        return self.by_rows.times(vector, self.shape[0])
 
     def adjoint(self, vector: Array) -> Array:
-        terms = self.values * take(vector, self.rows)
-        return add_at(jnp.zeros(self.shape[1], vector.dtype), self.columns, terms)
+        return self.by_columns.times(vector, self.shape[1])
 
     def to_scipy(self) -> sp.csr_array:
-        return sp.csr_array((self.values, (self.rows, self.columns)), self.shape)
+        runs = jax.tree.map(np.asarray, self.by_rows)
+        owners = np.arange(self.shape[0]) if runs.owners is None else runs.owners
+        present = runs.values != 0
+        places = (np.broadcast_to(owners, present.shape)[present], runs.columns[present])
+        return sp.csr_array((runs.values[present], places), self.shape)
 
 
 class DenseMatrix(eqx.Module):
