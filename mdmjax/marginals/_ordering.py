@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._elementary import tiny
@@ -33,16 +34,16 @@ def count(holds: Callable[..., Array], *tables: Array) -> Array:
         passed = [holds(*(table[..., k] for table in tables)).astype(jnp.int32) for k in range(size)]
         return sum(passed[1:], passed[0])
 
-    def refine(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, step = state
-        trial = found + step
-        return jnp.where(holds(*(take(table, trial - 1) for table in tables)), trial, found), step >> 1
-
     # The first test leaves a range whose length is a power of 2, so no later index is out of bounds.
     steps = size.bit_length() - 1
     first = holds(*(table[..., size - 2**steps] for table in tables))
+
+    def refine(done: Array, found: Array) -> Array:
+        trial = found + (2 ** (steps - 1) >> done)
+        return jnp.where(holds(*(take(table, trial - 1) for table in tables)), trial, found)
+
     start = first.astype(jnp.int32) * (size - 2**steps + 1)
-    return jax.lax.fori_loop(0, steps, refine, (start, jnp.int32(2 ** (steps - 1))))[0]
+    return jax.lax.fori_loop(np.int32(0), np.int32(steps), refine, start)
 
 
 def sorted_floats(values: Array) -> Array:
