@@ -79,6 +79,7 @@ class Birkhoff(Polytope):
             sources=cells,
             anchor=zeros,
             first_priced=0,
+            in_order=True,
         )
 
     def _solve(self, problem: Problem) -> Optimum:

@@ -37,7 +37,7 @@ def _cvar(durations: Marginal, network: Network, level: Array, eps: Any) -> Arra
     level = jnp.where((level >= 0) & (level < 1), level, jnp.nan)
     # A share `level` goes round, so the rest is a scaled flow. `idle` is the point at which all goes round.
     at_rest = (network.levels[:, 1:] <= 0).astype(bypass.dtype)
-    idle = jnp.asarray(bypass).at[program.priced].set(at_rest.ravel()[program.thresholds])
+    idle = jnp.asarray(bypass).at[program.priced].set(program.from_table(at_rest.ravel()))
     share = jnp.sum(bypass * program.start)
     start = idle + (program.start - idle) * jax.lax.stop_gradient(1 - level) / (1 - share)
     changes = {

@@ -31,16 +31,16 @@ def solve_program(
         is_masked = masked[:, None] & (steps > 0)
         weights = jnp.where(is_masked, 0, steps)
         stride = steps.shape[1] if law.shape[1] == 1 else 1
-        priced_law = law._reshape((-1,))._map(lambda leaf, _: leaf[program.thresholds // stride])
+        priced_law = law._reshape((-1,))._map(lambda leaf, _: program.from_table(leaf, stride))
         objective = Objective(
             priced_law,
-            weights.ravel()[program.thresholds],
+            program.from_table(weights.ravel()),
             program.reward,
             problem.eps,
             free=~program.held,
             pinned=0 * program.start,
         )
-        violations = jnp.where(is_masked, 1 - 2 * wanted, 0).ravel()[program.thresholds]
+        violations = program.from_table(jnp.where(is_masked, 1 - 2 * wanted, 0).ravel())
         outcome, empty = search(
             program, objective, program.spread(violations), warm, problem.tolerance, max_steps
         )
@@ -50,7 +50,7 @@ def solve_program(
         settled = jax.lax.stop_gradient(masses)
         free = outcome.free[program.priced]
         far = far_thresholds(jax.lax.stop_gradient(law), settled).ravel()
-        thresholds = far.at[program.thresholds].set(jnp.where(free, thresholds, far[program.thresholds]))
+        thresholds = program.into_table(far, jnp.where(free, thresholds, program.from_table(far)))
         always = program.fixed_masses.reshape(steps.shape) > 0
         constant = program.constant + jnp.where(always, weights * law.mean(), 0).sum()
         certificate, offset = outcome.certificate, jax.lax.stop_gradient(constant)

@@ -32,6 +32,7 @@ class Program(eqx.Module):
     sources: Any
     anchor: Any
     first_priced: int = eqx.field(static=True)
+    in_order: bool = eqx.field(static=True, default=False)  # `thresholds` is every position, ascending
 
     @property
     def priced(self) -> slice:
@@ -47,9 +48,17 @@ class Program(eqx.Module):
         """Values of the priced variables, among zeros for the others."""
         return jnp.pad(values, (self.first_priced, len(self.start) - self.priced.stop))
 
+    def from_table(self, table: Array, stride: int = 1) -> Array:
+        """The priced variables' entries of a flat table, in which each entry serves `stride` positions."""
+        return table if self.in_order and stride == 1 else table[self.thresholds // stride]
+
+    def into_table(self, table: Array, values: Array) -> Array:
+        """A flat table, with `values` at the priced variables' positions."""
+        return values if self.in_order else table.at[self.thresholds].set(values)
+
     def masses(self, variables: Array) -> Array:
         """The flat table of every `u_il`."""
-        return jnp.asarray(self.fixed_masses, variables.dtype).at[self.thresholds].set(variables[self.priced])
+        return self.into_table(jnp.asarray(self.fixed_masses, variables.dtype), variables[self.priced])
 
     def encoded_point(self, variables: Array) -> Array:
         """The point y of the encoding."""
