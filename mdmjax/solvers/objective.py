@@ -38,6 +38,11 @@ def infeasibility(program: Program, variables: Array) -> Array:
     return jnp.where(jnp.abs(residual) > jnp.finfo(residual.dtype).eps, residual, 0)
 
 
+def is_rounding(residual: Array) -> Array:
+    """Whether a point that misses its constraints by this much may stand for a feasible one."""
+    return jnp.abs(residual).max() <= jnp.finfo(residual.dtype).eps ** 0.625
+
+
 def shannon(program: Program, variables: Array) -> Array:
     return -jnp.sum(program.entropic * variables * jnp.log(jnp.where(variables > 0, variables, 1)))
 
@@ -75,7 +80,6 @@ def certify(
 ) -> Certificate:
     """Bounds from the primal point `variables`, and from the multipliers of the rows and of the masses."""
     law, weights, reward, eps, free, pinned = objective
-    rounding = jnp.finfo(variables.dtype).eps
     masses = variables[program.priced]
     payoffs = jnp.where(weights > 0, weights * law.tail(masses), 0)
     residual = jnp.abs(infeasibility(program, variables))
@@ -103,5 +107,5 @@ def certify(
     upper = jnp.sum(duals * program.target) + losses.sum() + jnp.where(free, best, gains * pinned).sum()
 
     scale = scale_of(program, objective, sizes, variables, payoffs, bonus)
-    feasible = residual.max() <= rounding**0.625
-    return Certificate(jnp.where(feasible, lower + bonus, -jnp.inf), upper, scale, entropy, thresholds)
+    lower = jnp.where(is_rounding(residual), lower + bonus, -jnp.inf)
+    return Certificate(lower, upper, scale, entropy, thresholds)

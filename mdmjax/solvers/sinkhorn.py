@@ -1,6 +1,7 @@
 """Over-relaxed Sinkhorn sweeps: duals a and b that make `exp(gains - a[:, None] - b)` doubly stochastic."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from .dense import matmul
 from .loops import while_loop
 
 _SWEEPS_PER_STEP = 10
+_FEW_STEPS = 8  # about the price of a Newton step
 
 
 class _Sweeps(NamedTuple):
@@ -30,18 +32,19 @@ def _relaxed(state: _Sweeps, error: Array) -> Array:
     return jnp.where(rate > (omega - 1) ** 0.7, best, omega)
 
 
-def sinkhorn(
-    gains: Float[Array, "n n"], rows: Array, columns: Array, accuracy: Array, max_steps: Array
+def _sweep_in(
+    dtype: Any, gains: Array, rows: Array, columns: Array, accuracy: Array, max_steps: Array
 ) -> tuple[Array, Array, Array]:
-    """Improve the duals until each sum is within `accuracy` of 1. A step is ten sweeps."""
-    reach = jnp.log(jnp.finfo(gains.dtype).max) / 4
+    """The duals keep their type. Only the kernel and the corrections to them are in `dtype`."""
+    info = jnp.finfo(dtype)
+    reach, accuracy = math.log(info.max) / 4, jnp.maximum(accuracy, 16 * info.eps)
 
     def unfinished(state: _Sweeps) -> Array:
         return (state.worst > accuracy) & (state.steps < max_steps)
 
     def on_one_kernel(outer: _Sweeps) -> _Sweeps:
         """A sweep is two matrix-vector products, until the corrections grow enough to need a new kernel."""
-        kernel = jnp.exp(gains - outer.rows[:, None] - outer.columns)
+        kernel = jnp.exp(gains - outer.rows[:, None] - outer.columns).astype(info.dtype)
 
         def step(state: _Sweeps) -> _Sweeps:
             def corrected(factors: Array, sums: Array) -> Array:
@@ -68,10 +71,27 @@ def sinkhorn(
                 jnp.maximum(jnp.abs(state.rows), jnp.abs(state.columns)).max() < reach
             )
 
-        inner = while_loop(in_range, step, outer._replace(rows=0 * rows, columns=0 * columns), kernel)
+        none = jnp.zeros_like(rows, info.dtype)
+        inner = while_loop(in_range, step, outer._replace(rows=none, columns=none), kernel)
         return inner._replace(rows=outer.rows + inner.rows, columns=outer.columns + inner.columns)
 
-    far = jnp.full((), jnp.inf, gains.dtype)
+    far = jnp.full((), jnp.inf, info.dtype)
     first = _Sweeps(rows, columns, jnp.full_like(far, 1.4), far, far, jnp.zeros((), jnp.int32))
     last = while_loop(unfinished, on_one_kernel, first, (gains, accuracy, max_steps))
     return last.rows, last.columns, last.steps
+
+
+def sinkhorn(
+    gains: Float[Array, "n n"], rows: Array, columns: Array, accuracy: Array, max_steps: Array
+) -> tuple[Array, Array, Array]:
+    """Improve the duals toward sums within `accuracy` of 1. A step is ten sweeps.
+
+    They run in float32, at twice the speed. Further digits are left to Newton's method unless they come fast.
+    """
+    rows, columns, steps = _sweep_in(jnp.float32, gains, rows, columns, accuracy, max_steps)
+    if gains.dtype == jnp.float32:
+        return rows, columns, steps
+    worthwhile = (accuracy < 16 * jnp.finfo(jnp.float32).eps) & (steps <= _FEW_STEPS)
+    allowed = jnp.where(worthwhile, jnp.minimum(max_steps - steps, _FEW_STEPS), 0)
+    rows, columns, further = _sweep_in(gains.dtype, gains, rows, columns, accuracy, allowed)
+    return rows, columns, steps + further

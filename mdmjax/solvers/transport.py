@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..marginals import Marginal
+from .dense import matmul
 from .interior_point import Outcome
 from .loops import one_at_a_time, while_loop
 from .masks import optimum_on_face
-from .objective import Certificate, Objective
+from .objective import Certificate, Objective, is_rounding
 from .program import Program
-from .reductions import rough_total
 from .sinkhorn import sinkhorn
 from .softmax import has_one_scale
 from .systems import Margins
@@ -30,13 +30,17 @@ class _Point(NamedTuple):
     duals: Array
     masses: Array
     excess: Array  # the row and column sums, less 1
-    value: Array
+    losses: Array  # the sum of the stop-losses
+
+    @property
+    def value(self) -> Array:
+        return self.duals.sum() + self.losses
 
 
 def _evaluate(system: Margins, law: Marginal, duals: Array) -> _Point:
     thresholds = system.adjoint(duals)
     masses = law.sf(thresholds)
-    return _Point(duals, masses, system.apply(masses) - 1, duals.sum() + law.stop_loss(thresholds).sum())
+    return _Point(duals, masses, system.apply(masses) - 1, law.stop_loss(thresholds).sum())
 
 
 def _first_duals(
@@ -102,8 +106,12 @@ def _certificate(system: Margins, law: Marginal, point: _Point) -> Certificate:
     room = jnp.maximum(1 - (1 + point.excess) / (1 + jnp.maximum(point.excess.max(), 0)), 0)
     table += room[:size, None] * room[size:] / jnp.maximum(room[size:].sum(), jnp.finfo(room.dtype).tiny)
     lower = law.tail(table.ravel()).sum()
+    # Spreading even a rounding error over very bad cells is costly, so the duals charge it, as in `certify`.
+    gains = point.duals * point.excess
+    charged = point.value + jnp.sum(gains - jnp.abs(gains))
+    lower = jnp.where(is_rounding(point.excess), jnp.maximum(lower, charged), lower)
     thresholds = system.adjoint(point.duals)
-    scale = rough_total(point.masses * jnp.abs(thresholds), law.stop_loss(thresholds))
+    scale = matmul(point.masses, jnp.abs(thresholds)) + point.losses
     return Certificate(lower, point.value, scale, 0 * lower, thresholds)
 
 
@@ -113,9 +121,12 @@ def _find(
     system, law = program.system, objective.law
     assert isinstance(system, Margins)
     masked = jnp.any(violations != 0)
-    accuracy = jnp.maximum(tolerance / 100, 16 * jnp.finfo(tolerance.dtype).eps)
+    rounding = jnp.finfo(tolerance.dtype).eps
+    accuracy, loosest = (jnp.maximum(tolerance / margin, 16 * rounding) for margin in (100, 4))
     budget = jnp.where(masked, 0, max_steps)
     duals, sweeps = _first_duals(system, law, warm, accuracy, jnp.minimum(budget // 2, _MAX_SINKHORN_STEPS))
+    # Large duals resolve the sums more coarsely, and steps below that resolution are wasted.
+    accuracy = jnp.clip(2 * rounding * jnp.abs(duals).max(), accuracy, loosest)
     point, steps = _newton(system, law, duals, accuracy, jnp.minimum(budget - sweeps, _MAX_NEWTON_STEPS))
     certificate = _certificate(system, law, point)
     # A mass at 0 or 1 stays there under small changes.
@@ -123,9 +134,7 @@ def _find(
     quick = Outcome(
         certificate, point.masses, point.duals, stiffness, stiffness, objective.free, sweeps + steps
     )
-    certified = (certificate.gap <= tolerance) & (
-        jnp.abs(point.excess).max() <= jnp.maximum(accuracy, tolerance / 4)
-    )
+    certified = (certificate.gap <= tolerance) & (jnp.abs(point.excess).max() <= loosest)
     done = ~masked & (certified | (quick.steps >= max_steps))
 
     def by_interior_point() -> tuple[Outcome, Array]:

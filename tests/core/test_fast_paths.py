@@ -90,3 +90,21 @@ def test_ranking_samples_takes_the_best_atoms_of_the_pool_for_each_rank():
     solution = mdm.solve(mdm.Empirical(samples), mdm.Permutahedron(6)).check()
     assert_allclose([solution.value, solution.lower], [best_first[:, 6::7].sum(axis=1) / 7] * 2)
     assert_allclose([solution.persistence.sum(axis=1), solution.persistence.sum(axis=2)], 1)
+
+
+@pytest.mark.parametrize("sharpness", [1, 1000])
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-6), (np.float64, 1e-13)])
+def test_sinkhorn_sweeps_are_certified_without_the_general_method(dtype, rtol, sharpness):
+    left, right = np.random.default_rng(0).random((2, 256, 2))
+    loc = (-sharpness * np.sum((left[:, None] - right) ** 2, axis=-1)).astype(dtype)
+    solution = jax.device_get(mdm.solve(mdm.Exponential(dtype(1)) + loc, mdm.Birkhoff(256))).check()
+
+    def dual(rows):
+        columns = special.logsumexp(loc - rows[:, None], axis=0)
+        plan = np.exp(loc - rows[:, None] - columns)
+        return rows.sum() + columns.sum() + 256, 1 - plan.sum(axis=1)
+
+    options = {"ftol": 0, "gtol": 1e-10, "maxcor": 64}
+    exact = optimize.minimize(dual, np.zeros(256), jac=True, method="L-BFGS-B", options=options).fun
+    assert solution.lower - rtol * abs(exact) <= exact <= solution.upper + rtol * abs(exact)
+    assert solution.steps <= 30  # the general method would add about 20
