@@ -10,8 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..solvers.allocation import allocate
+from ..marginals import Marginal
+from ..solvers.allocation import Allocation, allocate
 from ..solvers.implicit import with_envelope
+from ..solvers.loops import in_chunks, on_one_cpu
 from ..solvers.presolve import Affine, build_program, check_size
 from ..solvers.problem import Optimum, Problem
 from ..solvers.program import Program
@@ -22,6 +24,7 @@ from .birkhoff import draw_permutations
 
 MAX_LENGTH = 10_000
 MAX_ENCODED_LENGTH = 100
+_BLOCK = 2**17  # masses that are sought together, which bounds the working memory
 
 
 @functools.lru_cache(maxsize=8)
@@ -32,6 +35,20 @@ def _assignment_program(n: int) -> Program:
     margins = sp.vstack([sp.kron(identity, ones), sp.kron(ones, identity).tocsr()[1:]])
     at_least = sp.kron(identity, np.triu(np.ones((max(n - 1, 1), n)), 1))
     return build_program(np.full(n * n, 1 / n), Affine.of(at_least), equalities=Affine.of(margins, -1.0))
+
+
+def _share_out(
+    law: Marginal, max_steps: Array, totals: Array, start: Array | None
+) -> tuple[Array, Allocation]:
+    """The value and the allocation of each total. Every result has the totals on its first axis."""
+    available, fixed = jnp.ones((law.shape[0], 1, 1), bool), jax.lax.stop_gradient(law)
+    if law._has_diffuse:
+        split = split_by_root(fixed, available, totals, max_steps, start, hopeful=False)
+    else:
+        split = split_by_sorting(fixed, available, totals)
+    found = allocate(law, available, totals, split)
+    values = with_envelope(found.upper, law, jnp.ones((), law.dtype), found.masses, found.threshold)
+    return values, found._replace(masses=found.masses.swapaxes(0, 1))
 
 
 class Permutahedron(Polytope):
@@ -70,18 +87,17 @@ class Permutahedron(Polytope):
         totals = jnp.broadcast_to(
             jnp.arange(self.n - 1, 0, -1, dtype=law.dtype)[:, None], (self.n - 1, batch)
         )
-        available = jnp.ones((self.n, 1, 1), bool)
-        fixed = jax.lax.stop_gradient(law)
-        if law._has_diffuse:
-            start = problem.warm.T if isinstance(problem.warm, jax.Array) else None
-            split = split_by_root(fixed, available, totals, problem.max_steps, start, hopeful=False)
+        start = problem.warm.T if isinstance(problem.warm, jax.Array) else None
+        share = functools.partial(_share_out, law, problem.max_steps)
+        ranks_per_block = max(_BLOCK // (self.n * batch), 1)
+        if law._has_diffuse and on_one_cpu() and self.n > 4 * ranks_per_block:
+            values, found = in_chunks(share, (totals, start), self.n - 1, ranks_per_block)
         else:
-            split = split_by_sorting(fixed, available, totals)
-        found = allocate(law, available, totals, split)
+            values, found = share(totals, start)
         lower, upper = found.lower.sum(axis=0), found.upper.sum(axis=0)
-        masses = jnp.moveaxis(found.masses, 2, 0)
+        masses = found.masses.T
         return Optimum(
-            value=with_envelope(upper, law, jnp.ones((), law.dtype), found.masses, found.threshold),
+            value=values.sum(axis=0),
             lower=lower,
             upper=upper,
             masses=masses,

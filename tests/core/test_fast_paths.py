@@ -1,4 +1,4 @@
-"""Methods that only some inputs select: equal-scale exponentials, wide batches and pooled samples."""
+"""Methods that only some inputs select: equal-scale exponentials, wide batches, samples and long rankings."""
 
 import jax
 import jax.numpy as jnp
@@ -108,3 +108,34 @@ def test_sinkhorn_sweeps_are_certified_without_the_general_method(dtype, rtol, s
     exact = optimize.minimize(dual, np.zeros(256), jac=True, method="L-BFGS-B", options=options).fun
     assert solution.lower - rtol * abs(exact) <= exact <= solution.upper + rtol * abs(exact)
     assert solution.steps <= 30  # the general method would add about 20
+
+
+def test_a_long_ranking_is_solved_in_blocks_with_the_same_answers_and_little_memory():
+    n, rng = 600, np.random.default_rng(0)
+    loc, direction = rng.normal(size=(2, 2, n))
+
+    def reference(loc):
+        def excess(t, total):
+            return special.expit(loc - t).sum() - total
+
+        totals = np.arange(1, n)
+        roots = np.array([optimize.brentq(excess, -30, 30, (total,), xtol=1e-14) for total in totals])
+        value = loc.sum() + totals @ roots + np.logaddexp(0, loc - roots[:, None]).sum()
+        return value, 1 + special.expit(loc - roots[:, None]).sum(axis=0)
+
+    def total(loc):
+        return mdm.bound(mdm.Logistic(loc, 1.0), mdm.Permutahedron(loc.shape[-1])).sum()
+
+    @jax.jit
+    def derivatives(loc):
+        solution = mdm.solve(mdm.Logistic(loc, 1.0), mdm.Permutahedron(n))
+        return solution, *jax.jvp(jax.grad(total), (loc,), (direction,))
+
+    solution, gradient, product = jax.device_get(derivatives(loc))
+    for k in range(2):
+        (value, x), (_, up), (_, down) = (reference(loc[k] + h * direction[k]) for h in (0, 1e-4, -1e-4))
+        assert_allclose([solution.check().value[k], solution.lower[k]], value, rtol=1e-12)
+        assert_allclose([solution.x[k], gradient[k]], [x, x], atol=1e-8)
+        assert_allclose(product[k], (up - down) / 2e-4, atol=1e-4)
+    memory = jax.jit(jax.grad(total)).lower(np.zeros(5000)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 2 * 8 * 5000**2
