@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -20,6 +21,8 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of small objects, and collecting as often as Python would takes a tenth of its time.
+gc.set_threshold(200_000)
 
 
 @pytest.fixture(scope="session")
