@@ -34,6 +34,10 @@ def public_data():
     return folder
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the tests that are marked slow")
+
+
 def _group_of(item):
     """Tests that share compiled programs: those of one polytope of the catalog, or else of one file."""
     case = getattr(item, "callspec", None) and item.callspec.params.get("case")
@@ -41,8 +45,11 @@ def _group_of(item):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Run each group in one stretch on one worker, so that nothing is traced twice."""
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
     items.sort(key=_group_of)
     for item in items:
         item.add_marker(pytest.mark.xdist_group(_group_of(item)))

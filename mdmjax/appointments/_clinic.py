@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.loops import in_chunks, on_one_cpu
 from ..marginals import Marginal, as_marginal
-from ..solvers.loops import in_chunks, on_one_cpu
 
 Result = TypeVar("Result")
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 import mdmjax as mdm
 
-from .._sharding import keeps_batch_sharding
+from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ._clinic import Clinic, as_durations, as_numbers, map_days, require_valid
 from ._delays import MOST_PATIENTS, worst_case_delays

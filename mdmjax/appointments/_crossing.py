@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..solvers.implicit import directional, implicit
-from ..solvers.root import bracketed_newton
+from .._numerics.implicit import directional, implicit
+from .._numerics.root import bracketed_newton
 
 # (parameters, log-odds) -> (terms on the last axis, each falling in the log-odds; the target of their sum)
 Equation = Callable[[Any, Array], tuple[Array, Array]]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
+from .._numerics.implicit import directional, implicit
 from ..marginals import Marginal
-from ..solvers.implicit import directional, implicit
 from ._clinic import Clinic
 from ._closed_form import Plan
 from ._interior import Optimum, feasible_slots, first_point, interior_point, upper_bound

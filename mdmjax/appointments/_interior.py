@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from .._numerics.loops import while_loop
 from ..marginals import Marginal
-from ..solvers.loops import while_loop
 from ._delays import delays_of, expected_overruns
 from ._ladder import Point, Rows, following, newton_solver, previous, residuals
 

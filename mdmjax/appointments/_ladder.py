@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..solvers.dense import cholesky, cholesky_solve, inflated, matmul
+from .._numerics.dense import cholesky, cholesky_solve, inflated, matmul
 
 Grid = Float[Array, "rows n"]
 

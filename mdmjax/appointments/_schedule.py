@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import Status
-from .._sharding import keeps_batch_sharding
+from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ._clinic import Clinic, as_durations, as_numbers, is_false, map_days, require_valid
 from ._closed_form import closed_form

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
+from mdmjax._numerics.implicit import directional
+from mdmjax._numerics.root import bracketed_newton
 from mdmjax.marginals import Marginal
-from mdmjax.solvers.implicit import directional
-from mdmjax.solvers.root import bracketed_newton
 
 
 class Landmarks(NamedTuple):

@@ -13,9 +13,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
+from mdmjax._numerics.implicit import implicit
 from mdmjax.choice._contest import Contest, Landmarks, pick, root_tangent
 from mdmjax.marginals import Marginal
-from mdmjax.solvers.implicit import implicit
 
 
 class _Edge(NamedTuple):

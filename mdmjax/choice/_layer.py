@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mdmjax import Simplex, solve
-from mdmjax._sharding import keeps_batch_sharding
+from mdmjax._numerics.sharding import keeps_batch_sharding
 from mdmjax.choice._kernel import log_choice_probabilities
 from mdmjax.choice._shards import on_host
 from mdmjax.marginals import MASK, Marginal, as_float

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from .._solvers.interior.decomposition import draw_from_program
+from .._solvers.interior.general import solve_program
+from .._solvers.problem import Optimum, Problem
 from ..marginals import Marginal
-from ..solvers.decomposition import draw_from_program
-from ..solvers.general import solve_program
-from ..solvers.problem import Optimum, Problem
-from ..solvers.program import Program
+from .encoding.program import Program
 
 
 class Polytope(eqx.Module):

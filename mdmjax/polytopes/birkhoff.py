@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..solvers.decomposition import draw_vertices
-from ..solvers.general import solve_program
-from ..solvers.presolve import Affine, build_program, check_size
-from ..solvers.problem import Optimum, Problem
-from ..solvers.program import Program
-from ..solvers.systems import Margins
-from ..solvers.transport import find_transport
-from .arguments import whole_number
+from .._numerics.arguments import whole_number
+from .._numerics.systems import Margins
+from .._solvers.interior.decomposition import draw_vertices
+from .._solvers.interior.general import solve_program
+from .._solvers.problem import Optimum, Problem
+from .._solvers.transport.transport import find_transport
 from .base import Polytope, binary_levels
+from .encoding.presolve import Affine, build_program, check_size
+from .encoding.program import Program
 
 MAX_SIDE = 2000
 MAX_SAMPLED_SIDE = 200

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 from scipy.optimize import linprog
 
-from ..solvers.decomposition import NO_VERTEX
-from ..solvers.presolve import Affine, build_program, check_size, relative_interior
-from ..solvers.problem import Optimum
-from .arguments import constraints, matrix, reals, refuse_entries, whole_number
+from .._numerics.arguments import constraints, matrix, reals, refuse_entries, whole_number
+from .._solvers.interior.decomposition import NO_VERTEX
+from .._solvers.problem import Optimum
 from .base import Prebuilt, binary_levels, entropy_bound
+from .encoding.presolve import Affine, build_program, check_size, relative_interior
 
 MAX_ANALYSED = 200_000
 _LEAST_DRAWS = 1000

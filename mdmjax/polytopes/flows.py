@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..solvers.loops import while_loop
-from ..solvers.presolve import Affine, build_program
-from ..solvers.problem import Optimum
-from ..solvers.program import Program
+from .._numerics.loops import while_loop
+from .._solvers.problem import Optimum
 from .base import Prebuilt, entropy_bound
+from .encoding.presolve import Affine, build_program
+from .encoding.program import Program
 from .graphs import depths, reachable
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers.presolve import check_size
-from .arguments import integers, refuse_entries
+from .._numerics.arguments import integers, refuse_entries
 from .base import binary_levels
+from .encoding.presolve import check_size
 from .flows import Flow, FlowGraph, simplified
 
 MAX_STATES = 100_000

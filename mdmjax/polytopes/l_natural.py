@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..solvers.forest import Forest, solve_forest
-from ..solvers.presolve import check_size
-from ..solvers.problem import Optimum, Problem
-from .arguments import index_pairs, integers, one_per_arc, refuse_entries, whole_number
+from .._numerics.arguments import index_pairs, integers, one_per_arc, refuse_entries, whole_number
+from .._solvers.forest import Forest, solve_forest
+from .._solvers.problem import Optimum, Problem
+from .encoding.presolve import check_size
 from .graphs import adjacency
 from .lattice import MAX_POSITIONS, SETTLED, Lattice
 

@@ -15,10 +15,10 @@ import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..solvers.loops import while_loop
-from ..solvers.presolve import Affine, build_program, check_size
-from ..solvers.problem import Optimum
+from .._numerics.loops import while_loop
+from .._solvers.problem import Optimum
 from .base import Prebuilt, padded_levels
+from .encoding.presolve import Affine, build_program, check_size
 from .graphs import adjacency, depths, reachable
 
 MAX_POSITIONS = 200_000

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers.presolve import check_size
-from .arguments import index_pairs, whole_number
+from .._numerics.arguments import index_pairs, whole_number
 from .base import binary_levels
+from .encoding.presolve import check_size
 from .flows import Flow, FlowGraph, simplified
 from .graphs import cycle_message, depths, reachable
 

@@ -10,17 +10,17 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 
+from .._numerics.arguments import whole_number
+from .._numerics.loops import in_chunks, on_one_cpu
+from .._solvers.envelope import with_envelope
+from .._solvers.problem import Optimum, Problem
+from .._solvers.threshold.allocation import Allocation, allocate
+from .._solvers.threshold.splitting import split_by_root, split_by_sorting
 from ..marginals import Marginal
-from ..solvers.allocation import Allocation, allocate
-from ..solvers.implicit import with_envelope
-from ..solvers.loops import in_chunks, on_one_cpu
-from ..solvers.presolve import Affine, build_program, check_size
-from ..solvers.problem import Optimum, Problem
-from ..solvers.program import Program
-from ..solvers.splitting import split_by_root, split_by_sorting
-from .arguments import whole_number
 from .base import Polytope
 from .birkhoff import draw_permutations
+from .encoding.presolve import Affine, build_program, check_size
+from .encoding.program import Program
 
 MAX_LENGTH = 10_000
 MAX_ENCODED_LENGTH = 100

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics.arguments import constraints
 from ..marginals import Marginal
-from .arguments import constraints
 from .enumeration import vertices_and_rays
 from .vertices import Vertices
 

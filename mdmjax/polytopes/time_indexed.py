@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers.presolve import check_size
-from .arguments import index_pairs, one_per_arc, reals
+from .._numerics.arguments import index_pairs, one_per_arc, reals
+from .encoding.presolve import check_size
 from .lattice import MAX_POSITIONS, Lattice
 
 

@@ -10,17 +10,17 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..solvers.allocation import allocate
-from ..solvers.implicit import with_envelope
-from ..solvers.presolve import Affine, build_program
-from ..solvers.problem import Optimum, Problem, far_thresholds
-from ..solvers.program import Program
-from ..solvers.reductions import summed
-from ..solvers.smoothed import Smoothed
-from ..solvers.softmax import has_one_scale, softmax_optimum
-from ..solvers.splitting import count_of, split_by_root
-from .arguments import whole_number
+from .._numerics.arguments import whole_number
+from .._numerics.reductions import summed
+from .._solvers.envelope import with_envelope
+from .._solvers.problem import Optimum, Problem, far_thresholds
+from .._solvers.threshold.allocation import allocate
+from .._solvers.threshold.smoothed import Smoothed
+from .._solvers.threshold.softmax import has_one_scale, softmax_optimum
+from .._solvers.threshold.splitting import count_of, split_by_root
 from .base import Polytope, binary_levels
+from .encoding.presolve import Affine, build_program
+from .encoding.program import Program
 
 
 class TopK(Polytope):

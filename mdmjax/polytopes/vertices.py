@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..solvers.presolve import Affine, build_program, check_size
-from ..solvers.problem import Optimum
-from .arguments import reals
+from .._numerics.arguments import reals
+from .._solvers.problem import Optimum
 from .base import Prebuilt, padded_levels
+from .encoding.presolve import Affine, build_program, check_size
 
 MAX_ENTRIES = 30_000_000
 

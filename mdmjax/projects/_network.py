@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._numerics.arguments import index_pairs, whole_number
 from ..marginals import as_float
-from ..polytopes.arguments import index_pairs, whole_number
+from ..polytopes.encoding.presolve import check_size
+from ..polytopes.encoding.program import Program
 from ..polytopes.flows import Flow, FlowGraph, flow_program, simplified
 from ..polytopes.graphs import cycle_message, depths
-from ..solvers.presolve import check_size
-from ..solvers.program import Program
 
 MAX_ACTIVITIES = 100_000
 MAX_LINKS = 500_000

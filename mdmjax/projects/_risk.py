@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import _inputs, bound
-from .._sharding import keeps_batch_sharding
+from .. import bound
+from .._core import inputs as _inputs
+from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal, as_float
 from ..polytopes.base import Prebuilt
 from ._network import Network

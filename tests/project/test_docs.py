@@ -8,7 +8,7 @@ import re
 import pytest
 
 from docs import build_api
-from mdmjax import polytopes, solvers
+from mdmjax import _numerics, polytopes
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -66,9 +66,9 @@ def test_each_result_of_the_paper_names_tests_that_exist():
             assert test in [getattr(node, "name", None) for node in ast.parse(text_of(file)).body]
 
 
-@pytest.mark.parametrize("package", [polytopes, solvers], ids=lambda package: package.__name__)
+@pytest.mark.parametrize("package", [polytopes, _numerics], ids=lambda package: package.__name__)
 def test_every_size_limit_is_stated(package):
     stated = re.findall(r"\d+(?:,\d{3})*", text_of("docs/polytopes.md").partition("## Size limits")[2])
-    for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
         for name, limit in vars(importlib.import_module(module.name)).items():
             assert not name.startswith("MAX_") or f"{limit:,}" in stated, f"{module.name}.{name} = {limit:,}"

@@ -10,11 +10,10 @@ from tests.conftest import ROOT
 
 PACKAGE = ROOT / "mdmjax"
 LAYERS = [
-    {"_optional", "_sharding"},
+    {"_optional", "_numerics"},
     {"marginals"},
-    {"solvers"},
-    {"polytopes"},
-    {"_inputs", "_solution", "_solve", "_dual", "_sampling"},
+    {"polytopes", "_solvers"},
+    {"_core"},
     {"__init__"},
     {"_descent", "_tables"},
     {"optimize"},
@@ -49,7 +48,7 @@ def imported_parts(source, package):
     ],
 )
 def test_every_form_of_import_is_seen(source, part):
-    assert imported_parts(source, "mdmjax.solvers") == {part}
+    assert imported_parts(source, "mdmjax._solvers") == {part}
 
 
 def test_no_module_imports_from_a_higher_layer():

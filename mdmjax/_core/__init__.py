@@ -1,0 +1,1 @@
+"""The way through a solve: pose, condition, search, judge, differentiate."""

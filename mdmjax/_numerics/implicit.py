@@ -1,0 +1,45 @@
+"""Derivatives of optima, to any order, without going through the loops that found them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array
+
+from .promotion import standard_promotion
+
+Point = TypeVar("Point")
+
+
+def implicit(tangent: Callable[[Point, Any, Any], Point], point: Point, parameters: Any) -> Point:
+    """Return `point`, with the derivative `tangent(point, parameters, parameter_tangents)`.
+
+    `tangent` must close over no traced value. It receives the differentiable point, so differentiating
+    it again gives the next order. Parameters that do not move have the tangent None; see `directional`.
+    """
+
+    @eqx.filter_custom_jvp
+    def attach(point: Point, parameters: Any) -> Point:
+        return point
+
+    @attach.def_jvp
+    @standard_promotion
+    def rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
+        point = attach(*primals)
+        return point, tangent(point, primals[1], tangents[1])
+
+    return attach(jax.lax.stop_gradient(point), parameters)
+
+
+def directional(function: Callable[[Any], Any], parameters: Any, tangents: Any) -> Any:
+    """The derivative of `function(parameters)` along `tangents`, whose None leaves stay fixed."""
+    leaves, structure = jax.tree.flatten(parameters)
+    moves = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
+    moving = [i for i, move in enumerate(moves) if move is not None and eqx.is_inexact_array(leaves[i])]
+
+    def of_moving(*values: Array) -> Any:
+        changed = dict(zip(moving, values, strict=True))
+        return function(jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [moves[i] for i in moving])[1]

@@ -1,0 +1,83 @@
+"""Loops over steps and over batches, which behave under `shard_map` and `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+KEPT = "mdmjax_kept"  # the checkpoint name of results that a backward pass should not find again
+
+State = TypeVar("State")
+
+
+def _varying_axes(tree: Any) -> frozenset[Any]:
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def varying_like(state: State, inputs: Any) -> State:
+    """Mark `state` as varying across devices wherever it or `inputs` does, as `shard_map` requires."""
+    axes = _varying_axes((state, inputs))
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - _varying_axes(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, state)
+
+
+def while_loop(
+    keep_going: Callable[[State], Any], advance: Callable[[State], State], state: State, inputs: Any = ()
+) -> State:
+    """`lax.while_loop` whose first state may hold constants; `inputs` are what `advance` closes over."""
+    first = varying_like(state, inputs)
+    return jax.lax.while_loop(keep_going, lambda current: varying_like(advance(current), first), first)
+
+
+def on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def map_batched(function: Callable[..., Any], batched: Any, arguments: Any) -> Any:
+    """Apply `function` to each member in turn; `batched` says which leaves have a leading batch axis."""
+    leaves, structure = jax.tree.flatten(arguments)
+    flags = jax.tree.leaves(batched)
+
+    def member(slices: list[Any]) -> Any:
+        remaining = iter(slices)
+        merged = [next(remaining) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+        return function(*jax.tree.unflatten(structure, merged))
+
+    return jax.lax.map(member, [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag])
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a single CPU, make `vmap(function)` a loop: each member stays in cache and stops when it is done."""
+    if not on_one_cpu():
+        return function
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        results = map_batched(wrapped, batched, arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def in_chunks(function: Callable[..., Any], members: Any, count: int, chunk_size: int) -> Any:
+    """Backward passes redo each chunk's work, but for what a method marks as kept, so memory stays small."""
+    fewest = -(-count // chunk_size)
+    chunks = next((even for even in range(fewest, 2 * fewest) if count % even == 0), fewest)
+    size = -(-count // chunks)
+
+    def split(leaf: Array) -> Array:
+        padding = [(0, chunks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(chunks, size, *leaf.shape[1:])
+
+    policy = jax.checkpoint_policies.save_only_these_names(KEPT)
+    one = jax.checkpoint(lambda chunk: function(*chunk), policy=policy, prevent_cse=False)
+    results = jax.lax.map(one, jax.tree.map(split, members))
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)

@@ -1,0 +1,1 @@
+"""The general method: an interior-point method on any encoding."""

@@ -1,0 +1,1 @@
+"""Choosing k of n: one root for each problem."""

@@ -1,0 +1,108 @@
+"""Shannon smoothing of a 0/1 coordinate, as a change of its marginal.
+
+`tail(u) - eps u log u` is itself a tail integral: that of the law whose quantile at the top mass u is
+`quantile(1 - u) - eps (1 + log u)`. A method for exact problems can therefore solve smoothed ones.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._numerics.floats import just_below
+from ..._numerics.implicit import directional, implicit
+from ..._numerics.root import bracketed_newton
+from ...marginals import Marginal
+
+
+def _log(values: Array) -> Array:
+    return jnp.log(jnp.maximum(values, jnp.finfo(values.dtype).tiny))
+
+
+def _log_mass_by_root(law: Marginal, eps: Array, t: Array) -> tuple[Array, Array]:
+    """The s with `P(c > t + eps (1 + s)) = exp(s)`, and whether that threshold is on an atom."""
+    info = jnp.finfo(t.dtype)
+
+    def excess(s: Array) -> tuple[Array, Array]:
+        value, slope = jax.jvp(law._log_sf, (t + eps * (1 + s),), (eps + 0 * s,))
+        return value - s, slope - 1
+
+    half = jnp.full((), 0.5, t.dtype)
+    median = law._quantile(half, half)
+    low = jnp.minimum((median - 4 * info.eps * jnp.abs(median) - t) / eps - 2, -1)
+    low = jnp.maximum(low, jnp.log(info.tiny))
+    start = jnp.where(jnp.isfinite(first := law._log_sf(t + eps)), first, low)
+    high = 0 * low + 4 * info.eps
+    root = bracketed_newton(
+        excess, start, low, high, tolerance=4 * info.eps, resolution=info.eps, inputs=(law, eps)
+    )
+    # A closed bracket holds an atom if the law falls across it by more than its density explains.
+    threshold = t + eps * (1 + root.point)
+    margin = 8 * info.eps * (jnp.abs(threshold) + jnp.abs(t) + eps * (1 - root.point))
+    fall = law.sf(threshold - margin) - law.sf(threshold + margin)
+    density = law.pdf(threshold - margin) + law.pdf(threshold + margin)
+    return jnp.minimum(root.point, 0), fall > 4 * margin * density + 64 * info.eps * jnp.exp(root.point)
+
+
+def _log_mass_of_atoms(law: Marginal, eps: Array, t: Array) -> tuple[Array, Array]:
+    """The same in closed form: each atom holds its own curve, up to the mass at or above it."""
+    values, masses = (jnp.moveaxis(part, -1, 0) for part in law._atoms())
+    info = jnp.finfo(t.dtype)
+    reach = _log(law.sf(just_below(values)))
+    curves = jnp.where(masses > 0, (values - t) / eps - 1, -jnp.inf)
+    log_mass = jnp.max(jnp.minimum(reach, curves), axis=0)
+    return jnp.maximum(log_mass, jnp.log(info.tiny)), jnp.any((curves == log_mass) & (curves < reach), axis=0)
+
+
+def _log_mass_tangent(log_mass: Array, parameters: Any, tangents: Any) -> Array:
+    (law, eps, t), on_atom = parameters
+    mass = jnp.exp(log_mass)
+    threshold = t + eps * (1 + log_mass)
+    shift = directional(lambda moved: moved[2] + moved[1] * (1 + log_mass), parameters[0], tangents[0])
+    inside = jnp.clip(jnp.where(on_atom, mass, 0.5), 0, 1 - jnp.finfo(t.dtype).eps)
+    atom = directional(lambda law: law._quantile(1 - inside, inside), law, tangents[0][0])
+    # Where the mass has underflowed, the threshold is not the root's and may lie outside the support.
+    alive = log_mass > 0.9 * jnp.log(jnp.finfo(t.dtype).tiny)
+    plain = alive & ~on_atom & (jax.lax.stop_gradient(law).sf(jax.lax.stop_gradient(threshold)) > 0)
+    half = jnp.full((), 0.5, t.dtype)
+    threshold = jnp.where(plain, threshold, jax.lax.stop_gradient(law._quantile(half, half) - eps))
+    drift = directional(lambda law: law._log_sf(threshold), law, tangents[0][0])
+    slope = jax.jvp(law._log_sf, (threshold,), (1 + 0 * threshold,))[1]
+    smooth = (drift + slope * shift) / (1 - eps * slope)
+    return jnp.where(plain, smooth, jnp.where(alive & on_atom, (atom - shift) / eps, 0))
+
+
+class Smoothed(eqx.Module):
+    """The part of a marginal's protocol that allocation needs, for the smoothed law. It has no atoms."""
+
+    law: Marginal
+    eps: Array
+
+    def _log_mass(self, t: Array) -> Array:
+        t = jnp.broadcast_to(t, jnp.broadcast_shapes(t.shape, self.law.shape))
+        find = _log_mass_by_root if self.law._has_diffuse else _log_mass_of_atoms
+        log_mass, on_atom = find(*jax.lax.stop_gradient((self.law, self.eps, t)))
+        return implicit(_log_mass_tangent, log_mass, ((self.law, self.eps, t), on_atom))
+
+    def threshold(self, t: Array) -> Array:
+        """The threshold of the original law that goes with the smoothed law's threshold t."""
+        return t + self.eps * (1 + self._log_mass(t))
+
+    def sf(self, t: Array) -> Array:
+        log_mass = self._log_mass(t)
+        return jnp.where(log_mass > jnp.log(jnp.finfo(t.dtype).tiny), jnp.exp(log_mass), 0)
+
+    def stop_loss(self, t: Array) -> Array:
+        return self.law.stop_loss(self.threshold(t)) + self.eps * self.sf(t)
+
+    @staticmethod
+    def entropy(mass: Array) -> Array:
+        return -mass * _log(mass)
+
+    def tail(self, mass: Array) -> Array:
+        return self.law.tail(mass) + self.eps * self.entropy(mass)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        return self.law._quantile(p, q) - self.eps * (1 + _log(q))

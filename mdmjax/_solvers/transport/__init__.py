@@ -1,0 +1,1 @@
+"""Assignments, from the duals of the row and column sums."""

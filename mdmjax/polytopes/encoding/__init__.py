@@ -1,0 +1,1 @@
+"""Encodings (Theorem 3), in the form that the solvers take."""
