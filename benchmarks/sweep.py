@@ -17,6 +17,7 @@ import mdmjax as mdm
 from benchmarks.harness import markdown
 from benchmarks.highs import loaded, run, with_atoms
 from benchmarks.instances import FAMILIES, POLYTOPES, random_marginals
+from mdmjax.marginals._contract import view
 
 DISCRETE = ("Empirical", "Discrete")
 INSTANCES = 22
@@ -57,7 +58,7 @@ def programs() -> list[Program]:
 def highs_value(c: mdm.Marginal, X: mdm.Polytope) -> tuple[float, float]:
     """The exact bound on X's own encoding, and the total size of the terms that add up to it."""
     program, levels = jax.tree.map(np.asarray, X._program()), np.asarray(X._level_table(), float)
-    values, masses = (np.asarray(part, float).reshape(len(levels), -1) for part in c._atoms())
+    values, masses = (np.asarray(part, float).reshape(len(levels), -1) for part in view(c).atoms())
     masses = masses / masses.sum(axis=1, keepdims=True)
     steps = np.diff(levels)
     certain = levels[:, 0] + np.sum(steps * program.fixed_masses.reshape(steps.shape), axis=1)

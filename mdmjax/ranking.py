@@ -14,6 +14,7 @@ import mdmjax as mdm
 from . import optimize
 from ._optional import require
 from .marginals import Marginal, as_marginal
+from .marginals._contract import broadcast_to, prepared, unmasked, view
 
 __all__ = ["Allocation", "allocate", "plot"]
 
@@ -71,8 +72,8 @@ def _allocate(
     law: Marginal, budget: Array, orders: Any, batch: tuple[int, ...], tol: float | None, max_steps: int
 ) -> Allocation:
     def one_machine(law: Marginal, budget: Array) -> Allocation:
-        present = ~law._masked()
-        law = law._unmasked()._prepared()
+        present = ~view(law).masked()
+        law = prepared(unmasked(law))
 
         def cost(reductions: Array) -> Array:
             # A job's rank is the number of completion times that it is part of. Absent jobs take the
@@ -90,7 +91,7 @@ def _allocate(
     for _ in batch:
         mapped = jax.vmap(mapped)
     return mapped(
-        law._broadcast_to((*batch, law.shape[-1])), jnp.broadcast_to(budget, batch).astype(law.dtype)
+        broadcast_to(law, (*batch, law.shape[-1])), jnp.broadcast_to(budget, batch).astype(law.dtype)
     )
 
 

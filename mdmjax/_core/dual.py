@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal, as_marginal
+from ..marginals._contract import astype, broadcast_to
 from ..polytopes import Polytope
 from . import inputs as _inputs
 from .solution import Status
@@ -100,7 +101,7 @@ def _dual_objective(psi: Array, c: Marginal, X: Polytope, eps: Any) -> Array:
     if not math.prod(batch):
         return jnp.zeros(batch, dtype)
     law, masked, valid = _inputs.screened(
-        _inputs.flattened(c._astype(dtype)._broadcast_to(batch + X.shape), X)
+        _inputs.flattened(broadcast_to(astype(c, dtype), batch + X.shape), X)
     )
     psi, levels = _flat_potentials(psi, X, batch, dtype), X._level_table()
     value, _, status = _separation(psi, X, eps, masked, valid)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from .._numerics.arguments import reals, whole_number
 from .._solvers.problem import Problem
 from ..marginals import Marginal, as_float, as_marginal
+from ..marginals._contract import astype, reshaped, unmasked, view
 from ..polytopes import Polytope
 
 DEFAULT_MAX_STEPS = 200
@@ -97,13 +98,13 @@ def working_type(dtype: Any) -> Any:
 def flattened(c: Marginal, X: Polytope) -> Marginal:
     """`c` with one batch axis and one coordinate axis."""
     batch = c.shape[: c.ndim - len(X.shape)]
-    return c._astype(working_type(c.dtype))._reshape((math.prod(batch), math.prod(X.shape)))
+    return reshaped(astype(c, working_type(c.dtype)), (math.prod(batch), math.prod(X.shape)))
 
 
 def screened(c: Marginal) -> tuple[Marginal, Array, Array]:
     """A flat `c` with its masks taken out, those masks, and which problems are valid."""
     fixed = jax.lax.stop_gradient(c)
-    return c._unmasked(), fixed._masked(), jnp.all(fixed._valid() & (fixed.mean() < jnp.inf), axis=-1)
+    return unmasked(c), view(fixed).masked(), jnp.all(view(fixed).valid() & (fixed.mean() < jnp.inf), axis=-1)
 
 
 def posed(

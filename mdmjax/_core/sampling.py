@@ -13,6 +13,7 @@ from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
 from .._solvers.problem import Optimum
 from ..marginals import Marginal
+from ..marginals._contract import view
 from ..polytopes import Polytope
 from . import inputs as _inputs
 from .solution import Status, raise_for_status
@@ -37,7 +38,9 @@ def _sample(
         masses = jnp.pad(optimum.masses, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
         top, bottom = masses[coordinates, ranks + 1], masses[coordinates, ranks]
         above = top + (bottom - top) * (jax.random.uniform(cost_key, ranks.shape, flat.dtype) + rounding / 2)
-        costs = sign * law._quantile(jnp.maximum(1 - above, rounding / 4), jnp.maximum(above, rounding**2))
+        costs = sign * view(law).quantile(
+            jnp.maximum(1 - above, rounding / 4), jnp.maximum(above, rounding**2)
+        )
         integral = jnp.all(ranks >= 0)
         sound = integral & (status == Status.CONVERGED.value)
         return (

@@ -14,6 +14,7 @@ from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
 from .._solvers.problem import Optimum
 from ..marginals import Marginal
+from ..marginals._contract import view
 from ..polytopes import Polytope
 from . import inputs as _inputs
 from .solution import Solution, Status
@@ -227,5 +228,5 @@ def fenchel_young_loss(
         x_observed=_inputs.batch_shape("x_observed", observed.shape, X),
     )
     # A masked option that was not chosen pays nothing, rather than 0 times infinity.
-    payoffs = jnp.where(c._masked() & (observed == 0), 0, c.mean()) * observed.astype(c.dtype)
+    payoffs = jnp.where(view(c).masked() & (observed == 0), 0, c.mean()) * observed.astype(c.dtype)
     return bound(c, X, eps=eps) - payoffs.sum(axis=tuple(range(-len(X.shape), 0)))

@@ -11,14 +11,27 @@ def just_below(values: Array) -> Array:
     return values - jnp.maximum(info.eps * jnp.abs(values), 8 * info.tiny)
 
 
+def _mirrored(bits: Array) -> Array:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def float_rank(values: Array) -> Array:
+    """Integers in the order of the floats, consecutive for neighbours."""
+    return _mirrored(jax.lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}")))
+
+
+def float_of_rank(ranks: Array) -> Array:
+    return jax.lax.bitcast_convert_type(_mirrored(ranks), jnp.dtype(f"float{8 * ranks.dtype.itemsize}"))
+
+
 def middle_float(low: Array, high: Array) -> Array:
-    """The float with as many floats between it and `low` as between it and `high`."""
-    integer = jnp.dtype(f"int{8 * low.dtype.itemsize}")
+    """The float with as many floats between it and `low` as between it and `high`, rounded down."""
+    first, last = float_rank(low), float_rank(high)
+    return float_of_rank((first & last) + ((first ^ last) >> 1))
 
-    def rank(value: Array) -> Array:
-        size = jax.lax.bitcast_convert_type(jnp.abs(value), integer)
-        return jnp.where(value < 0, -size, size)
 
-    middle = (rank(low) >> 1) + (rank(high) >> 1)
-    size = jax.lax.bitcast_convert_type(jnp.abs(middle), low.dtype)
-    return jnp.where(middle < 0, -size, size)
+def sorted_floats(values: Array) -> Array:
+    """`jnp.sort`, with no derivative. XLA sorts integers several times faster, so this sorts the ranks."""
+    ranks = float_rank(values)
+    ranks = jnp.where(jnp.isnan(values), jnp.iinfo(ranks.dtype).max, ranks)
+    return float_of_rank(jax.lax.sort(ranks, is_stable=False))

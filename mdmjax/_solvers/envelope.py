@@ -8,15 +8,16 @@ from jaxtyping import Array
 
 from .._numerics.implicit import directional, implicit
 from ..marginals import Marginal
+from ..marginals._contract import view
 
 
 def payoff_tangent(law: Marginal, law_tangent: Any, mass: Array, thresholds: Array) -> Array:
     """The envelope theorem for one term `tail(mass)` of the primal, at the optimal mass and threshold."""
     change = directional(lambda law: law.tail(mass), law, law_tangent)
-    if not law._has_atoms:
+    if not view(law).has_atoms:
         return change
     # Between two atoms `tail` has a kink, and probability that moves is priced at the threshold.
-    kink = law._quantile(1 - mass, mass) - thresholds
+    kink = view(law).quantile(1 - mass, mass) - thresholds
     # Where the law has density there is no kink, and the difference is only the solver's error.
     kink = jnp.where(jnp.isfinite(kink) & (jax.lax.stop_gradient(law.pdf(thresholds)) == 0), kink, 0)
     return change + kink * directional(lambda law: law.sf(thresholds), law, law_tangent)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.loops import varying_like
 from ..marginals import Marginal
+from ..marginals._contract import prepared, view
 from .envelope import with_envelope
 from .problem import Optimum, Problem, far_thresholds
 
@@ -113,8 +114,10 @@ def solve_forest(forest: Forest, levels: Float[Array, "n L"], problem: Problem) 
     exists, wanted = jnp.diff(levels) > 0, levels[:, 1:] <= 0
 
     def solve_one(law: Marginal, masked: Array) -> Optimum:
-        law = law._prepared()
-        atoms, dtype = law._samples()[:, 0], law.dtype
+        law = prepared(law)
+        samples = view(law).samples()
+        assert samples is not None
+        atoms, dtype = samples[:, 0], law.dtype
         held, size = masked[:, None] | ~exists, atoms.shape[-1]
         ends = jnp.where(exists & wanted, jnp.inf, -jnp.inf).astype(dtype)
         slopes = _gathered_up(forest, jnp.where(held[..., None], ends[..., None], atoms[:, None]))

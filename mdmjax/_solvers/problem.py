@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..marginals import Marginal
+from ..marginals._contract import view
 
 
 class Problem(NamedTuple):
@@ -38,6 +39,6 @@ def far_thresholds(law: Marginal, masses: Array) -> Array:
     # A mass of 1 multiplies its threshold in the dual, so that one must stay small enough to cancel.
     rounding = jnp.finfo(masses.dtype).eps
     below = jnp.where(masses > 0.5, rounding, 1)
-    return law._quantile(
+    return view(law).quantile(
         below.astype(masses.dtype), jnp.where(masses > 0.5, 1, rounding**2).astype(masses.dtype)
     )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.loops import in_chunks, on_one_cpu
 from ..marginals import Marginal, as_marginal
+from ..marginals._contract import broadcast_to, prepared, stretched, unmasked, view
 
 Result = TypeVar("Result")
 
@@ -101,7 +102,7 @@ def map_days(
 
     arguments = {name: jnp.broadcast_to(array, (*batch, n)) for name, array in per_patient.items()}
     arguments |= {name: jnp.broadcast_to(array, batch) for name, array in per_day.items()}
-    days = (durations._broadcast_to((*batch, n)), arguments)
+    days = (broadcast_to(durations, (*batch, n)), arguments)
     entries = sum(leaf.size for leaf in jax.tree.leaves(days[0]))
     if batch and entries > _CACHED_ENTRIES and on_one_cpu():
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), days)
@@ -115,10 +116,10 @@ def map_days(
 
 
 def _clinic(law: Marginal, wait: Array, overtime: Array) -> Clinic:
-    present = ~law._masked()
-    durations = law._unmasked()._scaled(present.astype(law.dtype), 1)._prepared()
+    present = ~view(law).masked()
+    durations = prepared(stretched(unmasked(law), present.astype(law.dtype)))
     weights = jnp.append(jnp.where(present, wait, 0)[1:], overtime)
-    valid = law._valid().all() & jnp.isfinite(durations.mean()).all() & present.any()
+    valid = view(law).valid().all() & jnp.isfinite(durations.mean()).all() & present.any()
     return Clinic(durations, weights, present, valid & (wait >= 0).all() & (overtime >= 0))
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..marginals._contract import view
 from ._clinic import Clinic
 from ._crossing import differentiable, find_crossing, log_odds_limit
 from ._delays import expected_overruns
@@ -38,7 +39,7 @@ def _horizon_equation(parameters: Any, odds: Array) -> tuple[Array, Array]:
     limit = log_odds_limit(odds.dtype)
     p, q = _overrun_probabilities(relative_weights, odds)
     worth_time = (q > 0) & (odds < limit)
-    wanted = durations._quantile(jnp.where(worth_time, q, 0.5), jnp.where(worth_time, p, 0.5))
+    wanted = view(durations).quantile(jnp.where(worth_time, q, 0.5), jnp.where(worth_time, p, 0.5))
     slots = jnp.where(worth_time & (wanted > floors), wanted, floors)
     # At a price of zero, the time that nobody needs is spread evenly.
     return slots + jnp.where(odds <= -limit, horizon, 0), horizon

@@ -13,6 +13,7 @@ import mdmjax as mdm
 
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
+from ..marginals._contract import astype
 from ._clinic import Clinic, as_durations, as_numbers, map_days, require_valid
 from ._delays import MOST_PATIENTS, worst_case_delays
 
@@ -55,7 +56,7 @@ def checked_arguments(slots: Any, law: Marginal, wait: Any, overtime: Any) -> tu
             f"There are {law.shape[-1]} patients, but given slots can be costed for {MOST_PATIENTS}."
         )
     if isinstance(slots, jax.Array) and jnp.result_type(slots, law.dtype) != law.dtype:
-        law = law._astype(jnp.result_type(slots, law.dtype))
+        law = astype(law, jnp.result_type(slots, law.dtype))
     per_patient = {
         "slots": as_numbers("slots", slots, law.dtype, low=-math.inf),
         "wait": as_numbers("wait", wait, law.dtype),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..marginals import Marginal
+from ..marginals._contract import view
 from ._crossing import differentiable, find_crossing, log_odds_limit
 
 # `worst_case_delays` holds arrays with an entry for each pair of patients.
@@ -32,11 +33,11 @@ def independent_days(key: PRNGKeyArray, durations: Marginal, draws: int) -> Floa
     ranks = jnp.broadcast_to(jnp.arange(draws)[:, None], shape)
     cells = jax.random.permutation(order_key, ranks, independent=True).astype(durations.dtype)
     offsets = jax.random.uniform(offset_key, shape, durations.dtype, 1e-6, 1 - 1e-6)
-    return durations._quantile((cells + offsets) / draws, (draws - cells - offsets) / draws)
+    return view(durations).quantile((cells + offsets) / draws, (draws - cells - offsets) / draws)
 
 
 def _upper_quantiles(durations: Marginal, odds: Array) -> Array:
-    return durations._quantile(jax.nn.sigmoid(-odds[..., None]), jax.nn.sigmoid(odds[..., None]))
+    return view(durations).quantile(jax.nn.sigmoid(-odds[..., None]), jax.nn.sigmoid(odds[..., None]))
 
 
 def _busy_periods(overruns: Float[Array, "n n"]) -> Bool[Array, "n n"]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.implicit import directional, implicit
 from ..marginals import Marginal
+from ..marginals._contract import view
 from ._clinic import Clinic
 from ._closed_form import Plan
 from ._interior import Optimum, feasible_slots, first_point, interior_point, upper_bound
@@ -45,7 +46,7 @@ def _tangent(point: Point, inputs: Any, tangents: Any) -> Point:
 
     def thresholds(law: Marginal) -> Array:
         in_gap = jnp.where(diffuse, 0, stiffness) * law.sf(point.thresholds)
-        return law._quantile(1 - probability, probability) + in_gap
+        return view(law).quantile(1 - probability, probability) + in_gap
 
     shift = directional(thresholds, durations, tangents[0])
     drift = directional(lambda rows: residuals(rows, point), rows, tangents[1])

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.loops import while_loop
 from ..marginals import Marginal
+from ..marginals._contract import view
 from ._delays import delays_of, expected_overruns
 from ._ladder import Point, Rows, following, newton_solver, previous, residuals
 
@@ -64,17 +65,17 @@ def _lower_bound(durations: Marginal, rows: Rows, pressure: Array) -> Array:
 
 
 def _masses(durations: Marginal) -> Float[Array, "n pieces"]:
-    diffuse = [durations._diffuse_mass()[:, None]] if durations._has_diffuse else []
-    return jnp.concatenate([durations._atoms()[1], *diffuse], axis=-1)
+    diffuse = [view(durations).diffuse_mass()[:, None]] if view(durations).has_diffuse else []
+    return jnp.concatenate([view(durations).atoms()[1], *diffuse], axis=-1)
 
 
 def _piece_times(durations: Marginal, taken: Pieces, left: Pieces) -> tuple[Pieces, Pieces]:
     """Each piece's time at the fraction taken, and how fast that falls."""
-    values = durations._atoms()[0]
+    values = view(durations).atoms()[0]
     times = jnp.broadcast_to(values, taken.shape[:-1] + values.shape[-1:])
-    if not durations._has_diffuse:
+    if not view(durations).has_diffuse:
         return times, jnp.zeros_like(times)
-    time, slope = durations._diffuse_quantile(left[..., -1], taken[..., -1])
+    time, slope = view(durations).diffuse_quantile(left[..., -1], taken[..., -1])
     return jnp.dstack([times, time]), jnp.dstack([jnp.zeros_like(times), slope])
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .. import Status
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
+from ..marginals._contract import view
 from ._clinic import Clinic, as_durations, as_numbers, is_false, map_days, require_valid
 from ._closed_form import closed_form
 from ._delays import MOST_PATIENTS, independent_days, worst_case_delays
@@ -91,7 +92,7 @@ def schedule(
     if isinstance(per_day["robustness"], np.ndarray) and np.all(per_day["robustness"] == 1):
         draws, key = 0, None
 
-    n, atoms = law.shape[-1], jax.eval_shape(type(law)._atoms, law)[0].shape[-1]
+    n, atoms = law.shape[-1], jax.eval_shape(lambda c: view(c).atoms(), law)[0].shape[-1]
     entries = n * (n * (atoms + 1) + draws)
     too_large = ValueError(
         f"The closed form does not solve this problem, and {n} patients with {atoms} atoms each and {draws} "

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from mdmjax._numerics.implicit import directional
 from mdmjax._numerics.root import bracketed_newton
 from mdmjax.marginals import Marginal
+from mdmjax.marginals._contract import map_parameters, view
 
 
 class Landmarks(NamedTuple):
@@ -31,7 +32,7 @@ class Landmarks(NamedTuple):
     @classmethod
     def of(cls, noise: Marginal, alternatives: int) -> "Landmarks":
         p = jnp.array([0.0, 0.25, 0.5, 1 - 0.5 / alternatives], noise.dtype)[:, None, None]
-        return cls(*stop_gradient(noise)._quantile(p, 1 - p))
+        return cls(*view(stop_gradient(noise)).quantile(p, 1 - p))
 
 
 class Contest(NamedTuple):
@@ -46,7 +47,7 @@ class Contest(NamedTuple):
     def of(cls, utilities: Array, noise: Marginal, medians: Array, available: Array) -> "Contest":
         best = jnp.argmax(jnp.where(available, utilities + medians, -jnp.inf), axis=0)
         favourite = jnp.arange(len(utilities))[:, None] == best
-        own = noise._map(lambda leaf, _: pick(favourite, leaf))
+        own = map_parameters(noise, lambda leaf, _: pick(favourite, leaf))
         return cls(noise, -own, pick(favourite, utilities) - utilities, medians, favourite, available)
 
     @property
@@ -54,12 +55,12 @@ class Contest(NamedTuple):
         return self.available & ~self.favourite
 
     def log_sf(self, points: Float[Array, "j n"]) -> Float[Array, "j n"]:
-        values = self.noise._log_sf(jnp.where(self.available, points, self.medians))
+        values = view(self.noise).log_sf(jnp.where(self.available, points, self.medians))
         return jnp.where(self.available, values, -jnp.inf)
 
     def sides(self, points: Float[Array, "j n"], own: Float[Array, " n"]) -> tuple[Array, Array]:
         """Both sides of the equation, with the rivals' noise at `points` and the favourite's at `own`."""
-        return _log_sum(self.log_sf(points), self.rivals), self.mirrored._log_sf(-own)
+        return _log_sum(self.log_sf(points), self.rivals), view(self.mirrored).log_sf(-own)
 
     def gap(self, points: Float[Array, "j n"]) -> Float[Array, " n"]:
         """Positive where the probabilities at `points` sum to more than 1."""

@@ -13,6 +13,7 @@ from mdmjax.choice._data import Data
 from mdmjax.choice._kernel import log_choice_probabilities
 from mdmjax.choice._market import Market
 from mdmjax.marginals import Marginal
+from mdmjax.marginals._contract import reshaped
 
 
 def answer(question: Callable, market: Market, per_case: Data | None, *arguments: Any) -> Any:
@@ -30,14 +31,14 @@ def _weighted_sum(features: Array, coefficients: ArrayLike) -> Float[Array, "n j
 
 def _noise(market: Market) -> Marginal:
     """The noise of the market's alternatives, of shape (1,) or (J,)."""
-    noise = market.noise._reshape((-1,))
+    noise = reshaped(market.noise, (-1,))
     if market.scales is not None:
         noise = noise * market.scales
     return noise if market.positions is None else noise[market.positions]
 
 
 def _log_probabilities(market: Market, values: Array) -> Float[Array, "n j"]:
-    noise = _noise(market)._reshape((-1, 1))
+    noise = reshaped(_noise(market), (-1, 1))
     return log_choice_probabilities(values.T, noise, market.available.T, market.edges).T
 
 

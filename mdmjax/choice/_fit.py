@@ -13,6 +13,7 @@ from mdmjax.choice._labels import scale_names
 from mdmjax.choice._model import Model
 from mdmjax.choice._objective import Objective
 from mdmjax.marginals import Exponential, Marginal
+from mdmjax.marginals._contract import astype
 
 
 def fit(
@@ -104,7 +105,7 @@ def _checked_noise(noise: Any, alternatives: int) -> Marginal:
             f"noise has shape {noise.shape}; fit takes () or ({alternatives},), a law for each alternative. "
             "For noise that varies between cases, train through choice.log_probabilities."
         )
-    return noise if noise.dtype == np.float64 else noise._astype(np.float64)
+    return noise if noise.dtype == np.float64 else astype(noise, np.float64)
 
 
 @contextmanager

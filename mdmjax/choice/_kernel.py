@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from mdmjax._numerics.implicit import implicit
 from mdmjax.choice._contest import Contest, Landmarks, pick, root_tangent
 from mdmjax.marginals import Marginal
+from mdmjax.marginals._contract import astype, prepared, view
 
 
 class _Edge(NamedTuple):
@@ -26,7 +27,7 @@ class _Edge(NamedTuple):
 
 def has_edges(noise: Marginal) -> bool:
     """Whether this concrete noise has an atom or a floor."""
-    return noise._has_atoms or bool(np.isfinite(noise._quantile(0.0, 1.0)).any())
+    return view(noise).has_atoms or bool(np.isfinite(view(noise).quantile(0.0, 1.0)).any())
 
 
 @partial(jax.jit, static_argnums=3)
@@ -38,11 +39,11 @@ def log_choice_probabilities(
     Every case needs an available alternative. Utilities must be finite, also where unavailable.
     A caller who knows that the noise has no `edges` halves the cost of second derivatives by saying so.
     """
-    noise = noise._astype(utilities.dtype)
-    if noise.shape[0] == 1 and (exponential := noise._exponential()) is not None:
+    noise = astype(noise, utilities.dtype)
+    if noise.shape[0] == 1 and (exponential := view(noise).exponential()) is not None:
         return _log_softmax(utilities, exponential[1], available)
 
-    noise = noise._prepared()
+    noise = prepared(noise)
     marks = Landmarks.of(noise, len(utilities))
     contest = Contest.of(utilities, noise, marks.median, available)
     if edges:
@@ -60,12 +61,12 @@ def _log_probabilities_with_edges(contest: Contest, marks: Landmarks) -> Float[A
     # Asking only for finite floors keeps infinity times 0 out of the gradients.
     p = jnp.where(bounded, 0, 0.5).astype(marks.floor.dtype)
     heights = jnp.where(bounded & contest.available, marks.floor - frozen.leads, -jnp.inf)
-    edge = _edge(contest, contest.noise._quantile(p, 1 - p), heights)
+    edge = _edge(contest, view(contest.noise).quantile(p, 1 - p), heights)
     held, above = edge.holders.any(axis=0), stop_gradient(edge.above)
     pinned = jax.lax.cond(bounded.any(), lambda: held & (frozen.gap(above) <= 0), lambda: held)
     t = frozen.root(marks, pinned)
 
-    if contest.noise._has_atoms:
+    if view(contest.noise).has_atoms:
         atom = _nearest_atom(contest, t)
         above, below = (frozen.gap(stop_gradient(points)) for points in (atom.above, atom.below))
         jumps = ~pinned & atom.holders.any(axis=0) & (above <= 0) & (below >= 0)
@@ -100,7 +101,7 @@ def _edge(contest: Contest, own: Array, merit: Float[Array, "j n"]) -> _Edge:
 
 
 def _nearest_atom(contest: Contest, t: Float[Array, " n"]) -> _Edge:
-    values, masses = contest.noise._atoms()
+    values, masses = view(contest.noise).atoms()
     distances = stop_gradient(
         jnp.where(masses > 0, jnp.abs(values - (t + contest.leads)[..., None]), jnp.inf)
     )
@@ -115,7 +116,7 @@ def _with_spare(contest: Contest, log_p: Array, points: Array, edge: _Edge) -> F
     left = edge.holders.any(axis=0) & (rest < own)
     spare = jnp.where(left, own, 0) + jnp.log(-jnp.expm1(jnp.where(left, rest - own, -1)))
     gains = edge.holders & left
-    if contest.noise._has_atoms:
+    if view(contest.noise).has_atoms:
         masses = stop_gradient(jnp.exp(contest.log_sf(edge.below)) - jnp.exp(log_p))
         masses = jnp.where(gains, jnp.maximum(masses, jnp.finfo(masses.dtype).tiny), 0)
     else:

@@ -12,6 +12,7 @@ from mdmjax._numerics.sharding import keeps_batch_sharding
 from mdmjax.choice._kernel import log_choice_probabilities
 from mdmjax.choice._shards import on_host
 from mdmjax.marginals import MASK, Marginal, as_float
+from mdmjax.marginals._contract import astype, map_parameters, unmasked, view
 
 
 def probabilities(utilities: Any, noise: Marginal, available: Any = None) -> Float[Array, "*batch j"]:
@@ -76,7 +77,7 @@ _FAULTS = (
 
 
 def _offered(utilities: Array, noise: Marginal, flags: Array) -> Bool[Array, "*batch j"]:
-    return (flags != 0) & ~(utilities <= MASK) & ~noise._masked()
+    return (flags != 0) & ~(utilities <= MASK) & ~view(noise).masked()
 
 
 @jax.jit
@@ -84,14 +85,14 @@ def _faults(values: tuple[Array, Marginal], flags: Array) -> Bool[Array, "3 *bat
     utilities, noise = values
     offered = _offered(utilities, noise, flags)
     odd = jnp.zeros_like(offered) | ((flags != 0) & (flags != 1))
-    invalid = offered & ~(jnp.isfinite(utilities) & noise._valid())
+    invalid = offered & ~(jnp.isfinite(utilities) & view(noise).valid())
     return jnp.stack([odd.any(axis=-1), ~offered.any(axis=-1), invalid.any(axis=-1)])
 
 
 @jax.jit
 def _probabilities(utilities: Array, noise: Marginal, flags: Array) -> Array:
     offered = _offered(utilities, noise, flags)
-    values = noise._astype(utilities.dtype) + jnp.where(offered, utilities, -jnp.inf)
+    values = astype(noise, utilities.dtype) + jnp.where(offered, utilities, -jnp.inf)
     return solve(values, Simplex(offered.shape[-1])).x
 
 
@@ -117,6 +118,6 @@ def _log_probabilities(utilities: Array, noise: Marginal, flags: Array) -> Array
     spoil = jnp.where(faulty, jnp.nan, 1).astype(utilities.dtype)
     values = jnp.where(offered & jnp.isfinite(utilities), utilities, 0) * spoil
     log_p = log_choice_probabilities(
-        every_case(values), noise._unmasked()._map(by_case), every_case(offered | faulty)
+        every_case(values), map_parameters(unmasked(noise), by_case), every_case(offered | faulty)
     )
     return log_p.T.reshape(offered.shape) * spoil

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from mdmjax.choice._kernel import log_choice_probabilities
 from mdmjax.choice._shards import Layout, sum_over_shards
 from mdmjax.marginals import Marginal
+from mdmjax.marginals._contract import reshaped
 
 # Feature values in a block: few enough that its derivatives stay in the processor's cache.
 _BLOCK_VALUES = 2**17
@@ -104,7 +105,7 @@ def _block_derivatives(
 ) -> tuple[Derivatives, Array]:
     parameters, noise = shared
     k = len(block.features)
-    noise = noise._reshape((-1, 1))
+    noise = reshaped(noise, (-1, 1))
     weighted_counts = block.weights * block.counts
 
     def log_likelihood(parameters: Array) -> tuple[Array, Array]:

@@ -11,10 +11,7 @@ import numpy as np
 
 from mdmjax import marginals
 from mdmjax.marginals import Marginal, as_marginal, concat
-from mdmjax.marginals._affine import Negated, Scaled, Shifted
-from mdmjax.marginals._clipped import Clipped
-from mdmjax.marginals._discrete import Point
-from mdmjax.marginals._mixed import Mixed
+from mdmjax.marginals._contract import Clipped, Mixed, Negated, Point, Scaled, Shifted, astype, view
 
 FAMILIES = {
     "Bernoulli": ("p",),
@@ -67,7 +64,7 @@ def decode_noise(node: Any, given: Marginal | None) -> Marginal:
     saved = _quantiles(_decode(node)) if saved is None else saved
     if not isinstance(given, Marginal):
         raise NoiseNeeded(f"cannot take {given!r} as its noise; expected a marginal.")
-    given = given._astype(np.float64)
+    given = astype(given, np.float64)
     found = _quantiles(given)
     if found.shape != saved.shape or not np.allclose(found, saved, rtol=0, atol=1e-6 * np.abs(saved).max()):
         raise NoiseNeeded(
@@ -158,7 +155,11 @@ def _clipped(node: dict[str, Any]) -> Marginal:
     base = _decode(node.get("of"))
     low, high = (_array(node, key) if key in node else None for key in ("low", "high"))
     ends = [end for end in (low, high) if end is not None]
-    if base._has_atoms or not ends or any(end.shape != base.shape or np.any(end < ends[0]) for end in ends):
+    if (
+        view(base).has_atoms
+        or not ends
+        or any(end.shape != base.shape or np.any(end < ends[0]) for end in ends)
+    ):
         raise ValueError("its noise clips something other than a continuous law to an interval")
     return Clipped(base, *jax.device_put((low, high)))
 

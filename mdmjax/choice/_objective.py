@@ -14,6 +14,7 @@ from mdmjax.choice._newton import Outcome, Point, is_finite, maximize
 from mdmjax.choice._noise_format import describe
 from mdmjax.choice._shards import beside, layout_of
 from mdmjax.marginals import MASK, Marginal
+from mdmjax.marginals._contract import view
 
 
 class Objective:
@@ -99,6 +100,6 @@ def _unit(noise: Marginal) -> float:
 @jax.jit
 def _measure(noise: Marginal) -> tuple[jax.Array, jax.Array]:
     p = jnp.array([[0.25], [0.75]])
-    low, high = noise._diffuse_quantile(p, 1 - p)[0]
-    usable = jnp.all(noise._valid() & (jnp.abs(noise.mean()) < -MASK))
-    return usable, jnp.mean((high - low) * noise._diffuse_mass())
+    low, high = view(noise).diffuse_quantile(p, 1 - p)[0]
+    usable = jnp.all(view(noise).valid() & (jnp.abs(noise.mean()) < -MASK))
+    return usable, jnp.mean((high - low) * view(noise).diffuse_mass())

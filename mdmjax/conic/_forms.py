@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mdmjax.marginals import Marginal
-from mdmjax.marginals._exponential import StandardExponential
-from mdmjax.marginals._interval import StandardUniform
-from mdmjax.marginals._mixed import Mixed
-from mdmjax.marginals._placed import Placed
-from mdmjax.marginals._standard import Signed
-from mdmjax.marginals._symmetric import StandardScarf
+from mdmjax.marginals._contract import Mixed, view
+from mdmjax.marginals._families.exponential import StandardExponential
+from mdmjax.marginals._families.interval import StandardUniform
+from mdmjax.marginals._families.symmetric import StandardScarf
+from mdmjax.marginals._laws.placed import Placed
+from mdmjax.marginals._laws.standard import Signed
 
 Model = tuple[Any, list[Any]]
 """A CVXPY expression, and the constraints on its own variables."""
@@ -109,9 +109,9 @@ def pieces_of(c: Marginal) -> list[Piece]:
             for piece in pieces_of(part)
         ]
     everywhere = jnp.ones(c.shape, bool)
-    if not c._has_diffuse:
-        return [Piece(Atoms(), everywhere, *c._atoms())]
-    law = c._law()
+    if not view(c).has_diffuse:
+        return [Piece(Atoms(), everywhere, *view(c).atoms())]
+    law = view(c).law
     if isinstance(law, Placed):
         standard, negated = law.standard, ~everywhere
         while isinstance(standard, Signed):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mdmjax import Marginal, Polytope
+from mdmjax.marginals._contract import view
 
 from ._template import Template, compile_layer, refuse_unusable, where_usable
 
@@ -82,7 +83,7 @@ def _result(template: Template, batch: tuple[int, ...], c: Marginal, y: Array, u
     y = where_usable(usable, y)
 
     masses = jax.vmap(program.masses)(y).reshape(-1, *steps.shape)
-    value = (steps * c[..., None]._tail(masses)).sum(axis=(1, 2)) + c.mean() @ levels[:, 0]
+    value = (steps * view(c[..., None]).tail(masses)).sum(axis=(1, 2)) + c.mean() @ levels[:, 0]
     value = value + y @ program.reward + program.constant
     persistence = where_usable(usable, -jnp.diff(masses, prepend=1, append=0))
     return Result(

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from mdmjax import Normal, Polytope
 from mdmjax._optional import require
 from mdmjax.marginals import Marginal, as_marginal
+from mdmjax.marginals._contract import reshaped, view
 
 from ._forms import Form, Piece, pieces_of
 
@@ -72,7 +73,7 @@ class Template:
             raise ValueError(
                 f"c has shape {c.shape}, but must end in X.shape = {self.shape} and not be empty."
             )
-        return c._reshape((math.prod(batch), len(self.levels))), batch
+        return reshaped(c, (math.prod(batch), len(self.levels))), batch
 
     def values(self, c: Marginal, unit: Any = 1.0) -> tuple[list[Array], Array]:
         """The blocks' parameter values for a flattened `c`, and which problems of its batch they describe."""
@@ -80,7 +81,7 @@ class Template:
         if _layout(pieces) != self._layout:
             raise ValueError("c has other families or numbers of atoms than the layer was built for.")
         placed = (jnp.stack([piece.chosen for piece in pieces], axis=1) == self._chosen).all(axis=(1, 2))
-        usable = placed & (c._valid() & jnp.isfinite(c.mean()) & ~c._masked()).all(axis=1)
+        usable = placed & (view(c).valid() & jnp.isfinite(c.mean()) & ~view(c).masked()).all(axis=1)
         scaled = [piece.form.in_units(piece.where, piece.size, unit) for piece in pieces]
         arrays = [x[:, block.coordinates] for block in self.blocks for x in scaled[block.piece]]
         # Any solvable stand-in will do for a problem whose result becomes NaN.

@@ -1,19 +1,19 @@
 """Marginal laws: array-valued pytrees with stop-loss functions and tail integrals."""
 
 from ._arrays import as_float
-from ._base import Marginal
-from ._beta import Beta, Pert
-from ._concat import concat
-from ._discrete import Bernoulli, Discrete, Empirical, as_marginal
+from ._compositions.concat import concat
 from ._domains import MASK
-from ._exponential import Exponential, Pareto
-from ._gamma import Gamma
-from ._gumbel import Gumbel
-from ._interval import Triangular, Uniform
-from ._normal import LogNormal, Normal
-from ._scipy import from_scipy
-from ._symmetric import Laplace, Logistic, Scarf
-from ._weibull import Weibull
+from ._families.beta import Beta, Pert
+from ._families.discrete import Bernoulli, Discrete, Empirical, as_marginal
+from ._families.exponential import Exponential, Pareto
+from ._families.gamma import Gamma
+from ._families.gumbel import Gumbel
+from ._families.interval import Triangular, Uniform
+from ._families.normal import LogNormal, Normal
+from ._families.scipy import from_scipy
+from ._families.symmetric import Laplace, Logistic, Scarf
+from ._families.weibull import Weibull
+from ._marginal import Marginal
 
 __all__ = [
     "MASK",

@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 
 class Batched(eqx.Module):
@@ -39,29 +40,12 @@ class Batched(eqx.Module):
             np.broadcast_to(False, self.shape)[parts]  # JAX would clamp an index that is out of range.
         if not any(part is Ellipsis for part in parts):
             parts += (Ellipsis,)
-        return self._map(lambda leaf, trailing: leaf[parts + (slice(None),) * trailing])
+        return map_parameters(self, lambda leaf, trailing: leaf[parts + (slice(None),) * trailing])
 
     def __iter__(self) -> Iterator[Self]:
         if not self.shape:
             raise TypeError("A marginal of shape () cannot be iterated over.")
         return (self[i] for i in range(self.shape[0]))
-
-    def _map(self, fn: Callable[[Array, int], Array]) -> Self:
-        """Apply `fn(leaf, the number of its axes after shape)` to every leaf."""
-        ndim = self.ndim
-        return jax.tree.map(lambda leaf: fn(leaf, leaf.ndim - ndim), self)
-
-    def _reshape(self, shape: tuple[int, ...]) -> Self:
-        shape = np.broadcast_to(False, self.shape).reshape(shape).shape
-        return self._map(lambda leaf, trailing: leaf.reshape(shape + leaf.shape[leaf.ndim - trailing :]))
-
-    def _broadcast_to(self, shape: tuple[int, ...]) -> Self:
-        return self._map(
-            lambda leaf, trailing: jnp.broadcast_to(leaf, (*shape, *leaf.shape[leaf.ndim - trailing :]))
-        )
-
-    def _astype(self, dtype: Any) -> Self:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), self)
 
     def _replace(self, **fields: Any) -> Self:
         """A copy with new fields, which are taken as they are."""
@@ -69,6 +53,28 @@ class Batched(eqx.Module):
         for name, value in fields.items():
             object.__setattr__(new, name, value)
         return new
+
+
+Laws = TypeVar("Laws", bound=Batched)
+
+
+def map_parameters(c: Laws, fn: Callable[[Array, int], Array]) -> Laws:
+    """Apply `fn(parameter, the number of its axes after c.shape)` to every parameter."""
+    ndim = c.ndim
+    return jax.tree.map(lambda leaf: fn(leaf, leaf.ndim - ndim), c)
+
+
+def reshaped(c: Laws, shape: tuple[int, ...]) -> Laws:
+    shape = np.broadcast_to(False, c.shape).reshape(shape).shape
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[c.ndim :]), c)
+
+
+def broadcast_to(c: Laws, shape: tuple[int, ...]) -> Laws:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*shape, *leaf.shape[c.ndim :])), c)
+
+
+def astype(c: Laws, dtype: DTypeLike) -> Laws:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), c)
 
 
 def _as_index(part: Any) -> Any:

@@ -13,6 +13,7 @@ from .._solvers.interior.decomposition import draw_vertices
 from .._solvers.interior.general import solve_program
 from .._solvers.problem import Optimum, Problem
 from .._solvers.transport.transport import find_transport
+from ..marginals._contract import view
 from .base import Polytope, binary_levels
 from .encoding.presolve import Affine, build_program, check_size
 from .encoding.program import Program
@@ -83,7 +84,7 @@ class Birkhoff(Polytope):
         )
 
     def _solve(self, problem: Problem) -> Optimum:
-        if problem.eps is not None or problem.law._has_atoms or self.n == 1:
+        if problem.eps is not None or view(problem.law).has_atoms or self.n == 1:
             return super()._solve(problem)
         return solve_program(self._program(), self._level_table(), problem, find_transport)
 

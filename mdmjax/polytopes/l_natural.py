@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from .._numerics.arguments import index_pairs, integers, one_per_arc, refuse_entries, whole_number
 from .._solvers.forest import Forest, solve_forest
 from .._solvers.problem import Optimum, Problem
+from ..marginals._contract import view
 from .encoding.presolve import check_size
 from .graphs import adjacency
 from .lattice import MAX_POSITIONS, SETTLED, Lattice
@@ -75,9 +76,9 @@ class LNatural(Lattice):
         self._forest = _forest(self._levels, arcs, gaps)
 
     def _solve(self, problem: Problem) -> Optimum:
-        samples = problem.law._samples()
-        plain = problem.eps is None and samples is not None and problem.law.shape[-1] == 1
-        if plain and self._forest is not None and samples.size * self._levels.shape[1] <= _MOST_SLOPES:
+        samples = view(problem.law).samples()
+        few = samples is not None and samples.size * self._levels.shape[1] <= _MOST_SLOPES
+        if few and problem.eps is None and problem.law.shape[-1] == 1 and self._forest is not None:
             return solve_forest(self._forest, self._level_table(), problem)
         return super()._solve(problem)
 

@@ -17,6 +17,7 @@ from .._solvers.problem import Optimum, Problem
 from .._solvers.threshold.allocation import Allocation, allocate
 from .._solvers.threshold.splitting import split_by_root, split_by_sorting
 from ..marginals import Marginal
+from ..marginals._contract import map_parameters, prepared, view
 from .base import Polytope
 from .birkhoff import draw_permutations
 from .encoding.presolve import Affine, build_program, check_size
@@ -42,7 +43,7 @@ def _share_out(
 ) -> tuple[Array, Allocation]:
     """The value and the allocation of each total. Every result has the totals on its first axis."""
     available, fixed = jnp.ones((law.shape[0], 1, 1), bool), jax.lax.stop_gradient(law)
-    if law._has_diffuse:
+    if view(law).has_diffuse:
         split = split_by_root(fixed, available, totals, max_steps, start, hopeful=False)
     else:
         split = split_by_sorting(fixed, available, totals)
@@ -82,7 +83,7 @@ class Permutahedron(Polytope):
     def _solve(self, problem: Problem) -> Optimum:
         if problem.eps is not None or problem.law.shape[-1] > 1 or self.n == 1:
             return super()._solve(problem)
-        law = problem.law._map(lambda leaf, _: jnp.moveaxis(leaf, 0, 2))._prepared()
+        law = prepared(map_parameters(problem.law, lambda leaf, _: jnp.moveaxis(leaf, 0, 2)))
         batch = len(problem.masked)
         totals = jnp.broadcast_to(
             jnp.arange(self.n - 1, 0, -1, dtype=law.dtype)[:, None], (self.n - 1, batch)
@@ -90,7 +91,7 @@ class Permutahedron(Polytope):
         start = problem.warm.T if isinstance(problem.warm, jax.Array) else None
         share = functools.partial(_share_out, law, problem.max_steps)
         ranks_per_block = max(_BLOCK // (self.n * batch), 1)
-        if law._has_diffuse and on_one_cpu() and self.n > 4 * ranks_per_block:
+        if view(law).has_diffuse and on_one_cpu() and self.n > 4 * ranks_per_block:
             values, found = in_chunks(share, (totals, start), self.n - 1, ranks_per_block)
         else:
             values, found = share(totals, start)

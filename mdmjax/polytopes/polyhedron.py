@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from .._numerics.arguments import constraints
 from ..marginals import Marginal
+from ..marginals._contract import view
 from .enumeration import vertices_and_rays
 from .vertices import Vertices
 
@@ -33,7 +34,7 @@ class Polyhedron(Vertices):
     def _unbounded(self, law: Marginal, masked: Array) -> Array:
         zero, one = jnp.zeros((), law.dtype), jnp.ones((), law.dtype)
         rays = jnp.asarray(self._rays, law.dtype)[:, None]
-        ends = jnp.where(rays > 0, law._quantile(one, zero), law._quantile(zero, one))
+        ends = jnp.where(rays > 0, view(law).quantile(one, zero), view(law).quantile(zero, one))
         gains = jnp.where(rays == 0, 0, rays * ends)
         noise = 16 * jnp.finfo(law.dtype).eps * jnp.where(jnp.isfinite(gains), jnp.abs(gains), 0).sum(axis=-1)
         open_rays = ~jnp.any(masked & (rays != 0), axis=-1)

@@ -18,6 +18,7 @@ from .._solvers.threshold.allocation import allocate
 from .._solvers.threshold.smoothed import Smoothed
 from .._solvers.threshold.softmax import has_one_scale, softmax_optimum
 from .._solvers.threshold.splitting import count_of, split_by_root
+from ..marginals._contract import map_parameters, prepared, view
 from .base import Polytope, binary_levels
 from .encoding.presolve import Affine, build_program
 from .encoding.program import Program
@@ -56,7 +57,7 @@ class TopK(Polytope):
         )
 
     def _solve(self, problem: Problem) -> Optimum:
-        exponential = problem.law[..., 0]._exponential()
+        exponential = view(problem.law[..., 0]).exponential()
         if exponential is None or self.k != 1 or problem.eps is not None:
             return self._solve_by_root(problem)
         return jax.lax.cond(
@@ -66,7 +67,7 @@ class TopK(Polytope):
         )
 
     def _solve_by_root(self, problem: Problem) -> Optimum:
-        law = problem.law._map(lambda leaf, _: jnp.swapaxes(leaf[:, :, 0], 0, 1))._prepared()
+        law = prepared(map_parameters(problem.law, lambda leaf, _: jnp.swapaxes(leaf[:, :, 0], 0, 1)))
         available, total = ~problem.masked.T, jnp.asarray(self.k, law.dtype)
         weights, eps = available.astype(law.dtype), problem.eps
 
@@ -74,7 +75,7 @@ class TopK(Polytope):
             seen: Any = law if smoothed is None else smoothed
             fixed, start = jax.lax.stop_gradient((seen, problem.warm))
             # Halley's steps are more code to compile, which only a batch repays.
-            hopeful = eps is None and not law._has_atoms and len(problem.masked) > 1
+            hopeful = eps is None and not view(law).has_atoms and len(problem.masked) > 1
             split = split_by_root(fixed, available, total, problem.max_steps, start, hopeful=hopeful)
             found = allocate(seen, available, total, split)
             thresholds = found.threshold if smoothed is None else smoothed.threshold(found.threshold)

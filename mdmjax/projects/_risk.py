@@ -15,6 +15,7 @@ from .. import bound
 from .._core import inputs as _inputs
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal, as_float
+from ..marginals._contract import broadcast_to, reshaped
 from ..polytopes.base import Prebuilt
 from ._network import Network
 
@@ -58,7 +59,7 @@ def _at_each(
     if not points.ndim:
         return measure(durations, network, points, eps)
     batch = jnp.broadcast_shapes(points.shape, durations.shape[:-1])
-    members = durations._broadcast_to(batch + network.shape)._reshape((math.prod(batch), *network.shape))
+    members = reshaped(broadcast_to(durations, batch + network.shape), (math.prod(batch), *network.shape))
     each = jax.vmap(measure, (0, None, 0, None))
     return each(members, network, jnp.broadcast_to(points, batch).ravel(), eps).reshape(batch)
 

@@ -8,13 +8,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mdmjax import marginals as m
+from mdmjax.marginals._contract import prepared, view
 
 from .references import quick_jit
 
 
 @quick_jit
 def evaluate(c, t, u):
-    c = c._prepared()
+    c = prepared(c)
     return c.mean(), c.sf(t), c.stop_loss(t), c.quantile(1 - u), c.tail(u), c.pdf(t)
 
 
@@ -88,7 +89,7 @@ def test_an_atom_of_probability_zero_is_absent(absent):
     assert_allclose(value, expected, rtol=1e-14)
     assert np.isfinite(gradient).all() and gradient[0][1] == 0
     assert_allclose(np.array(gradient)[:, ::2], expected_gradient, rtol=1e-13)
-    values, masses = m.Discrete([2.0, absent, 1.0], [0.25, 0.0, 0.75])._atoms()
+    values, masses = view(m.Discrete([2.0, absent, 1.0], [0.25, 0.0, 0.75])).atoms()
     assert set(np.asarray(values)) == {1, 2} and np.dot(values, masses) == 1.25
 
 
@@ -100,17 +101,17 @@ def test_repeated_atoms_share_the_gradient():
 
 def test_probabilities_are_renormalised():
     c = m.Discrete([0.0, 1.0], [0.50002, 0.50002])
-    assert_allclose([c.mean(), c.sf(0.5), c.sf(-1.0), c._atoms()[1].sum()], [0.5, 0.5, 1, 1], rtol=1e-15)
+    assert_allclose([c.mean(), c.sf(0.5), c.sf(-1.0), view(c).atoms()[1].sum()], [0.5, 0.5, 1, 1], rtol=1e-15)
 
 
 def test_a_rare_atom_keeps_its_digits_in_either_tail():
     c = m.Discrete([-1.0, 0.0, 1.0], [1e-200, 1.0, 1e-100])
-    assert_allclose([c._cdf(-0.5), c.sf(0.5), c.stop_loss(0.5)], [1e-200, 1e-100, 5e-101], rtol=1e-15)
-    assert_array_equal(c._quantile([1e-201, 1e-199, 1, 1], [1, 1, 1e-99, 1e-101]), [-1, 0, 0, 1])
+    assert_allclose([view(c).cdf(-0.5), c.sf(0.5), c.stop_loss(0.5)], [1e-200, 1e-100, 5e-101], rtol=1e-15)
+    assert_array_equal(view(c).quantile([1e-201, 1e-199, 1, 1], [1, 1, 1e-99, 1e-101]), [-1, 0, 0, 1])
 
 
 @pytest.mark.parametrize("build", [m.Empirical, lambda v: m.Discrete(v, np.full(5000, 1 / 5000))])
 def test_queries_take_no_memory_for_each_atom(build):
-    c = build(np.random.default_rng(0).normal(size=(5, 5000)))._prepared()
+    c = prepared(build(np.random.default_rng(0).normal(size=(5, 5000))))
     program = quick_jit(lambda c, u: c.tail(u) + c.stop_loss(u)).lower(c, np.zeros((2000, 5))).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2000 * 5 * 5000 / 20

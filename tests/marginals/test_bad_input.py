@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mdmjax import marginals as m
+from mdmjax.marginals._contract import prepared, view
 
 from .references import Lomax, quick_jit
 
@@ -80,14 +81,14 @@ def test_wrong_types_raise(build, message):
         (lambda x: -m.Triangular(0, x, 1), 1.0, 1.5),
         (lambda x: x * m.Exponential(1.0).positive_part(), -1.0, np.inf),
         (lambda x: m.Gamma.from_moments(1, x), 0.0, -1.0),
-        (lambda x: m.Discrete([1, 2], [x, 0.5])._prepared(), 0.5, 0.4),
+        (lambda x: prepared(m.Discrete([1, 2], [x, 0.5])), 0.5, 0.4),
         (lambda x: m.Discrete([1, np.inf], [1 - x, x]), 0.0, 0.5),
         (lambda x: m.Bernoulli(x) + 1, 1.0, 1.5),
         (lambda x: Lomax(3, x), 1.0, -1.0),
     ],
 )
 def test_traced_mistakes_are_flagged(build, good, bad):
-    valid = quick_jit(jax.vmap(lambda x: build(x)._valid()))(np.array([good, bad, np.nan]))
+    valid = quick_jit(jax.vmap(lambda x: view(build(x)).valid()))(np.array([good, bad, np.nan]))
     assert_array_equal(valid, [True, False, False])
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from mdmjax import marginals as m
+from mdmjax.marginals._contract import prepared, reshaped, unmasked, view
 
 from .references import Lomax, quick_jit
 
@@ -45,11 +46,14 @@ def positive(x):
 def test_compositions_match_the_same_operations_on_values(compose, factors):
     @quick_jit
     def evaluate(c, a):
-        c = compose(c, a)._prepared()
-        values, masses = c._atoms()
-        diffuse = c._diffuse_quantile(GRID[50::100, None], 1 - GRID[50::100, None])[0].mean(0)
-        pieces = (values * masses).sum(-1) + c._diffuse_mass() * diffuse, masses.sum(-1) + c._diffuse_mass()
-        return c.mean(), c.sf(T), c.stop_loss(T), c.quantile(U[1:-1]), c.tail(U), pieces, c._valid()
+        c = prepared(compose(c, a))
+        values, masses = view(c).atoms()
+        diffuse = view(c).diffuse_quantile(GRID[50::100, None], 1 - GRID[50::100, None])[0].mean(0)
+        pieces = (
+            (values * masses).sum(-1) + view(c).diffuse_mass() * diffuse,
+            masses.sum(-1) + view(c).diffuse_mass(),
+        )
+        return c.mean(), c.sf(T), c.stop_loss(T), c.quantile(U[1:-1]), c.tail(U), pieces, view(c).valid()
 
     for a in factors:
         x = np.sort(compose(mixture_on_grid(), a), 0)
@@ -69,8 +73,8 @@ def test_arithmetic_keeps_a_familys_own_type_where_it_can():
     for c in (m.Normal(0, 1), m.Gumbel(0, 1), m.Uniform(0, 1), m.Empirical([1, 2])):
         assert type(2 * c + 1) is type(c)
     assert type(m.Gamma(shape=2, scale=1) * 3) is m.Gamma
-    assert_allclose((2 * (m.Exponential(3.0) + 1) - 5)._exponential(), [-3, 6])
-    assert (-m.Exponential(3.0))._exponential() is None and m.Normal(0, 1)._exponential() is None
+    assert_allclose(view(2 * (m.Exponential(3.0) + 1) - 5).exponential(), [-3, 6])
+    assert view(-m.Exponential(3.0)).exponential() is None and view(m.Normal(0, 1)).exponential() is None
 
 
 @pytest.mark.parametrize("container", [list, np.array, jnp.array, pd.Series])
@@ -94,7 +98,7 @@ def test_any_container_of_integers_works_on_either_side(container):
 def test_python_scalars_do_not_promote_float32(build):
     def everything(x):
         c = build() + x
-        return c, c._prepared(), c._unmasked(), c.tail(0.5), c.sf(0.5), c._atoms(), build().stop_loss(x)
+        return c, prepared(c), unmasked(c), c.tail(0.5), c.sf(0.5), view(c).atoms(), build().stop_loss(x)
 
     results = jax.eval_shape(everything, np.ones(2, np.float32))
     assert {leaf.dtype for leaf in jax.tree.leaves(results)} == {np.dtype(np.float32)}
@@ -122,7 +126,7 @@ def test_indexing_follows_numpy(index):
 def test_vmap_reshape_and_iteration_act_on_entries():
     c = mixture()
     assert_allclose(quick_jit(jax.vmap(lambda c: c.mean()))(c), c.mean())
-    assert_allclose(c._reshape((-1, 2)).mean(), c.mean().reshape(2, 2))
+    assert_allclose(reshaped(c, (-1, 2)).mean(), c.mean().reshape(2, 2))
     assert [float(entry.loc) for entry in m.Normal([1, 2], 1)] == [1, 2]
     with pytest.raises(IndexError):
         c[4]
@@ -156,8 +160,8 @@ def test_masks_are_recognised_and_replaced_without_gradients(mask):
     @quick_jit
     def evaluate(shift):
         def total(shift):
-            c = (m.concat([mixture(), m.Exponential(1.0).positive_part()]) + shift)._prepared()
-            return c._unmasked().tail(0.5).sum(), (c._masked(), c._valid(), c.sf(-5.0), c.tail(0.0))
+            c = prepared(m.concat([mixture(), m.Exponential(1.0).positive_part()]) + shift)
+            return unmasked(c).tail(0.5).sum(), (view(c).masked(), view(c).valid(), c.sf(-5.0), c.tail(0.0))
 
         return jax.value_and_grad(total, has_aux=True)(shift)
 
@@ -173,6 +177,6 @@ def test_masks_are_recognised_and_replaced_without_gradients(mask):
 def test_the_positive_part_of_a_masked_law_is_zero(mask):
     def total(shift):
         c = 1 - (mixture() + shift).positive_part()
-        return jnp.sum(c.tail(0.5) + c.stop_loss(0.25) + c.quantile(0.3) + c.mean() + c._masked())
+        return jnp.sum(c.tail(0.5) + c.stop_loss(0.25) + c.quantile(0.3) + c.mean() + view(c).masked())
 
     assert_allclose(quick_jit(jax.value_and_grad(total))(mask), [4 * (0.5 + 0.75 + 1 + 1), 0], atol=1e-15)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mdmjax import marginals as m
+from mdmjax.marginals._contract import view
 
 from .references import CASES, quick_jit
 
@@ -20,7 +21,7 @@ METHODS = {
     "stop_loss": lambda c, t, u: c.stop_loss(t),
     "sf": lambda c, t, u: c.sf(t),
     "pdf": lambda c, t, u: c.pdf(t),
-    "diffuse_quantile": lambda c, t, u: c._diffuse_quantile(1 - u, u)[0],
+    "diffuse_quantile": lambda c, t, u: view(c).diffuse_quantile(1 - u, u)[0],
 }
 # Each of the others would compile the same incomplete-beta derivatives once more.
 FEWER_METHODS = {
@@ -112,7 +113,7 @@ def test_tail_has_derivative_u_in_a_shift_and_the_quantile_in_u():
     d_shift, du = quick_jit(jax.grad(lambda s, u: (c + s).tail(u).sum(), (0, 1)))(np.zeros_like(u), u)
     assert np.array_equal(d_shift[:, :3], u[:, :3])
     assert_allclose(d_shift, u, rtol=1e-15)
-    assert_allclose(du, c._quantile(1 - u, u), rtol=1e-14)
+    assert_allclose(du, view(c).quantile(1 - u, u), rtol=1e-14)
     assert np.array_equal(du[:, 3], [3, 2, 2, 1, 1])
 
 
@@ -128,7 +129,7 @@ def test_float32_second_derivatives_of_tail_are_finite_at_the_edges(name):
 def test_forward_mode_twice_is_finite_at_tiny_levels(name):
     def total(x):
         c = CASES[name].build(*x[1:])
-        return c.tail(x[0]) + sum(c._diffuse_quantile(1 - x[0], x[0]))
+        return c.tail(x[0]) + sum(view(c).diffuse_quantile(1 - x[0], x[0]))
 
     hessian = quick_jit(jax.vmap(jax.jacfwd(jax.jacfwd(total))))
     x = np.stack(np.broadcast_arrays([1e-297, 1e-160, 1e-60], *CASES[name].parameters), -1)

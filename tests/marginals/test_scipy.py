@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from mdmjax import marginals as m
-from mdmjax.marginals._scipy import _CONTINUOUS
+from mdmjax.marginals._families.scipy import _CONTINUOUS
 
 from .references import quick_jit
 

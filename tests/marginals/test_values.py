@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from mdmjax import marginals as m
+from mdmjax.marginals._contract import astype, view
 
 from .references import CASES, quick_jit
 
@@ -22,17 +23,17 @@ BUILT_IN = [name for name in CASES if name != "Lomax"]
 def evaluate(c, t, p, q):
     return {
         "mean": c.mean(),
-        "cdf": c._cdf(t),
+        "cdf": view(c).cdf(t),
         "sf": c.sf(t),
-        "log_sf": c._log_sf(t),
+        "log_sf": view(c).log_sf(t),
         "pdf": c.pdf(t),
-        "log_pdf": c._log_pdf(t),
+        "log_pdf": view(c).log_pdf(t),
         "stop_loss": c.stop_loss(t),
         "shortfall": (-c).stop_loss(-t),
-        "quantile": c._quantile(p, q),
+        "quantile": view(c).quantile(p, q),
         "tail": c.tail(q),
         "head": -(-c).tail(p),
-        "slope": c._diffuse_quantile(p, q)[1],
+        "slope": view(c).diffuse_quantile(p, q)[1],
     }
 
 
@@ -177,8 +178,8 @@ def test_triangular_mode_may_be_at_an_end(mode):
 @pytest.mark.parametrize("name", ["Normal", "Logistic", "Gumbel", "Laplace", "Exponential"])
 def test_float32_logs_and_their_gradients_hold_hundreds_of_scales_out(name):
     case, t = CASES[name], np.float32([1.0, 11.0, 14.0, 60.0, 900.0])
-    c = law(name)._astype(np.float32)
-    log_sf, slope = quick_jit(jax.vmap(jax.value_and_grad(lambda x: c._log_sf(x))))(t)
+    c = astype(law(name), np.float32)
+    log_sf, slope = quick_jit(jax.vmap(jax.value_and_grad(lambda x: view(c).log_sf(x))))(t)
 
     def exact(x):
         if name == "Normal":

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...marginals._contract import map_parameters, prepared, reshaped
 from ...polytopes.encoding.program import Program
 from ..problem import Optimum, Problem, far_thresholds
 from .interior_point import Outcome
@@ -27,11 +28,11 @@ def solve_program(
     wanted = (levels[:, 1:] <= 0).astype(dtype)  # the masses of a coordinate that is always 0
 
     def solve_one(law: Any, masked: Array, max_steps: Array, warm: Any) -> Optimum:
-        law = law._prepared()
+        law = prepared(law)
         is_masked = masked[:, None] & (steps > 0)
         weights = jnp.where(is_masked, 0, steps)
         stride = steps.shape[1] if law.shape[1] == 1 else 1
-        priced_law = law._reshape((-1,))._map(lambda leaf, _: program.from_table(leaf, stride))
+        priced_law = map_parameters(reshaped(law, (-1,)), lambda leaf, _: program.from_table(leaf, stride))
         objective = Objective(
             priced_law,
             program.from_table(weights.ravel()),

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ..._numerics.boxes import Box
 from ..._numerics.loops import while_loop
+from ...marginals._contract import view
 from ...polytopes.encoding.program import Program
 from .barrier import Iterate, Model, advance
 from .objective import Certificate, Objective, certify, infeasibility, magnitudes, scale_of
@@ -136,7 +137,7 @@ def maximize(
     def on_all_pieces(steps: Array) -> Outcome:
         return _descend(program, objective, AllPieces(law, weights), start, tolerance, steps, steps)
 
-    if law._has_diffuse or law._atoms()[0].shape[-1] <= _FEW_ATOMS:
+    if view(law).has_diffuse or view(law).atoms()[0].shape[-1] <= _FEW_ATOMS:
         return on_all_pieces(max_steps)
     # The local model is far cheaper, but nothing proves that it converges, so the full one stands behind it.
     nearby = NearbyAtoms(law, weights, magnitudes(law)[1])

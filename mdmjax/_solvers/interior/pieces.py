@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..._numerics.boxes import Box
 from ..._numerics.floats import just_below
 from ...marginals import Marginal
+from ...marginals._contract import view
 
 
 class Pieces(NamedTuple):
@@ -46,7 +47,9 @@ class AllPieces(NamedTuple):
 
     def first(self, masses: Array, barrier: Array) -> tuple[tuple[Box, ...], Array]:
         """The fills at the start, and the prices that suit them."""
-        counts = [self.law._atoms()[0].shape[-1]] * self.law._has_atoms + [1] * self.law._has_diffuse
+        counts = [view(self.law).atoms()[0].shape[-1]] * view(self.law).has_atoms + [1] * view(
+            self.law
+        ).has_diffuse
         fills = tuple(
             Box.centred(jnp.broadcast_to(masses, (count, len(masses))), barrier) for count in counts
         )
@@ -59,13 +62,13 @@ class AllPieces(NamedTuple):
 
     def at(self, fills: tuple[Box, ...], masses: Array, prices: Array, barrier: Array) -> list[Pieces]:
         kinds = []
-        if self.law._has_atoms:
-            values, sizes = (part.T for part in self.law._atoms())
+        if view(self.law).has_atoms:
+            values, sizes = (part.T for part in view(self.law).atoms())
             share = max(1 / len(sizes), 0.1)
             kinds.append(Pieces(fills[0], sizes, self.weights * values, 0, _softness(sizes, share), 0))
-        if self.law._has_diffuse:
-            values, slopes = self.law._diffuse_quantile(fills[-1].high, fills[-1].low)
-            rest = self.law._diffuse_mass()[None]
+        if view(self.law).has_diffuse:
+            values, slopes = view(self.law).diffuse_quantile(fills[-1].high, fills[-1].low)
+            rest = view(self.law).diffuse_mass()[None]
             falls = self.weights * slopes
             kinds.append(Pieces(fills[-1], rest, self.weights * values, falls, _softness(rest, 1), 0))
         return kinds
@@ -87,7 +90,7 @@ class NearbyAtoms(NamedTuple):
 
     def _at_mass(self, masses: Array) -> Array:
         masses = jnp.clip(masses, 0, 1)
-        return self.law._quantile(1 - masses, masses)
+        return view(self.law).quantile(1 - masses, masses)
 
     def at(self, fills: tuple[Box, ...], masses: Array, prices: Array, barrier: Array) -> list[Pieces]:
         law, weights, rounding = self.law, self.weights, jnp.finfo(masses.dtype).eps

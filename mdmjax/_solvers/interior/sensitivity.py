@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..._numerics.implicit import directional, implicit
 from ..._numerics.systems import System
 from ...marginals import Marginal
+from ...marginals._contract import view
 from ...polytopes.encoding.program import Program
 from ..envelope import payoff_tangent
 from .interior_point import Outcome
@@ -41,7 +42,7 @@ def _interior(values: Array) -> tuple[Array, Array]:
 
 def _quantile_and_fall(law: Marginal, masses: Array) -> tuple[Array, Array]:
     above, below = _interior(masses)
-    return jax.jvp(law._quantile, (below, above), (1 + 0 * below, 0 * above - 1))
+    return jax.jvp(view(law).quantile, (below, above), (1 + 0 * below, 0 * above - 1))
 
 
 def _entropy_slope(conditions: _Conditions, variables: Array) -> Any:
@@ -85,8 +86,8 @@ def _point_tangent(point: Any, conditions: _Conditions, tangents: Any) -> Any:
 
     def forcing(moved: _Conditions) -> tuple[Array, Array, Array]:
         above, below = _interior(masses)
-        prices = conditions.weights * moved.law._quantile(below, above)
-        if moved.law._has_atoms:
+        prices = conditions.weights * view(moved.law).quantile(below, above)
+        if view(moved.law).has_atoms:
             prices += conditions.kink * moved.law.sf(conditions.thresholds)
         direct = moved.program.reward + _entropy_slope(moved, variables)
         return direct + program.spread(prices), moved.program.target, direct
@@ -126,7 +127,7 @@ def differentiable(program: Program, objective: Objective, outcome: Outcome) -> 
         return jnp.minimum(curvature * (1 + (curvature / unit) ** 2), rigid)
 
     kink = 0 * masses
-    if law._has_atoms:
+    if view(law).has_atoms:
         kink = hardened(jnp.maximum(1 / outcome.compliance - weights * _quantile_and_fall(law, masses)[1], 0))
     stiffness = jnp.where(outcome.free, hardened(outcome.stiffness), rigid)
     conditions = _Conditions(

@@ -11,7 +11,7 @@ from ..._numerics.implicit import directional, implicit
 from ..._numerics.loops import KEPT
 from ..._numerics.reductions import repeated, summed
 from ...marginals import Marginal
-from .splitting import Split, count_of, survival
+from .splitting import Split, count_of, quantile, survival
 
 
 class Allocation(NamedTuple):
@@ -33,7 +33,7 @@ def _tangent(point: tuple[Array, Array], parameters: Any, tangents: Any) -> tupl
     per_mass = jnp.where((slope < 0) & (room <= 0), -1 / jnp.where(slope < 0, slope, 1), 0)
     # A threshold on an atom moves with it, and that atom absorbs whatever mass the others give up.
     per_jump = 1 / jnp.where(room > 0, room, 1)
-    atoms = directional(lambda law: law._quantile(1 - middle, middle), law, tangents[0])
+    atoms = directional(lambda law: quantile(law, 1 - middle, middle), law, tangents[0])
     move = per_mass * surplus + per_jump * summed(jumps * atoms)
     absorbed = per_jump * (surplus + slope * move)
     return move, drift + slopes * repeated(move, len(slopes)) - jumps * repeated(absorbed, len(slopes))

@@ -15,6 +15,7 @@ from ..._numerics.floats import just_below
 from ..._numerics.implicit import directional, implicit
 from ..._numerics.root import bracketed_newton
 from ...marginals import Marginal
+from ...marginals._contract import view
 
 
 def _log(values: Array) -> Array:
@@ -26,14 +27,14 @@ def _log_mass_by_root(law: Marginal, eps: Array, t: Array) -> tuple[Array, Array
     info = jnp.finfo(t.dtype)
 
     def excess(s: Array) -> tuple[Array, Array]:
-        value, slope = jax.jvp(law._log_sf, (t + eps * (1 + s),), (eps + 0 * s,))
+        value, slope = jax.jvp(view(law).log_sf, (t + eps * (1 + s),), (eps + 0 * s,))
         return value - s, slope - 1
 
     half = jnp.full((), 0.5, t.dtype)
-    median = law._quantile(half, half)
+    median = view(law).quantile(half, half)
     low = jnp.minimum((median - 4 * info.eps * jnp.abs(median) - t) / eps - 2, -1)
     low = jnp.maximum(low, jnp.log(info.tiny))
-    start = jnp.where(jnp.isfinite(first := law._log_sf(t + eps)), first, low)
+    start = jnp.where(jnp.isfinite(first := view(law).log_sf(t + eps)), first, low)
     high = 0 * low + 4 * info.eps
     root = bracketed_newton(
         excess, start, low, high, tolerance=4 * info.eps, resolution=info.eps, inputs=(law, eps)
@@ -48,7 +49,7 @@ def _log_mass_by_root(law: Marginal, eps: Array, t: Array) -> tuple[Array, Array
 
 def _log_mass_of_atoms(law: Marginal, eps: Array, t: Array) -> tuple[Array, Array]:
     """The same in closed form: each atom holds its own curve, up to the mass at or above it."""
-    values, masses = (jnp.moveaxis(part, -1, 0) for part in law._atoms())
+    values, masses = (jnp.moveaxis(part, -1, 0) for part in view(law).atoms())
     info = jnp.finfo(t.dtype)
     reach = _log(law.sf(just_below(values)))
     curves = jnp.where(masses > 0, (values - t) / eps - 1, -jnp.inf)
@@ -62,14 +63,14 @@ def _log_mass_tangent(log_mass: Array, parameters: Any, tangents: Any) -> Array:
     threshold = t + eps * (1 + log_mass)
     shift = directional(lambda moved: moved[2] + moved[1] * (1 + log_mass), parameters[0], tangents[0])
     inside = jnp.clip(jnp.where(on_atom, mass, 0.5), 0, 1 - jnp.finfo(t.dtype).eps)
-    atom = directional(lambda law: law._quantile(1 - inside, inside), law, tangents[0][0])
+    atom = directional(lambda law: view(law).quantile(1 - inside, inside), law, tangents[0][0])
     # Where the mass has underflowed, the threshold is not the root's and may lie outside the support.
     alive = log_mass > 0.9 * jnp.log(jnp.finfo(t.dtype).tiny)
     plain = alive & ~on_atom & (jax.lax.stop_gradient(law).sf(jax.lax.stop_gradient(threshold)) > 0)
     half = jnp.full((), 0.5, t.dtype)
-    threshold = jnp.where(plain, threshold, jax.lax.stop_gradient(law._quantile(half, half) - eps))
-    drift = directional(lambda law: law._log_sf(threshold), law, tangents[0][0])
-    slope = jax.jvp(law._log_sf, (threshold,), (1 + 0 * threshold,))[1]
+    threshold = jnp.where(plain, threshold, jax.lax.stop_gradient(view(law).quantile(half, half) - eps))
+    drift = directional(lambda law: view(law).log_sf(threshold), law, tangents[0][0])
+    slope = jax.jvp(view(law).log_sf, (threshold,), (1 + 0 * threshold,))[1]
     smooth = (drift + slope * shift) / (1 - eps * slope)
     return jnp.where(plain, smooth, jnp.where(alive & on_atom, (atom - shift) / eps, 0))
 
@@ -82,7 +83,7 @@ class Smoothed(eqx.Module):
 
     def _log_mass(self, t: Array) -> Array:
         t = jnp.broadcast_to(t, jnp.broadcast_shapes(t.shape, self.law.shape))
-        find = _log_mass_by_root if self.law._has_diffuse else _log_mass_of_atoms
+        find = _log_mass_by_root if view(self.law).has_diffuse else _log_mass_of_atoms
         log_mass, on_atom = find(*jax.lax.stop_gradient((self.law, self.eps, t)))
         return implicit(_log_mass_tangent, log_mass, ((self.law, self.eps, t), on_atom))
 
@@ -104,5 +105,5 @@ class Smoothed(eqx.Module):
     def tail(self, mass: Array) -> Array:
         return self.law.tail(mass) + self.eps * self.entropy(mass)
 
-    def _quantile(self, p: Array, q: Array) -> Array:
-        return self.law._quantile(p, q) - self.eps * (1 + _log(q))
+    def quantile(self, p: Array, q: Array) -> Array:
+        return view(self.law).quantile(p, q) - self.eps * (1 + _log(q))

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.floats import just_below
+from ..._numerics.floats import just_below, sorted_floats
 from ..._numerics.loops import varying_like, while_loop
 from ..._numerics.reductions import summed
 from ..._numerics.root import bracketed_newton
 from ...marginals import Marginal
-from ...marginals._ordering import sorted_floats
+from ...marginals._contract import view
 
 _HALLEY_STEPS = 10
 _FEW_MARGINALS = 64
@@ -57,13 +57,18 @@ def count_of(available: Bool[Array, "n *batch"]) -> Array:
     return available.sum(axis=0, dtype=jnp.int32)
 
 
+def quantile(law: Marginal, p: Array, q: Array) -> Array:
+    """The quantile at p = 1 - q of a marginal, or of the `Smoothed` that stands in for one."""
+    return (view(law) if isinstance(law, Marginal) else law).quantile(p, q)
+
+
 def _bracket(law: Marginal, available: Array, total: Array) -> tuple[Array, Array, Array]:
     """A first guess and two ends. The levels do not depend on the masks, so the compiler can fold them."""
     info = jnp.finfo(total.dtype)
     share = jnp.clip(total / len(available), info.eps, 1 - info.eps)
     # Above every threshold of an equal share the sum is too small. Below all the ample ones, too large.
     some = jnp.maximum(total, 1)
-    even, ample = law._quantile(1 - share, share), law._quantile(1 / (some + 1), some / (some + 1))
+    even, ample = quantile(law, 1 - share, share), quantile(law, 1 / (some + 1), some / (some + 1))
 
     def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         second = jnp.maximum(jnp.minimum(a[3], b[3]), jnp.maximum(a[4], b[4]))
@@ -159,9 +164,9 @@ def split_by_sorting(law: Marginal, available: Array, total: Array) -> Split:
     def pooled(table: Array) -> Array:
         return jnp.moveaxis(table[:, 0], 0, 1).reshape(table.shape[2], -1)
 
-    samples = law._samples()
+    samples = view(law).samples()
     if samples is None:
-        values, masses = map(pooled, law._atoms())
+        values, masses = map(pooled, view(law).atoms())
         values, masses = jax.lax.sort((-values, masses), num_keys=1, is_stable=False)
         place = jax.vmap(jnp.searchsorted, (0, 1))(jnp.cumsum(masses, axis=1), total)
     else:

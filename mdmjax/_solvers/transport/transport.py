@@ -14,6 +14,7 @@ from ..._numerics.dense import matmul
 from ..._numerics.loops import one_at_a_time, while_loop
 from ..._numerics.systems import Margins
 from ...marginals import Marginal
+from ...marginals._contract import view
 from ...polytopes.encoding.program import Program
 from ..interior.interior_point import Outcome
 from ..interior.masks import optimum_on_face
@@ -46,10 +47,10 @@ def _evaluate(system: Margins, law: Marginal, duals: Array) -> _Point:
 def _first_duals(
     system: Margins, law: Marginal, warm: Any, accuracy: Array, max_steps: Array
 ) -> tuple[Array, Array]:
-    size, exponential = system.size, law._exponential()
+    size, exponential = system.size, view(law).exponential()
     half = jnp.full((), 0.5, law.dtype)
     # Every row and column starts with a cell that is half full, where its law has density.
-    medians = law._quantile(half, half).reshape(size, size)
+    medians = view(law).quantile(half, half).reshape(size, size)
     rows = medians.max(axis=1)
     duals = jnp.concatenate([rows, (medians - rows[:, None]).max(axis=0)])
     if warm is not None:

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import Numbers, broadcast, concrete, joint_shape
-from ._base import Marginal
-from ._compiled import compiled
-from ._domains import MASK, NON_NEGATIVE, NUMBER, PROBABILITY, checked, require
-from ._elementary import plus, times
-from ._family import Family
-from ._law import Pair
-from ._ordering import Atoms, ascending
-from ._table import EvenTable, Table, WeightedTable, extremes, pulled_in
+from .._arrays import Numbers, broadcast, concrete, joint_shape
+from .._compiled import compiled
+from .._domains import MASK, NON_NEGATIVE, NUMBER, PROBABILITY, checked, require
+from .._laws.law import Pair
+from .._laws.ordering import Atoms, ascending
+from .._laws.table import EvenTable, Table, WeightedTable, extremes, pulled_in
+from .._marginal import Marginal
+from .._special.elementary import plus, times
+from .family import Family
 
 _SUM_TOLERANCE = 1e-4
 
@@ -61,8 +61,8 @@ class Atomic(Marginal):
         values = jnp.where((probs == 0) & (jnp.abs(values) >= -MASK), 0.0, values)
         return times(probs / probs.sum(-1, keepdims=True), values).sum(-1)
 
-    @compiled
     def _atoms(self) -> Pair:
+        """As they are stored, which saves building the table."""
         values, probs = self._given()
         if probs is None:
             return values, jnp.full_like(values, 1 / values.shape[-1])

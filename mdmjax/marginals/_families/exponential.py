@@ -6,14 +6,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import Numbers
-from ._base import Marginal
-from ._domains import NON_NEGATIVE, Domain
-from ._elementary import exp_remainder, log_one_minus_exp, log_probability, one_minus_exp, tiny
-from ._family import ScaleFamily
-from ._law import Pair
-from ._moments import match_moments
-from ._standard import Standard
+from .._arrays import Numbers
+from .._domains import NON_NEGATIVE, Domain
+from .._laws.law import Pair
+from .._laws.standard import Standard
+from .._marginal import Marginal
+from .._special.elementary import exp_remainder, log_one_minus_exp, log_probability, one_minus_exp, tiny
+from .family import ScaleFamily
+from .moments import match_moments
 
 
 class StandardExponential(Standard):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._elementary import tiny
+from ..._numerics.floats import sorted_floats
+from .._special.elementary import tiny
 
 Atoms = tuple[Array, Array | None]
 """Values and probabilities. None stands for equal probabilities."""
@@ -44,18 +45,6 @@ def count(holds: Callable[..., Array], *tables: Array) -> Array:
 
     start = first.astype(jnp.int32) * (size - 2**steps + 1)
     return jax.lax.fori_loop(np.int32(0), np.int32(steps), refine, start)
-
-
-def sorted_floats(values: Array) -> Array:
-    """`jnp.sort`, with no derivative. XLA sorts integers several times faster, so this sorts the bits."""
-    integer = jnp.iinfo(f"int{8 * values.dtype.itemsize}")
-
-    def mirrored(bits: Array) -> Array:
-        return jnp.where(bits < 0, bits ^ integer.max, bits)
-
-    bits = jax.lax.bitcast_convert_type(values, integer.dtype)
-    keys = jnp.where(jnp.isnan(values), integer.max, mirrored(bits))
-    return jax.lax.bitcast_convert_type(mirrored(jax.lax.sort(keys, is_stable=False)), values.dtype)
 
 
 def _sorted_if_needed(*arrays: Array) -> tuple[Array, ...]:

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ._elementary import log_or_minus_infinity, log_probability, tiny
-from ._law import Pair
+from .._special.elementary import log_or_minus_infinity, log_probability, tiny
+from .law import Pair
 
 
 class Standard(eqx.Module):

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import Numbers, concrete
-from ._base import Marginal
-from ._domains import NUMBER, require
-from ._elementary import plus, small_log, times
-from ._family import Family
-from ._law import Pair
-from ._placed import Placed
-from ._standard import Standard
+from .._arrays import Numbers, concrete
+from .._domains import NUMBER, require
+from .._laws.law import Pair
+from .._laws.placed import Placed
+from .._laws.standard import Standard
+from .._marginal import Marginal
+from .._special.elementary import plus, small_log, times
+from .family import Family
 
 
 def _in_order(first: Any, second: Any) -> Any:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import Numbers, promote
-from ._base import Marginal
-from ._discrete import Atomic, as_marginal
-from ._mixed import Mixed, select
+from .._arrays import Numbers, promote
+from .._batched import broadcast_to
+from .._families.discrete import Atomic, as_marginal
+from .._marginal import Marginal
+from .mixed import Mixed, select
 
 
 def concat(marginals: Iterable[Marginal | Numbers], axis: int = -1) -> Marginal:
@@ -72,7 +73,7 @@ def _aligned(parts: tuple[Marginal, ...], axis: int) -> tuple[tuple[Marginal, ..
         given = ", ".join(str(part.shape) for part in parts)
         raise ValueError(f"concat: the shapes {given} must broadcast on all axes but axis {axis}.") from None
     targets = ((*rest[:axis], shape[axis], *rest[axis:]) for shape in shapes)
-    return tuple(part._broadcast_to(target) for part, target in zip(parts, targets, strict=True)), axis
+    return tuple(broadcast_to(part, target) for part, target in zip(parts, targets, strict=True)), axis
 
 
 def _merged(group: list[Any], axis: int) -> Marginal:

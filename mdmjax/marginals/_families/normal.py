@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from ._arrays import Numbers
-from ._base import Marginal
-from ._domains import NON_NEGATIVE, NUMBER, Domain
-from ._elementary import is_double, polynomial, tiny
-from ._family import ScaleFamily, SymmetricFamily
-from ._law import Pair
-from ._moments import checked_moments
-from ._placed import Placed
-from ._standard import Standard, Symmetric
+from .._arrays import Numbers
+from .._domains import NON_NEGATIVE, NUMBER, Domain
+from .._laws.law import Pair
+from .._laws.placed import Placed
+from .._laws.standard import Standard, Symmetric
+from .._marginal import Marginal
+from .._special.elementary import is_double, polynomial, tiny
+from .family import ScaleFamily, SymmetricFamily
+from .moments import checked_moments
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 

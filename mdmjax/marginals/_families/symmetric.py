@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import Numbers
-from ._domains import NON_NEGATIVE, NUMBER
-from ._elementary import log_probability, reciprocal, small_log, tiny
-from ._family import SymmetricFamily
-from ._law import Pair
-from ._standard import Standard, Symmetric
+from .._arrays import Numbers
+from .._domains import NON_NEGATIVE, NUMBER
+from .._laws.law import Pair
+from .._laws.standard import Standard, Symmetric
+from .._special.elementary import log_probability, reciprocal, small_log, tiny
+from .family import SymmetricFamily
 
 
 def _fold(z: Array) -> Pair:

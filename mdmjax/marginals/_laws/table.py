@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ._domains import MASK
-from ._elementary import finite_or_zero, times, tiny
-from ._law import Law, Pair
-from ._ordering import ascending, count, sharing_ties, take
+from .._domains import MASK
+from .._special.elementary import finite_or_zero, times, tiny
+from .law import Law, Pair
+from .ordering import ascending, count, sharing_ties, take
 
 
 def extremes(values: Array, among: Array) -> Pair:

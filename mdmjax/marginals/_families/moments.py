@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import Numbers, as_numbers, broadcast, concrete, joint_shape
-from ._base import Marginal
-from ._domains import NON_NEGATIVE, checked, require
-from ._law import Pair
+from .._arrays import Numbers, as_numbers, broadcast, concrete, joint_shape
+from .._domains import NON_NEGATIVE, checked, require
+from .._laws.law import Pair
+from .._marginal import Marginal
 
 
 def checked_moments(family: str, mean: Numbers, std: Numbers) -> Pair:

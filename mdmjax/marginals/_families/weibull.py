@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import Numbers
-from ._base import Marginal
-from ._domains import NON_NEGATIVE, POSITIVE
-from ._elementary import (
+from .._arrays import Numbers
+from .._domains import NON_NEGATIVE, POSITIVE
+from .._laws.law import Pair
+from .._laws.standard import Standard
+from .._marginal import Marginal
+from .._special.elementary import (
     at_most,
     bounded_exp,
     log_exponential_cdf,
@@ -20,12 +22,10 @@ from ._elementary import (
     small_log,
     tiny,
 )
-from ._family import ScaleFamily
-from ._gamma import StandardGamma
-from ._law import Pair
-from ._moments import match_moments
-from ._standard import Standard
-from ._stirling import log_stirling_ratio
+from .._special.stirling import log_stirling_ratio
+from .family import ScaleFamily
+from .gamma import StandardGamma
+from .moments import match_moments
 
 
 def _log_factorial(a: Array) -> Array:

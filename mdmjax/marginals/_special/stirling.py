@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._elementary import polynomial
+from .elementary import polynomial
 
 # Stirling's series is accurate to rounding from 10 on, so it is used at a + 10 and stepped back.
 _SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]

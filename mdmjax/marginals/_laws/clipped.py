@@ -1,72 +1,16 @@
 """A continuous law clipped to an interval: positive parts, and all that arithmetic makes of them."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ._affine import Transformed
-from ._base import Marginal
-from ._compiled import compiled
-from ._domains import MASK
-from ._elementary import finite_or_zero, plus, times
-from ._law import Law, Pair
-from ._placed import Placed
+from .._special.elementary import finite_or_zero
+from .law import Law, Pair
+from .placed import Placed
 
 
-class Clipped(Transformed):
-    """The law of clip(base, low, high). An end of None is absent, and costs nothing."""
-
-    low: Array | None
-    high: Array | None
-
-    @property
-    def _has_atoms(self) -> bool:
-        return True
-
-    def _ends(self) -> Pair:
-        given = self.high if self.low is None else self.low
-        assert given is not None
-        return (
-            jnp.full_like(given, -jnp.inf) if self.low is None else self.low,
-            jnp.full_like(given, jnp.inf) if self.high is None else self.high,
-        )
-
-    def _law(self) -> "ClippedLaw":
-        law = self._base_law()
-        # A masked base is a point mass at an end, which avoids differences of huge numbers.
-        gone = jnp.abs(law.loc) >= -MASK
-        loc = jnp.where(gone, _clip(law.loc, *self._ends()), law.loc)
-        return ClippedLaw(Placed(loc, jnp.where(gone, 0.0, law.scale), law.standard), self.low, self.high)
-
-    @compiled
-    def _valid(self) -> Array:
-        low, high = self._ends()
-        return self.base._valid() & (low <= high)
-
-    def _finite_where(self, mask: Array) -> Self:
-        low = None if self.low is None else jnp.where(mask, -1.0, self.low)
-        high = None if self.high is None else jnp.where(mask, 1.0, self.high)
-        return self._replace(base=self.base._finite_where(mask), low=low, high=high)
-
-    def _shifted(self, shift: Array) -> Marginal:
-        low, high = (None if end is None else plus(end, shift) for end in (self.low, self.high))
-        return Clipped(self.base._shifted(shift), low, high)
-
-    def _scaled(self, factor: Array, sign: int) -> Marginal:
-        base = self.base._scaled(factor, sign)
-        if sign == 0:
-            first, second = (times(factor, end) for end in self._ends())
-            return Clipped(base, jnp.where(factor < 0, second, first), jnp.where(factor < 0, first, second))
-        ends = [None if end is None else times(factor, end) for end in (self.low, self.high)]
-        return Clipped(base, *ends[::sign])
-
-    def _positive_part(self) -> Marginal:
-        low, high = (jnp.where(end < 0, 0.0, end) for end in self._ends())
-        return Clipped(self.base, low, None if self.high is None else high)
-
-
-def _clip(t: Array, low: Array | None, high: Array | None) -> Array:
+def clip(t: Array, low: Array | None, high: Array | None) -> Array:
     """Unlike `jnp.clip`, this gives the whole derivative to one side of a tie."""
     t = t if low is None else jnp.where(t <= low, low, t)
     return t if high is None else jnp.where(t >= high, high, t)
@@ -120,7 +64,7 @@ class ClippedLaw(Law):
         return self._outside(t, self.base.log_pdf(t), -jnp.inf, -jnp.inf)
 
     def quantile(self, p: Array, q: Array) -> Array:
-        return _clip(self.base.quantile(p, q), self.low, self.high)
+        return clip(self.base.quantile(p, q), self.low, self.high)
 
     def stop_loss(self, t: Array) -> Array:
         if self.low is None:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._derivatives import moves, sparse_jvp
-from ._elementary import at_most, epsilon, finite_or_zero, frozen_where, times, tiny
-from ._law import Law, Pair
-from ._standard import Standard
+from .._special.derivatives import moves, sparse_jvp
+from .._special.elementary import at_most, epsilon, finite_or_zero, frozen_where, times, tiny
+from .law import Law, Pair
+from .standard import Standard
 
 
 class Placed(Law):

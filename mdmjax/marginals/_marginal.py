@@ -1,9 +1,12 @@
-"""`Marginal`: what users call, what solvers call, and arithmetic."""
+"""`Marginal`, and the wrappers that its arithmetic gives where a family cannot absorb the operation.
+
+They share a file because each is defined by the other.
+"""
 
 import operator
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +14,15 @@ import numpy as np
 from jax import Array
 
 from ._arrays import Numbers, concrete, joint_shape, promote
-from ._batched import Batched
+from ._batched import Batched, broadcast_to, map_parameters
 from ._compiled import compiled, elementwise
-from ._custom import PUBLIC_METHODS, custom_law, is_plausible, set_up_custom
 from ._domains import FINITE, MASK, NUMBER, PROBABILITY, Domain, checked
-from ._elementary import epsilon
-from ._law import Law, Pair
+from ._laws.clipped import ClippedLaw, clip
+from ._laws.custom import PUBLIC_METHODS, custom_law, is_plausible, set_up_custom
+from ._laws.law import Law, Pair
+from ._laws.placed import Placed
+from ._laws.standard import Signed
+from ._special.elementary import epsilon, plus, times
 
 # A solver's shares can miss [0, 1] by its tolerance.
 _SHARE = Domain(lambda u: (u >= -1e-3) & (u <= 1 + 1e-3), PROBABILITY.requirement)
@@ -67,7 +73,7 @@ class Marginal(Batched):
 
     def quantile(self, p: Numbers) -> Array:
         """The least t with P(c <= t) >= p. At p = 0 and p = 1, the ends of the support."""
-        return self._lower_quantile(checked("quantile", "p", p, PROBABILITY))
+        return _lower_quantile(self, checked("quantile", "p", p, PROBABILITY))
 
     @elementwise
     def stop_loss(self, t: Numbers) -> Array:
@@ -76,7 +82,7 @@ class Marginal(Batched):
 
     def tail(self, u: Numbers) -> Array:
         """The integral of the quantile function over the top u of the mass: min_t u t + stop_loss(t)."""
-        return self._tail(checked("tail", "u", u, _SHARE))
+        return _tail(self, checked("tail", "u", u, _SHARE))
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Independent draws, of shape `shape + self.shape`, differentiable in the parameters."""
@@ -115,24 +121,7 @@ class Marginal(Batched):
     def __neg__(self) -> "Marginal":
         return self * -1.0
 
-    # What solvers call.
-
-    @elementwise
-    def _cdf(self, t: Numbers) -> Array:
-        return self._law().probabilities(t)[0]
-
-    @elementwise
-    def _log_sf(self, t: Numbers) -> Array:
-        return self._law().log_sf(t)
-
-    @elementwise
-    def _log_pdf(self, t: Numbers) -> Array:
-        return self._law().log_pdf(t)
-
-    @elementwise
-    def _quantile(self, p: Numbers, q: Numbers) -> Array:
-        """The quantile at p, given also q = 1 - p so that both tails are accurate."""
-        return self._law().quantile(p, q)
+    # What the package's own families and compositions override. Other packages go through `_contract`.
 
     @property
     def _has_atoms(self) -> bool:
@@ -142,47 +131,25 @@ class Marginal(Batched):
     def _has_diffuse(self) -> bool:
         return True
 
-    @compiled
     def _atoms(self) -> Pair:
-        """Values and masses, each of shape `shape + (K,)`. An atom of no mass has a harmless value."""
         return self._law().atoms()
 
-    @elementwise
-    def _diffuse_mass(self) -> Array:
-        return self._law().diffuse_mass()
-
-    @elementwise
-    def _diffuse_quantile(self, p: Numbers, q: Numbers) -> Pair:
-        """The quantile t, and dt/dp, of the law conditional on missing `_atoms`. Both are finite."""
-        return self._law().diffuse_quantile(p, q)
-
     def _exponential(self) -> Pair | None:
-        """(loc, scale) if this is statically a shifted exponential."""
         return None
 
-    def _samples(self) -> Any:
-        """The ascending atoms, of shape `shape + (K,)`, if they are statically equally likely; else None."""
+    def _samples(self) -> Array | None:
         return None
 
     def _prepared(self) -> "Marginal":
-        """The same law with its tables built, for use inside a loop."""
         return self
 
     @compiled
     def _valid(self) -> Array:
-        """Where the parameters describe a law with a finite mean, or a mask."""
         return is_plausible(self)
 
     @compiled
     def _masked(self) -> Array:
         return self.mean() <= MASK
-
-    @compiled
-    def _unmasked(self) -> Self:
-        """The same structure, with a finite law in place of each masked one."""
-        return self._finite_where(self._masked())
-
-    # What the package's own families and compositions override.
 
     def _law(self) -> Law:
         return custom_law(self)
@@ -193,34 +160,133 @@ class Marginal(Batched):
             far = jnp.abs(leaf) > (-MASK) ** 0.5
             return jnp.where(mask.reshape(mask.shape + (1,) * trailing) & far, 0.0, leaf)
 
-        return self._map(replace)
+        return map_parameters(self, replace)
 
     def _shifted(self, shift: Array) -> "Marginal":
         """self + shift, for a shift of the same shape and float type."""
-        from ._affine import Shifted
-
         return Shifted(self, shift)
 
     def _scaled(self, factor: Array, sign: int) -> "Marginal":
         """self * factor. `sign` is 1 or -1 if all factors are known to be 0 or of that sign, else 0."""
-        from ._affine import Scaled
-
         return Scaled(self, factor)
 
     def _positive_part(self) -> "Marginal":
-        from ._clipped import Clipped
-
         return Clipped(self, jnp.zeros_like(jax.tree.leaves(self)[0]), None)
 
-    @elementwise
-    def _tail(self, u: Array) -> Array:
-        return self._law().tail(u)
 
-    @elementwise
-    def _lower_quantile(self, p: Array) -> Array:
-        # A level that equals a sum of probabilities, up to rounding, belongs to the lower atom.
-        nudged = p if self._has_diffuse else jnp.where(p < 1, p * (1 - 4 * epsilon(p)), p)
-        return jnp.where(PROBABILITY.holds(p), self._quantile(nudged, 1 - nudged), jnp.nan)
+class Transformed(Marginal):
+    """A function of a continuous marginal. Laws with atoms transform their atoms, which keeps them exact."""
+
+    base: Marginal
+
+    def _base_law(self) -> Placed:
+        return cast(Placed, self.base._law())
+
+    @compiled
+    def _valid(self) -> Array:
+        return self.base._valid()
+
+
+class Shifted(Transformed):
+    shift: Array
+
+    def _law(self) -> Placed:
+        law = self._base_law()
+        return Placed(plus(law.loc, self.shift), law.scale, law.standard)
+
+    @compiled
+    def _valid(self) -> Array:
+        return self.base._valid() & ~jnp.isnan(self.shift)
+
+    def _exponential(self) -> Pair | None:
+        inner = self.base._exponential()
+        return None if inner is None else (self.shift, inner[1])
+
+    def _shifted(self, shift: Array) -> Marginal:
+        return Shifted(self.base, plus(self.shift, shift))
+
+    def _scaled(self, factor: Array, sign: int) -> Marginal:
+        return self.base._scaled(factor, sign)._shifted(times(factor, self.shift))
+
+
+class Negated(Transformed):
+    def _law(self) -> Placed:
+        law = self._base_law()
+        return Placed(-law.loc, law.scale, Signed(law.standard, None))
+
+    def _scaled(self, factor: Array, sign: int) -> Marginal:
+        return self.base._scaled(-factor, -sign)
+
+
+class Scaled(Transformed):
+    """A multiple whose sign is known only at run time."""
+
+    factor: Array
+
+    def _law(self) -> Placed:
+        law = self._base_law()
+        one = jnp.ones_like(self.factor)
+        sign = jnp.where(self.factor < 0, -one, one)
+        return Placed(times(self.factor, law.loc), sign * self.factor * law.scale, Signed(law.standard, sign))
+
+    @compiled
+    def _valid(self) -> Array:
+        return self.base._valid() & jnp.isfinite(self.factor)
+
+    def _scaled(self, factor: Array, sign: int) -> Marginal:
+        return Scaled(self.base, factor * self.factor)
+
+
+class Clipped(Transformed):
+    """The law of clip(base, low, high). An end of None is absent, and costs nothing."""
+
+    low: Array | None
+    high: Array | None
+
+    @property
+    def _has_atoms(self) -> bool:
+        return True
+
+    def _ends(self) -> Pair:
+        given = self.high if self.low is None else self.low
+        assert given is not None
+        return (
+            jnp.full_like(given, -jnp.inf) if self.low is None else self.low,
+            jnp.full_like(given, jnp.inf) if self.high is None else self.high,
+        )
+
+    def _law(self) -> "ClippedLaw":
+        law = self._base_law()
+        # A masked base is a point mass at an end, which avoids differences of huge numbers.
+        gone = jnp.abs(law.loc) >= -MASK
+        loc = jnp.where(gone, clip(law.loc, *self._ends()), law.loc)
+        return ClippedLaw(Placed(loc, jnp.where(gone, 0.0, law.scale), law.standard), self.low, self.high)
+
+    @compiled
+    def _valid(self) -> Array:
+        low, high = self._ends()
+        return self.base._valid() & (low <= high)
+
+    def _finite_where(self, mask: Array) -> Self:
+        low = None if self.low is None else jnp.where(mask, -1.0, self.low)
+        high = None if self.high is None else jnp.where(mask, 1.0, self.high)
+        return self._replace(base=self.base._finite_where(mask), low=low, high=high)
+
+    def _shifted(self, shift: Array) -> Marginal:
+        low, high = (None if end is None else plus(end, shift) for end in (self.low, self.high))
+        return Clipped(self.base._shifted(shift), low, high)
+
+    def _scaled(self, factor: Array, sign: int) -> Marginal:
+        base = self.base._scaled(factor, sign)
+        if sign == 0:
+            first, second = (times(factor, end) for end in self._ends())
+            return Clipped(base, jnp.where(factor < 0, second, first), jnp.where(factor < 0, first, second))
+        ends = [None if end is None else times(factor, end) for end in (self.low, self.high)]
+        return Clipped(base, *ends[::sign])
+
+    def _positive_part(self) -> Marginal:
+        low, high = (jnp.where(end < 0, 0.0, end) for end in self._ends())
+        return Clipped(self.base, low, None if self.high is None else high)
 
 
 def _operand(operation: str, a: Numbers, domain: Domain) -> Any:
@@ -235,7 +301,7 @@ def _operand(operation: str, a: Numbers, domain: Domain) -> Any:
 def _aligned(operation: str, c: Marginal, a: Any) -> tuple[Marginal, Array]:
     c, a = promote((c, a))
     shape = joint_shape(operation, {"c": c.shape, "a": a.shape})
-    return c._broadcast_to(shape), jnp.broadcast_to(a, shape)
+    return broadcast_to(c, shape), jnp.broadcast_to(a, shape)
 
 
 @partial(jax.jit, static_argnums=2, inline=True)
@@ -254,4 +320,16 @@ def _scale(c: Marginal, factor: Any, sign: int) -> Marginal:
 def _sample(c: Marginal, key: Array, shape: tuple[int, ...]) -> Array:
     p = jax.random.uniform(key, shape + c.shape, c.dtype)
     p = p + epsilon(p) / 2  # The middle of each cell of the grid, so never 0 or 1.
-    return c._quantile(p, 1 - p)
+    return jnp.broadcast_to(c._law().quantile(p, 1 - p), p.shape)
+
+
+@elementwise
+def _tail(c: Marginal, u: Array) -> Array:
+    return c._law().tail(u)
+
+
+@elementwise
+def _lower_quantile(c: Marginal, p: Array) -> Array:
+    # A level that equals a sum of probabilities, up to rounding, belongs to the lower atom.
+    nudged = p if c._has_diffuse else jnp.where(p < 1, p * (1 - 4 * epsilon(p)), p)
+    return jnp.where(PROBABILITY.holds(p), c._law().quantile(nudged, 1 - nudged), jnp.nan)

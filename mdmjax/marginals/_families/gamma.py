@@ -6,16 +6,16 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import Numbers
-from ._base import Marginal
-from ._domains import NON_NEGATIVE, POSITIVE
-from ._elementary import exp_remainder, is_double, tiny
-from ._family import ScaleFamily
-from ._law import Pair
-from ._log_concave import LogConcave, count_down, log_ratio
-from ._moments import match_moments
-from ._standard import Standard
-from ._stirling import log_stirling_ratio
+from .._arrays import Numbers
+from .._domains import NON_NEGATIVE, POSITIVE
+from .._laws.law import Pair
+from .._laws.standard import Standard
+from .._marginal import Marginal
+from .._special.elementary import exp_remainder, is_double, tiny
+from .._special.stirling import log_stirling_ratio
+from .family import ScaleFamily
+from .log_concave import LogConcave, count_down, log_ratio
+from .moments import match_moments
 
 
 class StandardGamma(LogConcave):

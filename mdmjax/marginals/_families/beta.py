@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import Numbers, as_numbers, concrete
-from ._base import Marginal
-from ._domains import POSITIVE, require
-from ._elementary import exp_remainder, is_double
-from ._family import Family
-from ._interval import ThreePointFamily
-from ._law import Pair
-from ._log_concave import LogConcave, count_down, log_ratio
-from ._moments import checked_moments, may_be_zero
-from ._placed import Placed
-from ._standard import Standard
-from ._stirling import log_stirling_ratio
-from ._symmetric import StandardLogistic
+from .._arrays import Numbers, as_numbers, concrete
+from .._domains import POSITIVE, require
+from .._laws.law import Pair
+from .._laws.placed import Placed
+from .._laws.standard import Standard
+from .._marginal import Marginal
+from .._special.elementary import exp_remainder, is_double
+from .._special.stirling import log_stirling_ratio
+from .family import Family
+from .interval import ThreePointFamily
+from .log_concave import LogConcave, count_down, log_ratio
+from .moments import checked_moments, may_be_zero
+from .symmetric import StandardLogistic
 
 _LOGISTIC = StandardLogistic()
 

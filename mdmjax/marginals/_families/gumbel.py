@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import Numbers
-from ._domains import NON_NEGATIVE, NUMBER
-from ._elementary import (
+from .._arrays import Numbers
+from .._domains import NON_NEGATIVE, NUMBER
+from .._laws.law import Pair
+from .._laws.standard import Standard
+from .._special.elementary import (
     bounded_exp,
     is_double,
     log_exponential_cdf,
@@ -19,9 +21,7 @@ from ._elementary import (
     polynomial,
     small_log,
 )
-from ._family import LocationScaleFamily
-from ._law import Pair
-from ._standard import Standard
+from .family import LocationScaleFamily
 
 
 class StandardGumbel(Standard):

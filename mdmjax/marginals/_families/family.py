@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._affine import Negated
-from ._arrays import Numbers, broadcast, joint_shape
-from ._base import Marginal
-from ._compiled import compiled
-from ._domains import Domain, checked
-from ._elementary import plus, times
-from ._placed import Placed
-from ._standard import Standard
+from .._arrays import Numbers, broadcast, joint_shape
+from .._compiled import compiled
+from .._domains import Domain, checked
+from .._laws.placed import Placed
+from .._laws.standard import Standard
+from .._marginal import Marginal, Negated
+from .._special.elementary import plus, times
 
 
 class Family(Marginal):

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ._elementary import log_or_minus_infinity
+from .._special.elementary import log_or_minus_infinity
 
 Pair = tuple[Array, Array]
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._base import Marginal
-from ._compiled import compiled
-from ._elementary import finite_or_zero
-from ._law import Law, Pair
+from .._compiled import compiled
+from .._laws.law import Law, Pair
+from .._marginal import Marginal
+from .._special.elementary import finite_or_zero
 
 
 def select(kind: Array, options: Sequence[Any]) -> Any:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ._arrays import broadcast, joint_shape
-from ._domains import NUMBER, checked
-from ._elementary import epsilon, frozen_where, is_double, log_or_minus_infinity, reciprocal, tiny
-from ._law import Pair
-from ._placed import Placed
-from ._standard import Standard
+from ..._numerics.floats import float_rank, middle_float
+from .._arrays import broadcast, joint_shape
+from .._domains import NUMBER, checked
+from .._special.elementary import epsilon, frozen_where, log_or_minus_infinity, reciprocal, tiny
+from .law import Pair
+from .placed import Placed
+from .standard import Standard
 
 REQUIRED_METHODS = ("mean", "sf", "quantile", "stop_loss")
 PUBLIC_METHODS = (*REQUIRED_METHODS, "pdf", "tail")
@@ -101,22 +102,19 @@ def _is_faint(density: Array) -> Array:
 @jax.custom_jvp
 def _upper_quantile(family: Any, q: Array) -> Array:
     """The last float with sf >= q, by bisection on the floats' bit patterns. Skipped if all q are 1/2."""
-    integer = jnp.int64 if is_double(q) else jnp.int32
-
-    def rank(bits: Array) -> Array:
-        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
 
     def halve(bracket: Pair) -> Pair:
         low, high = bracket
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        short = family.sf(rank(middle).view(q.dtype)) >= q
+        middle = middle_float(low, high)
+        short = family.sf(middle) >= q
         return jnp.where(short, middle, low), jnp.where(short, high, middle)
+
+    def apart(bracket: Pair) -> Array:
+        return jnp.any(float_rank(bracket[0]) < float_rank(bracket[1]) - 1)
 
     low = family.quantile(jnp.full_like(q, 0.5))
     high = jnp.where(q < 0.5, jnp.minimum(family.quantile(1.0), tiny(q) ** -0.9), low)
-    bracket = rank(low.view(integer)), rank(high.view(integer))
-    found, _ = jax.lax.while_loop(lambda ends: jnp.any(ends[0] < ends[1] - 1), halve, bracket)
-    return rank(found).view(q.dtype)
+    return jax.lax.while_loop(apart, halve, (low, high))[0]
 
 
 @_upper_quantile.defjvp

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ._base import Marginal
-from ._beta import Beta
-from ._discrete import Discrete
-from ._domains import NON_NEGATIVE, checked
-from ._exponential import Exponential, Pareto
-from ._gamma import Gamma
-from ._gumbel import Gumbel
-from ._interval import Triangular, Uniform
-from ._normal import LogNormal, Normal
-from ._symmetric import Laplace, Logistic
-from ._weibull import Weibull
+from .._domains import NON_NEGATIVE, checked
+from .._marginal import Marginal
+from .beta import Beta
+from .discrete import Discrete
+from .exponential import Exponential, Pareto
+from .gamma import Gamma
+from .gumbel import Gumbel
+from .interval import Triangular, Uniform
+from .normal import LogNormal, Normal
+from .symmetric import Laplace, Logistic
+from .weibull import Weibull
 
 _MAX_ATOMS = 10**7
 

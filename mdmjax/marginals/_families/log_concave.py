@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._derivatives import elementwise_tangent, moves, sparse_jvp
-from ._elementary import epsilon, is_double, log_one_minus_exp, log_probability, small_log
-from ._law import Pair
-from ._normal import normal_quantile
-from ._standard import Standard
+from .._laws.law import Pair
+from .._laws.standard import Standard
+from .._special.derivatives import elementwise_tangent, moves, sparse_jvp
+from .._special.elementary import epsilon, is_double, log_one_minus_exp, log_probability, small_log
+from .normal import normal_quantile
 
 _LARGE_SHAPE = 20.0
 _MAX_NEWTON_STEPS = 100

@@ -1,0 +1,1 @@
+"""Arrays of marginals joined from several families."""

@@ -1,0 +1,1 @@
+"""The families that users construct."""

@@ -1,0 +1,1 @@
+"""Elementary and special functions, and the pieces of their derivative rules."""
