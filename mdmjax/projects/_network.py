@@ -49,18 +49,22 @@ def _parsed(links: Iterable[Sequence[Any]], count: int) -> tuple[np.ndarray, np.
     return table[:, :2], table[:, 2:].astype(bool), longest
 
 
-def _event_graph(count: int, pairs: np.ndarray, finishes: np.ndarray, lags: np.ndarray) -> FlowGraph:
+def _event_graph(n: int, count: int, pairs: np.ndarray, finishes: np.ndarray, lags: np.ndarray) -> FlowGraph:
     """A chain enters an activity at its start or its finish, and leaves at either: four nodes each.
 
-    Start to finish counts the duration, finish to start takes it back, and the rest count nothing.
+    Start to finish counts the duration, finish to start takes it back, and the rest count nothing. Only the
+    first `n` of the `count` have a duration.
     """
     activity = np.arange(count)
+    timed = activity < n
     source, sink = 4 * count, 4 * count + 1
     # A link with no lead keeps its successor's start after 0, or its predecessor's end before the last.
     first = np.setdiff1d(activity, pairs[~finishes[:, 1] & (lags >= 0), 1])
     last = np.setdiff1d(activity, pairs[finishes[:, 0] & (lags >= 0), 0])
     parts: list[tuple[Any, ...]] = [
-        (4 * activity + a, 4 * activity + 2 + b, activity, b - a, 0.0) for a in (0, 1) for b in (0, 1)
+        (4 * activity + a, 4 * activity + 2 + b, activity * timed, (b - a) * timed, 0.0)
+        for a in (0, 1)
+        for b in (0, 1)
     ]
     parts += [
         (4 * pairs[:, 0] + 2 + finishes[:, 0], 4 * pairs[:, 1] + finishes[:, 1], 0, 0, lags),
@@ -93,6 +97,9 @@ class Network(Flow):
     be non-negative, no activity starts before 0, and the makespan is the last finish. `Solution.x` is each
     activity's criticality: the mean of its coefficient on the critical chain, which can be -1 where a
     longer activity would shorten the project.
+
+    Links may also use `events` more indices, from n on. An event takes no time and is no coordinate. One
+    with no predecessor happens at 0, so a link from it with a lag is a start-no-earlier-than date.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -100,15 +107,19 @@ class Network(Flow):
     _optional: Program  # the same flows, with one more arc that goes round the project
     _bypass: np.ndarray  # 1 at that arc's variable
 
-    def __init__(self, n: int, links: Iterable[Sequence[Any]], *, names: Iterable[Any] | None = None):
+    def __init__(
+        self, n: int, links: Iterable[Sequence[Any]], *, names: Iterable[Any] | None = None, events: int = 0
+    ):
         n = whole_number("n", n, 1)
-        check_size(n, "activities", MAX_ACTIVITIES)
+        count = n + whole_number("events", events, 0)
+        check_size(count, "activities", MAX_ACTIVITIES)
         self.names = tuple(map(str, range(n) if names is None else names))
         if len(self.names) != n:
             raise ValueError(f"names has {len(self.names)} entries, but there are {n} activities.")
-        pairs, finishes, lags = _parsed(links, n)
-        depths(pairs, n, lambda cycle: cycle_message("links", [self.names[activity] for activity in cycle]))
-        graph = _event_graph(n, pairs, finishes, lags)
+        pairs, finishes, lags = _parsed(links, count)
+        labels = [*self.names, *(f"event {index}" for index in range(n, count))]
+        depths(pairs, count, lambda cycle: cycle_message("links", [labels[index] for index in cycle]))
+        graph = _event_graph(n, count, pairs, finishes, lags)
 
         reversible = np.isin(np.arange(n), graph.coordinates[graph.signs < 0])
         levels = np.minimum(np.arange(2 + reversible.any()) - reversible[:, None], 1.0)

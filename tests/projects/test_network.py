@@ -171,3 +171,11 @@ def test_durations_of_the_wrong_length_are_refused(net):
     for evaluate in (net.makespan, lambda d: mdm.solve(d, net)):
         with pytest.raises(ValueError, match="shape"):
             evaluate(np.ones(4))
+
+
+def test_events_join_links_and_hold_dates_without_being_coordinates():
+    # 0 and 1 meet at the event 3, which releases 2. The event 4 keeps 1 from starting before 5.
+    net = projects.Network(3, [(0, 3), (1, 3), (3, 2, "FS", 1), (4, 1, "FS", 5)], events=2)
+    d = np.random.default_rng(0).uniform(0, 10, (20, 3))
+    assert net.shape == (3,)
+    np.testing.assert_allclose(net.makespan(d), np.maximum(d[:, 0], 5 + d[:, 1]) + 1 + d[:, 2])
