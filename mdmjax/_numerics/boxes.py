@@ -1,10 +1,12 @@
 """Quantities between two bounds, as a primal-dual barrier method carries them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from .barrier import Pair
 from .reductions import rough_total
 
 
@@ -41,20 +43,15 @@ class Box(NamedTuple):
             self.high_price + jnp.maximum(gains, 0),
         )
 
-    def push(self, aim: tuple[Any, Any]) -> Array:
+    def pairs(self, weight: ArrayLike = 1, softness: ArrayLike = 1, overshoot: float = 1) -> list[Pair]:
+        ends = ((self.low, self.low_price), (self.high, self.high_price))
+        return [Pair(*end, weight, softness, overshoot) for end in ends]
+
+    def push(self, aim: Sequence[Array]) -> Array:
         return aim[0] / self.low - aim[1] / self.high
 
-    def direction(self, move: Array, aim: tuple[Any, Any]) -> "Box":
+    def direction(self, move: Array, aim: Sequence[Array]) -> "Box":
         """The change that goes with `move` if distance times multiplier is to become `aim`."""
         low_price = (aim[0] - self.low_price * move) / self.low - self.low_price
         high_price = (aim[1] + self.high_price * move) / self.high - self.high_price
         return Box(move, -move, low_price, high_price)
-
-    def shrinkage(self, change: "Box") -> Array:
-        """The largest share of itself that a positive quantity loses in a full step, if it has a price."""
-        primal = jnp.maximum(-change.low / self.low, -change.high / self.high)
-        dual = jnp.maximum(-change.low_price / self.low_price, -change.high_price / self.high_price)
-        return jnp.max(jnp.where(self.low_price > 0, jnp.maximum(primal, dual), 0), initial=0)
-
-    def moved(self, change: "Box", length: Array) -> "Box":
-        return Box(*(value + length * step for value, step in zip(self, change, strict=True)))

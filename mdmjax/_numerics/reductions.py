@@ -23,8 +23,8 @@ def repeated(values: Array, count: int, axis: int = 0) -> Array:
     return jnp.repeat(jnp.expand_dims(values, axis), count, axis)
 
 
-def rough_total(first: Array, second: Array) -> Array:
-    """The sum of two vectors' entries. It may add in sequence, so it suits a scale, and not a bound."""
-    zero = jnp.zeros((), first.dtype)
-    totals = jax.lax.reduce((first, second), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
-    return totals[0] + totals[1]
+def rough_total(*arrays: Array) -> Array:
+    """The sum of arrays of one shape. It may add in sequence, so it suits a scale, and not a bound."""
+    zeros = (jnp.zeros((), arrays[0].dtype),) * len(arrays)
+    totals = jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), range(arrays[0].ndim))
+    return sum(totals[1:], totals[0])

@@ -1,20 +1,18 @@
-"""A primal-dual interior-point method for the program of `_ladder`."""
+"""The program of `_ladder` under a barrier: its start, its pieces and its certificate."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
-from .._numerics.loops import while_loop
+from .._numerics.barrier import Pair, follow_path, predictor_corrector
 from ..marginals import Marginal
 from ..marginals._contract import view
 from ._delays import delays_of, expected_overruns
 from ._ladder import Point, Rows, following, newton_solver, previous, residuals
 
 _MAX_STEPS = 200
-# Rounding has the last word once the certificate has not improved for this many steps.
 _PATIENCE = 12
 
 Pieces = Float[Array, "n n pieces"]
@@ -28,10 +26,6 @@ class _Iterate(NamedTuple):
     shortfall: Pieces  # how far the piece's time lies below the threshold
     left: Pieces  # 1 - taken
     excess: Pieces  # how far it lies above
-
-    def pairs(self) -> list[tuple[Array, Array]]:
-        variables = (*self.point[:6], *self[1:])
-        return list(zip(variables[::2], variables[1::2], strict=True))
 
 
 class Optimum(NamedTuple):
@@ -102,7 +96,7 @@ def _first_iterate(durations: Marginal, rows: Rows, slots: Array, spread: Array)
     return _Iterate(point, taken, spread + jax.nn.relu(-above), 1 - taken, spread + jax.nn.relu(above))
 
 
-def _advance(durations: Marginal, rows: Rows, now: _Iterate, least_target: Array) -> tuple[_Iterate, Array]:
+def _advance(durations: Marginal, rows: Rows, now: _Iterate, least_gap: Array) -> tuple[_Iterate, Array]:
     """One predictor-corrector step. Also returns the thresholds' stiffness before it."""
     point, n = now.point, len(rows.floors)
     masses = _masses(durations)
@@ -112,7 +106,16 @@ def _advance(durations: Marginal, rows: Rows, now: _Iterate, least_target: Array
     stiffness = 1 / (masses * give).sum(axis=-1)
     solve, linear = newton_solver(rows, point, stiffness), residuals(rows, point)
 
-    def direction(changes: list[Array]) -> _Iterate:
+    # Products are weighted by probability, so that many small rows or atoms count as one large one.
+    row_weights = jnp.where(rows.live, rows.shares[:, None], 0)
+    weights = [row_weights, row_weights, 1, *[row_weights[:n, :, None] * masses] * 2]
+
+    def pairs_of(iterate: _Iterate) -> list[Pair]:
+        variables = (*iterate.point[:6], *iterate[1:])
+        return list(map(Pair, variables[::2], variables[1::2], weights))
+
+    def newton(aims: list[Array]) -> tuple[_Iterate, bool]:
+        changes = [aim - pair.slack * pair.price for aim, pair in zip(aims, pairs_of(now), strict=True)]
         pull = times - point.thresholds[..., None] + now.shortfall - now.excess
         pull += changes[3] / now.taken - changes[4] / now.left
         shift = stiffness * ((masses * (now.taken + give * pull)).sum(axis=-1) - point.pressure[:n])
@@ -120,29 +123,10 @@ def _advance(durations: Marginal, rows: Rows, now: _Iterate, least_target: Array
         d_taken = give * (pull - move.thresholds[..., None])
         d_shortfall = (changes[3] - now.shortfall * d_taken) / now.taken
         d_excess = (changes[4] + now.excess * d_taken) / now.left
-        return _Iterate(move, *(jnp.where(moving, d, 0) for d in (d_taken, d_shortfall, -d_taken, d_excess)))
+        pieces = (jnp.where(moving, d, 0) for d in (d_taken, d_shortfall, -d_taken, d_excess))
+        return _Iterate(move, *pieces), True
 
-    def longest_step(move: _Iterate) -> Array:
-        rates = jax.tree.map(lambda d, x: (-d / x).max(), move.pairs(), now.pairs())
-        return 1 / jnp.maximum(jnp.stack(jax.tree.leaves(rates)).max() / 0.99, 1)
-
-    # Products are weighted by probability, so that many small rows or atoms count as one large one.
-    row_weights = jnp.where(rows.live, rows.shares[:, None], 0)
-    piece_weights = row_weights[:n, :, None] * masses
-    weights = [row_weights, row_weights, jnp.ones_like(point.extra), piece_weights, piece_weights]
-    count = sum(weight.sum() for weight in weights)
-
-    def mean_product(iterate: _Iterate) -> Array:
-        products = [(w * a * b).sum() for w, (a, b) in zip(weights, iterate.pairs(), strict=True)]
-        return jnp.stack(products).sum() / count
-
-    guess = direction([-a * b for a, b in now.pairs()])
-    length, product = longest_step(guess), mean_product(now)
-    centring = (mean_product(optax.tree.add_scale(now, length, guess)) / product) ** 3
-    target = jnp.maximum(centring * product, jnp.minimum(least_target / count, product))
-    pairs = zip(now.pairs(), guess.pairs(), strict=True)
-    move = direction([target - a * b - length * da * db for (a, b), (da, db) in pairs])
-    return optax.tree.add_scale(now, longest_step(move), move), stiffness
+    return predictor_corrector(now, pairs_of, newton, least_gap)[0], stiffness
 
 
 def interior_point(durations: Marginal, rows: Rows, slots: Array, spread: Array, goal: Array) -> Optimum:
@@ -150,23 +134,21 @@ def interior_point(durations: Marginal, rows: Rows, slots: Array, spread: Array,
     # With no spare time at all the program would have no interior.
     roomy = rows._replace(spare=jnp.maximum(rows.spare, goal / 10))
 
-    def step(state: tuple) -> tuple:
-        now, best, best_gap, stalled, steps = state
+    def step(now: _Iterate) -> tuple[_Iterate, Optimum, Array]:
         point = now.point
         lower = _lower_bound(durations, rows, point.pressure)
         gap = upper_bound(durations, rows, feasible_slots(rows, point.extra), point.thresholds) - lower
-        # Newton's method must catch up with the curvature of the marginals before the barrier fades.
         after, stiffness = _advance(durations, roomy, now, gap / 100)
-        better = gap < best_gap
-        best = optax.tree.where(better, Optimum(point, stiffness, lower), best)
-        return after, best, jnp.where(better, gap, best_gap), jnp.where(better, 0, stalled + 1), steps + 1
-
-    def unfinished(state: tuple) -> Array:
-        _, _, best_gap, stalled, steps = state
-        return (best_gap > goal) & (stalled < _PATIENCE) & (steps < _MAX_STEPS)
+        return after, Optimum(point, stiffness, lower), gap
 
     first = _first_iterate(durations, roomy, slots, spread)
-    nothing = Optimum(first.point, jnp.ones_like(first.point.thresholds), jnp.zeros_like(goal))
-    state = (first, nothing, jnp.full_like(goal, jnp.inf), jnp.int32(0), jnp.int32(0))
-    state = while_loop(unfinished, step, state, (durations, rows))
-    return state[1]
+    blank = Optimum(first.point, jnp.ones_like(first.point.thresholds), jnp.zeros_like(goal))
+    return follow_path(
+        step,
+        first,
+        blank,
+        goal=goal,
+        patience=lambda _: _PATIENCE,
+        max_steps=_MAX_STEPS,
+        inputs=(durations, rows),
+    ).best

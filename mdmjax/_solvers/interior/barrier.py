@@ -1,10 +1,11 @@
-"""One predictor-corrector step (Mehrotra's) of a primal-dual barrier method."""
+"""The variables of a `Program` under a barrier, and their Newton system."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics.barrier import Pair, mean_product, predictor_corrector
 from ..._numerics.boxes import Box
 from ...polytopes.encoding.program import Program
 from .objective import Objective, infeasibility
@@ -20,11 +21,6 @@ class Iterate(NamedTuple):
     fills: tuple[Box, ...]  # of the pieces, where they are state
     duals: Array
     prices: Array
-
-    def moved(self, change: "Iterate", length: Array) -> "Iterate":
-        fills = tuple(fill.moved(step, length) for fill, step in zip(self.fills, change.fills, strict=False))
-        duals, prices = self.duals + length * change.duals, self.prices + length * change.prices
-        return Iterate(self.box.moved(change.box, length), fills, duals, prices)
 
     def variables(self, objective: Objective) -> Array:
         nearer = jnp.where(self.box.low < self.box.high, self.box.low, 1 - self.box.high)
@@ -47,15 +43,20 @@ def advance(
 ) -> tuple[Iterate, Array]:
     """The next iterate, and whether the linear algebra held."""
     system, free, box = program.system, objective.free, point.box
-    count = 2 * (len(free) + len(point.prices) * len(point.fills))
+    kept = len(point.fills)
+    point = point._replace(fills=tuple(kind.filled for kind in kinds))
 
-    def mean_slackness(point: Iterate) -> Array:
-        of_fills = (
-            jnp.sum(f.slackness / k.softness) / len(f.low) for k, f in zip(kinds, point.fills, strict=False)
-        )
-        return (point.box.total_slackness + sum(of_fills)) / count
+    def pairs_of(point: Iterate) -> list[Pair]:
+        pairs = point.box.pairs()
+        for kind, fill in zip(kinds, point.fills, strict=True):
+            pairs += (
+                fill.pairs(1 / len(fill.low), kind.softness)
+                if kept
+                else fill.pairs(0, kind.softness, _OVERSHOOT)
+            )
+        return pairs
 
-    barrier = mean_slackness(point)
+    barrier = mean_product(pairs_of(point))
     gradient = objective.reward + program.spread(point.prices) - system.adjoint(point.duals)
     # A little proximal curvature keeps the normal equations solvable where the objective is linear.
     hessian = box.stiffness + damping * scale
@@ -68,7 +69,8 @@ def advance(
     factors = system.factor(hessian, jitter, scale / jnp.finfo(scale.dtype).eps ** 0.6)
     residual = infeasibility(program, point.variables(objective))
 
-    def newton(aim: tuple[Any, Any], aims: list[tuple[Any, Any]]) -> tuple[Iterate, Array, Array]:
+    def newton(all_aims: list[Array]) -> tuple[Iterate, Array]:
+        aim, *aims = zip(all_aims[::2], all_aims[1::2], strict=True)
         forces = [k.values - point.prices + k.filled.push(a) for k, a in zip(kinds, aims, strict=True)]
         yields = [c * f for c, f in zip(compliances, forces, strict=True)]
         drift = by_mass(kinds, yields) + sum(kind.surplus for kind in kinds)
@@ -81,26 +83,8 @@ def advance(
             k.filled.direction(c * (f - prices), a)
             for k, c, f, a in zip(kinds, compliances, forces, aims, strict=True)
         )
-        change = Iterate(box.direction(move, aim), fills, duals, prices)
-        shrinkage = box.shrinkage(change.box)
-        for kind, fill in zip(kinds, fills, strict=True):
-            shrinkage = jnp.maximum(
-                shrinkage, kind.filled.shrinkage(fill) / (1 if point.fills else _OVERSHOOT)
-            )
-        return change, shrinkage, sound
+        return Iterate(box.direction(move, aim), fills, duals, prices), sound
 
-    def corrected(aim: Array, change: Box) -> tuple[Array, Array]:
-        return aim - change.low * change.low_price, aim - change.high * change.high_price
-
-    affine, shrinkage, _ = newton((0, 0), [(0, 0)] * len(kinds))
-    reach = 1 / jnp.maximum(shrinkage, 1)
-    aim = barrier * (mean_slackness(point.moved(affine, reach)) / barrier) ** 3
-    # The barrier must not outrun the true gap, or curved laws leave the iterate stuck against a bound.
-    slack = box.total_slackness + sum(
-        jnp.sum(k.masses * f.slackness) for k, f in zip(kinds, point.fills, strict=False)
-    )
-    aim = jnp.maximum(aim, jnp.minimum(barrier, 0.1 * (gap - slack) / count))
-    aims = [corrected(aim * kind.softness, fill) for kind, fill in zip(kinds, affine.fills, strict=True)]
-    change, shrinkage, sound = newton(corrected(aim, affine.box), aims)
-    length = jnp.where(sound, 1 / jnp.maximum(shrinkage / 0.99, 1), 0)
-    return point.moved(change, length), sound
+    slack = box.total_slackness + sum(jnp.sum(k.masses * k.filled.slackness) for k in kinds[:kept])
+    point, sound = predictor_corrector(point, pairs_of, newton, 0.1 * (gap - slack))
+    return point._replace(fills=point.fills[:kept]), jnp.asarray(sound)
