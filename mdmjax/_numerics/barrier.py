@@ -1,6 +1,10 @@
-"""Mehrotra's primal-dual interior-point method. A caller supplies its variables and its linear system."""
+"""Mehrotra's primal-dual interior-point method. A caller supplies its variables and its linear system.
+
+Arrays may end in `batch_axes` axes of independent problems. Each then has its own barrier and step length.
+"""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
@@ -32,26 +36,32 @@ def _by_shape(arrays: Sequence[Array]) -> list[list[Array]]:
     return [[a for a in arrays if a.shape == shape] for shape in dict.fromkeys(a.shape for a in arrays)]
 
 
-def _total_weight(pairs: Sequence[Pair]) -> ArrayLike:
-    weights = [(pair.weight, pair.slack) for pair in pairs]
-    return sum(jnp.broadcast_to(w, x.shape).sum() if jnp.ndim(w) else w * x.size for w, x in weights)
+def _total_weight(pairs: Sequence[Pair], batch_axes: int) -> ArrayLike:
+    def total(weight: ArrayLike, shape: tuple[int, ...]) -> ArrayLike:
+        own = len(shape) - batch_axes
+        if not jnp.ndim(weight):
+            return weight * math.prod(shape[:own])
+        return jnp.broadcast_to(weight, shape).sum(range(own))
+
+    return sum(total(pair.weight, pair.slack.shape) for pair in pairs)
 
 
-def mean_product(pairs: Sequence[Pair]) -> Array:
+def mean_product(pairs: Sequence[Pair], batch_axes: int = 0) -> Array:
     """The barrier to which these pairs are nearest."""
     counted = [pair for pair in pairs if jnp.ndim(pair.weight) or pair.weight]
     products = [pair.slack * pair.price * (pair.weight / pair.softness) for pair in counted]
-    return jnp.asarray(sum(rough_total(*group) for group in _by_shape(products)) / _total_weight(counted))
+    total = sum(rough_total(*group, batch_axes=batch_axes) for group in _by_shape(products))
+    return jnp.asarray(total / _total_weight(counted, batch_axes))
 
 
-def _shrinkage(pairs: Sequence[Pair], changes: Sequence[Pair]) -> Array:
+def _shrinkage(pairs: Sequence[Pair], changes: Sequence[Pair], batch_axes: int) -> Array:
     """The largest share of itself that a slack or a price loses in a full step."""
     shares = [
         jnp.where(p.price > 0, jnp.maximum(-d.slack / p.slack, -d.price / p.price) / p.overshoot, 0)
         for p, d in zip(pairs, changes, strict=True)
     ]
-    largest = (functools.reduce(jnp.maximum, group).max(initial=0) for group in _by_shape(shares))
-    return functools.reduce(jnp.maximum, largest)
+    merged = [functools.reduce(jnp.maximum, group) for group in _by_shape(shares)]
+    return functools.reduce(jnp.maximum, (x.max(range(x.ndim - batch_axes), initial=0) for x in merged))
 
 
 def _moved(point: Point, change: Point, length: Array) -> Point:
@@ -63,6 +73,7 @@ def predictor_corrector(
     pairs_of: Callable[[Point], list[Pair]],
     newton: Callable[[list[Array]], tuple[Point, Array | bool]],
     least_gap: ArrayLike = 0,
+    batch_axes: int = 0,
 ) -> tuple[Point, Array | bool]:
     """The next point, and whether the linear algebra held.
 
@@ -73,15 +84,16 @@ def predictor_corrector(
             to first order, and whether it is sound. An unsound change must still be finite.
         least_gap: the products' total falls no lower. A curved objective needs this: if the barrier
             outruns the true gap, the point sticks against a bound.
+        batch_axes: how many trailing axes are a batch.
     """
     pairs = pairs_of(point)
-    barrier = mean_product(pairs)
+    barrier = mean_product(pairs, batch_axes)
     guess, _ = newton([jnp.zeros_like(barrier)] * len(pairs))
-    reach = 1 / jnp.maximum(_shrinkage(pairs, pairs_of(guess)), 1)
-    aim = barrier * (mean_product(pairs_of(_moved(point, guess, reach))) / barrier) ** 3
-    aim = jnp.maximum(aim, jnp.minimum(barrier, least_gap / _total_weight(pairs)))
+    reach = 1 / jnp.maximum(_shrinkage(pairs, pairs_of(guess), batch_axes), 1)
+    aim = barrier * (mean_product(pairs_of(_moved(point, guess, reach)), batch_axes) / barrier) ** 3
+    aim = jnp.maximum(aim, jnp.minimum(barrier, least_gap / _total_weight(pairs, batch_axes)))
     change, sound = newton([aim * d.softness - d.slack * d.price for d in pairs_of(guess)])
-    length = 1 / jnp.maximum(_shrinkage(pairs, pairs_of(change)) / _STEP_SHARE, 1)
+    length = 1 / jnp.maximum(_shrinkage(pairs, pairs_of(change), batch_axes) / _STEP_SHARE, 1)
     return _moved(point, change, jnp.where(sound, length, 0)), sound
 
 
@@ -109,7 +121,8 @@ def follow_path(
     """Repeat `step(point) -> (next point, an answer, its gap)`, and keep the answer with the least gap.
 
     The run ends at a gap of `goal`, or once the gap has not fallen to `progress` times itself for
-    `patience(gap)` steps: then rounding has the last word. `inputs` are what `step` closes over.
+    `patience(gap)` steps: then rounding has the last word. `goal` has the shape of the batch, and
+    `inputs` are what `step` closes over.
     """
 
     def unfinished(path: Path[Point, Answer]) -> Array:
@@ -117,13 +130,12 @@ def follow_path(
 
     def advance(path: Path[Point, Answer]) -> Path[Point, Answer]:
         point, answer, gap = step(path.point)
-        better = (gap < path.gap) | (path.gap == jnp.inf)
+        going = unfinished(path)
+        better = going & ((gap < path.gap) | (path.gap == jnp.inf))
         best, least = jax.tree.map(functools.partial(jnp.where, better), (answer, gap), (path.best, path.gap))
-        return Path(
-            point, best, least, jnp.where(gap < progress * path.gap, 0, path.idle + 1), path.steps + 1
-        )
+        idle = jnp.where(going & (gap < progress * path.gap), 0, path.idle + going)
+        return Path(point, best, least, idle, path.steps + going)
 
-    zero = jnp.zeros((), jnp.int32)
-    return while_loop(
-        unfinished, advance, Path(point, blank, jnp.full_like(goal, jnp.inf), zero, zero), inputs
-    )
+    zero = jnp.zeros(goal.shape, jnp.int32)
+    first = Path(point, blank, jnp.full_like(goal, jnp.inf), zero, zero)
+    return while_loop(lambda path: unfinished(path).any(), advance, first, inputs)

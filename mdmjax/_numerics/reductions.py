@@ -23,8 +23,10 @@ def repeated(values: Array, count: int, axis: int = 0) -> Array:
     return jnp.repeat(jnp.expand_dims(values, axis), count, axis)
 
 
-def rough_total(*arrays: Array) -> Array:
+def rough_total(*arrays: Array, batch_axes: int = 0) -> Array:
     """The sum of arrays of one shape. It may add in sequence, so it suits a scale, and not a bound."""
     zeros = (jnp.zeros((), arrays[0].dtype),) * len(arrays)
-    totals = jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), range(arrays[0].ndim))
+    totals = jax.lax.reduce(
+        arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), range(arrays[0].ndim - batch_axes)
+    )
     return sum(totals[1:], totals[0])

@@ -15,7 +15,7 @@ LAYERS = [
     {"polytopes", "_solvers"},
     {"_core"},
     {"__init__"},
-    {"_descent", "_tables"},
+    {"_tables"},
     {"optimize"},
     {"appointments", "choice", "conic", "projects", "ranking"},
     {"_cli"},

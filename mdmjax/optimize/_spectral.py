@@ -1,6 +1,6 @@
 """Gradient descent that needs no learning rate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 # A step may be worse than the last one, but must beat the worst of this many.
 _MEMORY = 6
+_FIRST_STEP = 0.1  # of the reach
 
 
 class _Anchor(NamedTuple):
@@ -19,17 +20,18 @@ class _Anchor(NamedTuple):
     rate: Array
 
 
-def spectral_descent(first_step: Array) -> optax.GradientTransformationExtraArgs:
+def spectral_descent() -> optax.GradientTransformationExtraArgs:
     """Barzilai-Borwein steps with non-monotone backtracking, to be followed by a projection.
 
     Each update is one trial. A rejected trial is answered by a shorter step from the last accepted point.
+    An update needs the objective's `value`, and the feasible set's width as `reach`.
     """
 
-    def init(params: Any) -> _Anchor:
+    def init(params: Array) -> _Anchor:
         zeros = jnp.zeros_like(params)
         return _Anchor(params, zeros, jnp.zeros(_MEMORY, params.dtype), zeros.sum())
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, _Anchor]:
+    def update(updates: Array, state: _Anchor, params: Array, **extra: Array) -> tuple[Array, _Anchor]:
         value, first = extra["value"], state.rate == 0
         step = params - state.point
         limits = jnp.finfo(step.dtype)
@@ -39,7 +41,9 @@ def spectral_descent(first_step: Array) -> optax.GradientTransformationExtraArgs
         steepest = jnp.maximum(jnp.abs(updates).max(), jnp.sqrt(limits.tiny))
         curvature = step @ (updates - state.slope)
         secant = jnp.where(curvature > 0, step @ step / curvature, 4 * state.rate)
-        rate = jnp.where(first, first_step / steepest, jnp.minimum(secant, 100 * state.rate))
+        rate = jnp.where(
+            first, _FIRST_STEP * extra["reach"] / steepest, jnp.minimum(secant, 100 * state.rate)
+        )
         recent = jnp.where(first, value, jnp.append(state.recent_values[1:], value))
 
         anchor = optax.tree.where(
@@ -47,4 +51,4 @@ def spectral_descent(first_step: Array) -> optax.GradientTransformationExtraArgs
         )
         return anchor.point - params - anchor.rate * anchor.slope, anchor
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

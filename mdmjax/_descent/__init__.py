@@ -1,1 +1,0 @@
-"""The parts of `mdmjax.optimize`: the feasible region, the default step rule and the cutting planes."""

@@ -1,0 +1,44 @@
+"""Work that only some members of a `vmap` need, and members that have failed."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+from .loops import varying_like
+
+Tree = TypeVar("Tree")
+
+
+@custom_vmap
+def in_any_member(flags: Bool[Array, "..."]) -> Bool[Array, "..."]:
+    """`flags`, joined over every enclosing `vmap`, so that a `cond` on them stays a branch."""
+    return flags
+
+
+@in_any_member.def_vmap
+def _join(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_member(flags.any(axis=0)), False
+
+
+def replaced_if(needed: Bool[Array, ""], compute: Callable[[], Tree], default: Tree) -> Tree:
+    """`compute() if needed else default`, which costs nothing if no member of the batch needs it."""
+    default = varying_like(default, needed)
+
+    def replace() -> Tree:
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), default)
+
+    return jax.lax.cond(in_any_member(needed), replace, lambda: default)
+
+
+def detached_unless(sound: Bool[Array, ""], tree: Tree) -> Tree:
+    """The same numbers. Unless `sound`, no derivative passes through them, not even a NaN."""
+
+    def gate(leaf: Array) -> Array:
+        return jnp.where(sound, leaf, jax.lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(gate, tree)

@@ -1,0 +1,117 @@
+"""Cutting planes under a convex objective: a lower bound, and a step that kinks do not stall."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from .._numerics.dense import matmul
+from ._quadratic import solve_quadratic
+from ._region import Region
+
+_MOST_CUTS = 160
+# The first two places hold the mixtures of cuts that solved the last two programs, so that evicting
+# a cut never loses the progress it made.
+_MIXTURES = 2
+_MATTERS = 1e-4  # of the largest share in a mixture
+_PROMISE = 0.5  # the share of the gap by which the planes must fall at the next trial
+
+
+class Proof(NamedTuple):
+    """No feasible point is more than `gap` below the best value."""
+
+    gap: Float[Array, ""]
+    shares: Float[Array, " cuts"]  # the mixture of planes that shows it
+    prices: Float[Array, " m"]  # the rows' multipliers
+
+    def or_better(self, other: "Proof") -> "Proof":
+        return optax.tree.where(other.gap <= self.gap, other, self)
+
+
+class Cuts(NamedTuple):
+    """The planes `best value - depth + slope . (x - best point)`, which touch the objective at `points`."""
+
+    points: Float[Array, "cuts n"]
+    slopes: Float[Array, "cuts n"]
+    depths: Float[Array, " cuts"]
+    ages: Float[Array, " cuts"]  # steps since each cut last mattered
+    recipes: Float[Array, "2 cuts"]  # the mixtures, as shares of the other cuts
+
+    @staticmethod
+    def unfilled(point: Array) -> "Cuts":
+        zeros = jnp.zeros_like(point, shape=min(3 * point.size + 12, _MOST_CUTS))
+        table = zeros[:, None] * point
+        return Cuts(table, table, zeros + jnp.inf, zeros + jnp.inf, jnp.stack([zeros] * _MIXTURES))
+
+    def recentred(self, move: Array, change: Array) -> "Cuts":
+        """The same planes, after the best point moves by `move` and its value changes by `change`."""
+        return self._replace(depths=self.depths + change - matmul(self.slopes, move))
+
+    def with_cut(self, point: Array, slope: Array, depth: Array, proof: Proof) -> tuple["Cuts", Array]:
+        """Evict the oldest cut that `proof` can spare. Also returns 1 at the new cut's place."""
+        ages = jnp.where(proof.shares > _MATTERS * proof.shares.max(), 0, self.ages)
+        new = jnp.arange(len(ages)) == _MIXTURES + jnp.argmax(ages[_MIXTURES:])
+        return Cuts(
+            jnp.where(new[:, None], point, self.points),
+            jnp.where(new[:, None], slope, self.slopes),
+            jnp.where(new, depth, self.depths),
+            jnp.where(new, 0, ages + 1),
+            jnp.where(new, 0, self.recipes),
+        ), new.astype(depth.dtype)
+
+    def height(self, offset: Array) -> Float[Array, ""]:
+        """The highest plane at `best point + offset`, above the best value."""
+        return (matmul(self.slopes, offset) - self.depths).max()
+
+    def level_step(
+        self, best: Array, proof: Proof, region: Region, needed: Array
+    ) -> tuple["Cuts", Proof, Array]:
+        """One step of the level method on a bounded region.
+
+        Returns the cuts, a proof that is no worse, and the point nearest to `best` at which the planes
+        promise a fixed share of its gap.
+        """
+        width, gap, m = region.width, proof.gap, len(region.limits)
+        centre = (best - region.lower) / jnp.where(width > 0, width, 1)
+        filled = jnp.isfinite(self.depths)
+        depths = jnp.where(filled, self.depths, 0)
+
+        # In units of the box's sides and of the gap, the last variable r is the model's height, at
+        # best value - 2 gap (1 - r). Unfilled places hold the true statement r >= -1.
+        rows = jnp.vstack([region.rows, self.slopes]) * width
+        limits = jnp.where(filled, depths - 2 * gap, 2 * gap) + matmul(rows[m:], centre)
+        limits = jnp.append(-region.excess(region.lower), limits)
+        rows = jnp.column_stack([rows, jnp.pad(jnp.full_like(depths, -2 * gap), (m, 0))])
+        norms = jnp.abs(rows).max(axis=1)
+        rows, limits = rows / jnp.where(norms > 0, norms, 1)[:, None], jnp.where(norms > 0, limits / norms, 0)
+
+        def solve(curvature: Array, cost: Array, rows: Array, limits: Array) -> tuple[Array, Array, Array]:
+            box = Region(jnp.zeros_like(cost), jnp.ones_like(cost), rows, limits, region.equalities)
+            point, multipliers = solve_quadratic(curvature, cost, box, needed)
+            prices, shares = jnp.split(jnp.where(norms > 0, multipliers / norms, 0), [m])
+            shares = jnp.where(filled, jnp.maximum(shares, 0), 0)
+            return point, shares / shares.sum(), jnp.where(region.equal, prices, jnp.maximum(prices, 0))
+
+        height_only = jnp.append(jnp.zeros_like(best), 1)
+        _, lowest, hint = solve(0 * height_only, height_only, rows, limits)
+        fall, prices = region.largest_fall(matmul(lowest, self.slopes), best, hint)
+        found = Proof(matmul(lowest, depths) + fall, self._unmixed(lowest), prices)
+        proof = proof.or_better(found)
+
+        # Now hold the height at the level and drop it as a variable.
+        limits = limits - rows[:, -1] * (1 - _PROMISE / 2 * proof.gap / gap)
+        nearest, closest, _ = solve(jnp.ones_like(best), -centre, rows[:, :-1], limits)
+
+        shares = jnp.stack([lowest, closest])
+        cuts = Cuts(
+            self.points,
+            self.slopes.at[:_MIXTURES].set(matmul(shares, self.slopes)),
+            self.depths.at[:_MIXTURES].set(matmul(shares, depths)),
+            jnp.where((shares > _MATTERS * shares.max(axis=1, keepdims=True)).any(axis=0), 0, self.ages),
+            self._unmixed(shares),
+        )
+        return optax.tree.where(jnp.isfinite(shares).all(), cuts, self), proof, region.lower + width * nearest
+
+    def _unmixed(self, shares: Array) -> Array:
+        return shares.at[..., :_MIXTURES].set(0) + matmul(shares[..., :_MIXTURES], self.recipes)

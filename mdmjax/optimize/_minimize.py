@@ -1,0 +1,149 @@
+"""`minimize`: check the problem, search, and attach the derivatives."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics.loops import varying_like, while_loop
+from .._numerics.promotion import standard_promotion
+from .._optional import require
+from ._constraints import Matrix, checked_region, normalized, numbers
+from ._search import Search, State
+from ._sensitivity import Problem, differentiable
+
+_DOUBLE_TOL, _SINGLE_TOL = 1e-7, 1e-4
+
+
+class Minimum(eqx.Module):
+    """What `minimize` found. `decision` and `value` are differentiable.
+
+    Attributes:
+        decision: the best feasible decision that was tried, shaped like `start`.
+        value: the objective there.
+        lower: a lower bound on the minimum of a convex objective, whether or not the run converged. It is
+            `-inf` if the feasible set is unbounded or the objective was seen not to be convex.
+        converged: whether the stopping rule was met.
+        steps: the number of evaluations of the objective and its gradient.
+    """
+
+    decision: Float[Array, "..."]
+    value: Float[Array, ""]
+    lower: Float[Array, ""]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
+
+@standard_promotion
+def minimize(
+    objective: Callable[[Array], Array],
+    start: ArrayLike,
+    *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    budget: ArrayLike | None = None,
+    A_eq: Matrix | None = None,
+    b_eq: ArrayLike | None = None,
+    A_ub: Matrix | None = None,
+    b_ub: ArrayLike | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    tol: float | None = None,
+    max_steps: int = 1000,
+    progress: bool = False,
+) -> Minimum:
+    """Minimize `objective(x)` over a box, a budget and linear constraints.
+
+    Projected optax steps come first. When they stall, as they do at the kinks that atoms give a bound at
+    `eps = 0`, the gradients seen so far serve as cutting planes, and the level method finishes the job.
+    That and the certificate need a convex objective, such as a `sense="max"` bound in a shift or a scale
+    of its marginals. On one that is seen not to be convex, descent goes on alone to a stationary point.
+
+    Works under `jit` and `vmap` when `progress` is off. The value and the decision are differentiable in
+    whatever `objective` closes over, and in every limit and constraint.
+
+    Args:
+        objective: maps a decision to a scalar; JAX must be able to differentiate it. Where it is NaN, as
+            a failed `bound` is, the search steps back.
+        start: the first decision, an array of any shape. It is projected on the feasible set.
+        lower: a scalar, or an array that broadcasts to `start`. By default there is no limit.
+        upper: likewise.
+        budget: the most that the entries may sum to.
+        A_eq: a dense or sparse matrix, with a column for each entry of the flattened decision.
+        b_eq: `A_eq @ x == b_eq`.
+        A_ub: likewise.
+        b_ub: `A_ub @ x <= b_ub`. Concrete constraints that contradict each other raise `ValueError`.
+        optimizer: any optax optimizer that needs only gradients and values. The default takes
+            Barzilai-Borwein steps, and has no learning rate to tune.
+        tol: stop once the value is provably within this fraction of the minimum (for a minimum near zero,
+            within this fraction of 2% of the fall so far). Where a limit is infinite, the proof
+            covers as wide a neighbourhood as the decision is large or has moved. The default is 1e-7 in
+            float64 and 1e-4 in float32.
+        max_steps: the most evaluations of the objective.
+        progress: show a progress bar; needs the `progress` extra.
+    """
+    traced = isinstance(numbers("start", start), jax.Array)
+    x = jnp.asarray(start if traced else np.asarray(start))
+    x = jnp.asarray(x, x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float)
+    if x.size == 0:
+        raise ValueError(f"start has shape {x.shape}, but a decision needs at least one entry.")
+    region = checked_region(x, lower, upper, budget, (A_eq, b_eq), (A_ub, b_ub))
+    too_few = not isinstance(max_steps, jax.core.Tracer) and max_steps < 1
+    if too_few or (tol is not None and not tol > 0):
+        raise ValueError(f"max_steps = {max_steps} and tol = {tol}, but both must be positive.")
+    shape, x = x.shape, x.ravel()
+
+    def flat_objective(x: Array) -> Array:
+        value = jnp.asarray(objective(x.reshape(shape)))
+        if value.shape:
+            raise ValueError(
+                f"objective returned shape {value.shape}, but must return a scalar; use jax.vmap."
+            )
+        return value
+
+    closed = eqx.filter_closure_convert(flat_objective, x)
+    # Under `shard_map` the decision varies over the devices if anything in the problem does.
+    varying = varying_like(x, eqx.filter((closed, region, max_steps), eqx.is_array))
+    if jax.typeof(varying) != jax.typeof(x):
+        closed = eqx.filter_closure_convert(flat_objective, varying)
+    eps = max(float(jnp.finfo(part.dtype).eps) for part in (x, closed.out_struct))  # type: ignore[attr-defined]
+    tol = tol or (_DOUBLE_TOL if eps <= np.finfo(float).eps else _SINGLE_TOL)
+    arrays, static = eqx.partition(Problem(closed, region), eqx.is_array)
+
+    def run(arrays: Problem, x: Array, max_steps: Array) -> Minimum:
+        arrays = arrays._replace(region=normalized(arrays.region))
+        fixed = eqx.combine(jax.lax.stop_gradient(arrays), static)
+        search = Search(fixed.objective, fixed.region.tightened(), optimizer, tol, eps)
+        state = search.first_state(jax.lax.stop_gradient(x))
+        if progress:
+            state = _run_with_bar(search, state, max_steps)
+        else:
+            state = while_loop(lambda state: search.unfinished(state, max_steps), search.step, state, x)
+
+        sound = fixed.region.is_well_formed() & jnp.isfinite(state.value)
+        value, decision = differentiable(eqx.combine(arrays, static), search, state, sound)
+        proven = jnp.where(state.convex & search.region.is_bounded(), state.value - state.proof.gap, -jnp.inf)
+        decision, value, proven = (jnp.where(sound, part, jnp.nan) for part in (decision, value, proven))
+        return Minimum(decision.reshape(shape), value, proven, state.converged & sound, state.steps)
+
+    return (run if progress else jax.jit(run))(arrays, varying, max_steps)
+
+
+def _run_with_bar(search: Search, state: State, max_steps: Array) -> State:
+    step = jax.jit(search.step)
+    with require("tqdm", "progress").tqdm(desc="minimize", unit=" steps") as bar:
+        while not isinstance(going := search.unfinished(state, max_steps), jax.core.Tracer):
+            if not going:
+                return state
+            state = step(state)
+            if not isinstance(state.value, jax.core.Tracer):
+                bar.set_postfix(value=f"{state.value:.8g}", gap=f"{state.proof.gap:.1e}", refresh=False)
+                bar.update()
+    raise ValueError("progress=True cannot work under jit or vmap; pass progress=False there.")
