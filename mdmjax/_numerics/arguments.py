@@ -1,11 +1,50 @@
-"""Checks of constructors' raw arguments."""
+"""Checks of raw arguments. `checked` takes numbers that may be traced; the rest need concrete ones."""
 
 import operator
-from typing import Any
+from collections.abc import Callable
+from math import inf
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse as sp
+
+from .arrays import NotNumbers, Numbers, as_numbers, concrete
+
+
+class Domain(NamedTuple):
+    """What a number may be. `holds` runs on NumPy arrays, to raise, and on traced ones, to flag."""
+
+    holds: Callable[[Any], Any]
+    requirement: str
+
+
+NUMBER = Domain(lambda x: x == x, "a number")
+FINITE = Domain(lambda x: abs(x) < inf, "finite")
+NON_NEGATIVE = Domain(lambda x: (x >= 0) & (x < inf), "finite and at least 0")
+POSITIVE = Domain(lambda x: (x > 0) & (x < inf), "finite and above 0")
+PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+
+
+def require(holds: Any, requirement: str, *, owner: str = "", **given: Any) -> None:
+    """Raise unless `holds` is true everywhere, quoting the first offending entry of each given array."""
+    if np.all(holds):
+        return
+    index = tuple(int(i) for i in np.unravel_index(np.argmin(holds), np.shape(holds)))
+    at = str(list(index)) if index else ""
+    entries = (
+        f"{name}{at} = {np.broadcast_to(x, np.shape(holds))[index]!s}".removesuffix(".0")
+        for name, x in given.items()
+    )
+    raise ValueError(f"{owner and owner + ': '}{' and '.join(entries)}, but {requirement}.")
+
+
+def checked(name: str, x: Numbers, domain: Domain, *, owner: str = "") -> Any:
+    """`x` as a float, a NumPy array or a JAX array. Raises if it is concrete and outside `domain`."""
+    x = as_numbers(x, f"{owner and owner + ': '}{name}")
+    if (value := concrete(x)) is not None:
+        require(domain.holds(value), f"it must be {domain.requirement}", owner=owner, **{name: value})
+    return x
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -20,10 +59,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def refuse_entries(name: str, values: np.ndarray, wrong: np.ndarray, reason: str) -> None:
     """Raise, naming the first entry that is `wrong`."""
-    if np.any(wrong):
-        index = tuple(np.argwhere(wrong)[0])
-        where = f"[{', '.join(map(str, index))}]" if index else ""
-        raise ValueError(f"{name}{where} = {values[index]:g}, but {reason}.")
+    require(~np.asarray(wrong), reason, owner="", **{name: values})
 
 
 def reals(name: str, values: Any, ndim: int | None, *, allow_infinite: bool = False) -> np.ndarray:
@@ -34,13 +70,10 @@ def reals(name: str, values: Any, ndim: int | None, *, allow_infinite: bool = Fa
     except jax.errors.TracerArrayConversionError:
         raise ValueError(f"{name} is traced, but a polytope is built from concrete numbers.") from None
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        raise NotNumbers(f"{name} must be a rectangular array of numbers: {error}") from None
     if ndim is not None and array.ndim != ndim:
         raise ValueError(f"{name} must have {ndim} axes, but its shape is {array.shape}.")
-    refuse_entries(
-        name, array, np.isnan(array) if allow_infinite else ~np.isfinite(array), "it must be finite"
-    )
-    return array
+    return checked(name, array, NUMBER if allow_infinite else FINITE)
 
 
 def integers(name: str, values: Any, ndim: int | None) -> np.ndarray:
@@ -88,10 +121,12 @@ def matrix(name: str, values: Any, width: int | None) -> sp.csr_array:
     return rows
 
 
-def constraints(kind: str, left: Any, right: Any, width: int | None) -> tuple[sp.csr_array, np.ndarray]:
+def constraints(
+    kind: str, left: Any, right: Any, width: int | None, *, allow_infinite: bool = False
+) -> tuple[sp.csr_array, np.ndarray]:
     """`A_kind` and `b_kind`, checked against each other."""
     rows = matrix(f"A_{kind}", left, width)
-    bounds = reals(f"b_{kind}", [] if right is None else right, None).ravel()
+    bounds = reals(f"b_{kind}", [] if right is None else right, None, allow_infinite=allow_infinite).ravel()
     if len(bounds) != rows.shape[0]:
         raise ValueError(f"A_{kind} has {rows.shape[0]} rows, but b_{kind} has {len(bounds)} entries.")
     return rows, bounds

@@ -1,8 +1,7 @@
 """Marginal laws: array-valued pytrees with stop-loss functions and tail integrals."""
 
-from ._arrays import as_float
+from .._numerics.arrays import as_float
 from ._compositions.concat import concat
-from ._domains import MASK
 from ._families.beta import Beta, Pert
 from ._families.discrete import Bernoulli, Discrete, Empirical, as_marginal
 from ._families.exponential import Exponential, Pareto
@@ -13,6 +12,7 @@ from ._families.normal import LogNormal, Normal
 from ._families.scipy import from_scipy
 from ._families.symmetric import Laplace, Logistic, Scarf
 from ._families.weibull import Weibull
+from ._laws.law import MASK
 from ._marginal import Marginal
 
 __all__ = [

@@ -7,20 +7,15 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from ._arrays import as_numbers, joint_shape, promote
+from .._numerics.arrays import as_numbers, joint_shape, promote
+from .._numerics.promotion import standard_promotion
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def compiled(method: Method) -> Method:
-    """Jit a method. Under a trace it is inlined, so it fuses with the caller's code."""
-    jitted = jax.jit(method, inline=True)
-
-    @functools.wraps(method)
-    def call(*args: Any) -> Any:
-        return jitted(*args)
-
-    return cast(Method, call)
+def compiled(method: Method, static_argnums: int | tuple[()] = ()) -> Method:
+    """Jit a method, so that it is traced once for each shape, under standard promotion."""
+    return cast(Method, standard_promotion(jax.jit(method, static_argnums=static_argnums, inline=True)))
 
 
 def elementwise(method: Method) -> Method:
@@ -35,7 +30,7 @@ def elementwise(method: Method) -> Method:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), method(c, *args))
 
     run.__name__ = name
-    jitted = jax.jit(run, inline=True)
+    jitted = compiled(run)
 
     @functools.wraps(method)
     def call(c: Any, *args: Any, **named: Any) -> Any:

@@ -12,13 +12,13 @@ import dataclasses
 import jax
 from jax import Array
 
-from ._arrays import Numbers
+from .._numerics.arrays import Numbers
 from ._batched import astype, broadcast_to, map_parameters, reshaped
 from ._compiled import compiled, elementwise
 from ._compositions.mixed import Mixed
 from ._families.discrete import Point
 from ._laws.law import Law, Pair
-from ._marginal import Clipped, Marginal, Negated, Scaled, Shifted
+from ._marginal import Clipped, Marginal, Negated, Scaled, Shifted, stretched
 
 __all__ = [
     "Clipped",
@@ -134,9 +134,3 @@ def prepared(c: Marginal) -> Marginal:
 def unmasked(c: Marginal) -> Marginal:
     """The same structure, with a finite law in place of each masked one."""
     return c._finite_where(c._masked())
-
-
-@compiled
-def stretched(c: Marginal, factor: Array) -> Marginal:
-    """`c * factor`, for factors of at least 0 with the shape and float type of `c`. The family is kept."""
-    return c._scaled(factor, 1)

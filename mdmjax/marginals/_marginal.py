@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import Numbers, concrete, joint_shape, promote
+from .._numerics.arguments import FINITE, NUMBER, PROBABILITY, Domain, checked
+from .._numerics.arrays import Numbers, as_float, joint_shape, promote
 from ._batched import Batched, broadcast_to, map_parameters
 from ._compiled import compiled, elementwise
-from ._domains import FINITE, MASK, NUMBER, PROBABILITY, Domain, checked
 from ._laws.clipped import ClippedLaw, clip
 from ._laws.custom import PUBLIC_METHODS, custom_law, is_plausible, set_up_custom
-from ._laws.law import Law, Pair
+from ._laws.law import MASK, Law, Pair
 from ._laws.placed import Placed
 from ._laws.standard import Signed
 from ._special.elementary import epsilon, plus, times
 
+_DIVISOR = Domain(lambda a: abs(a) > 0, "a number other than 0")
 # A solver's shares can miss [0, 1] by its tolerance.
 _SHARE = Domain(lambda u: (u >= -1e-3) & (u <= 1 + 1e-3), PROBABILITY.requirement)
 
@@ -73,7 +74,7 @@ class Marginal(Batched):
 
     def quantile(self, p: Numbers) -> Array:
         """The least t with P(c <= t) >= p. At p = 0 and p = 1, the ends of the support."""
-        return _lower_quantile(self, checked("quantile", "p", p, PROBABILITY))
+        return _lower_quantile(self, checked("p", p, PROBABILITY, owner="quantile"))
 
     @elementwise
     def stop_loss(self, t: Numbers) -> Array:
@@ -82,7 +83,7 @@ class Marginal(Batched):
 
     def tail(self, u: Numbers) -> Array:
         """The integral of the quantile function over the top u of the mass: min_t u t + stop_loss(t)."""
-        return _tail(self, checked("tail", "u", u, _SHARE))
+        return _tail(self, checked("u", u, _SHARE, owner="tail"))
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Independent draws, of shape `shape + self.shape`, differentiable in the parameters."""
@@ -108,15 +109,17 @@ class Marginal(Batched):
 
     def __mul__(self, factor: Numbers) -> "Marginal":
         factor = _operand("a * c", factor, FINITE)
-        value = concrete(factor)
-        sign = 0 if value is None else 1 if np.all(value >= 0) else -1 if np.all(value <= 0) else 0
+        # Only a plain number's sign is built into the result, so that new arrays compile nothing.
+        plain = not isinstance(factor, Array) and np.ndim(factor) == 0
+        sign = 0 if not plain else 1 if factor >= 0 else -1
         return _scale(self, factor, sign)
 
     def __rmul__(self, factor: Numbers) -> "Marginal":
         return self * factor
 
     def __truediv__(self, divisor: Numbers) -> "Marginal":
-        return self * (1 / _operand("c / a", divisor, Domain(lambda a: abs(a) > 0, "a number other than 0")))
+        divisor = _operand("c / a", divisor, _DIVISOR)
+        return self * (1 / (as_float(divisor) if isinstance(divisor, Array) else divisor))
 
     def __neg__(self) -> "Marginal":
         return self * -1.0
@@ -295,7 +298,7 @@ def _operand(operation: str, a: Numbers, domain: Domain) -> Any:
             f"In {operation}, a must be numbers, not a marginal: the law of the result would depend on "
             "the joint law. Put marginals side by side with mdmjax.concat."
         )
-    return checked(operation, "a", a, domain)
+    return checked("a", a, domain, owner=operation)
 
 
 def _aligned(operation: str, c: Marginal, a: Any) -> tuple[Marginal, Array]:
@@ -304,19 +307,24 @@ def _aligned(operation: str, c: Marginal, a: Any) -> tuple[Marginal, Array]:
     return broadcast_to(c, shape), jnp.broadcast_to(a, shape)
 
 
-@partial(jax.jit, static_argnums=2, inline=True)
+@partial(compiled, static_argnums=2)
 def _shift(c: Marginal, shift: Any, sign: int) -> Marginal:
     c, shift = _aligned("c + a", c, shift)
     return c._shifted(shift if sign > 0 else -shift)
 
 
-@partial(jax.jit, static_argnums=2, inline=True)
+@partial(compiled, static_argnums=2)
 def _scale(c: Marginal, factor: Any, sign: int) -> Marginal:
     c, factor = _aligned("a * c", c, factor)
     return c._scaled(jnp.where(jnp.isinf(factor), jnp.nan, factor), sign)
 
 
-@partial(jax.jit, static_argnums=2, inline=True)
+def stretched(c: Marginal, factor: Numbers) -> Marginal:
+    """`c * factor`, for factors of at least 0. The family is kept, also if they are traced."""
+    return _scale(c, factor, 1)
+
+
+@partial(compiled, static_argnums=2)
 def _sample(c: Marginal, key: Array, shape: tuple[int, ...]) -> Array:
     p = jax.random.uniform(key, shape + c.shape, c.dtype)
     p = p + epsilon(p) / 2  # The middle of each cell of the grid, so never 0 or 1.

@@ -11,18 +11,6 @@ from scipy import stats
 from mdmjax import marginals as m
 
 
-def quick_jit(fn):
-    """These programs run on a few numbers, so optimising their machine code would only cost time."""
-    return jax.jit(
-        fn,
-        compiler_options={
-            "xla_backend_optimization_level": 0,
-            "xla_cpu_use_fusion_emitters": False,
-            "xla_cpu_parallel_codegen_split_count": 1,
-        },
-    )
-
-
 class Lomax(m.Marginal):
     """A user's family that gives only what it must."""
 

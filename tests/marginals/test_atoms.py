@@ -10,10 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mdmjax import marginals as m
 from mdmjax.marginals._contract import prepared, view
 
-from .references import quick_jit
 
-
-@quick_jit
+@jax.jit
 def evaluate(c, t, u):
     c = prepared(c)
     return c.mean(), c.sf(t), c.stop_loss(t), c.quantile(1 - u), c.tail(u), c.pdf(t)
@@ -56,7 +54,7 @@ def test_atoms_that_are_unsorted_later_or_traced_are_sorted_at_use():
         lambda c: (c.values, c.probs), m.Discrete(values, probs), (jnp.array(values), jnp.array(probs))
     )
     assert_same(evaluate(c, t, u), expected)
-    traced = quick_jit(jax.vmap(lambda v, p: m.Discrete(v, p).tail(u[:, 0]), out_axes=1))
+    traced = jax.jit(jax.vmap(lambda v, p: m.Discrete(v, p).tail(u[:, 0]), out_axes=1))
     assert_allclose(traced(values, probs), expected[4], atol=1e-13)
 
 
@@ -73,7 +71,7 @@ def test_a_level_on_a_breakpoint_gives_the_lower_atom():
     assert_array_equal(c.quantile([0, 0.1, 0.8, 1]), [1, 1, 2, 3])
 
 
-@quick_jit
+@jax.jit
 @jax.value_and_grad
 def summary(atoms):
     c = m.Discrete(*atoms)
@@ -95,8 +93,8 @@ def test_an_atom_of_probability_zero_is_absent(absent):
 
 def test_repeated_atoms_share_the_gradient():
     values, probs = np.array([2.0, 1.0, 2.0]), np.array([0.1, 0.6, 0.3])
-    assert_allclose(quick_jit(jax.grad(lambda v: m.Discrete(v, probs).tail(0.2)))(values), [0.05, 0, 0.15])
-    assert_allclose(quick_jit(jax.grad(lambda v: m.Empirical(v).quantile(0.9)))(values), [0.5, 0, 0.5])
+    assert_allclose(jax.jit(jax.grad(lambda v: m.Discrete(v, probs).tail(0.2)))(values), [0.05, 0, 0.15])
+    assert_allclose(jax.jit(jax.grad(lambda v: m.Empirical(v).quantile(0.9)))(values), [0.5, 0, 0.5])
 
 
 def test_probabilities_are_renormalised():
@@ -113,5 +111,5 @@ def test_a_rare_atom_keeps_its_digits_in_either_tail():
 @pytest.mark.parametrize("build", [m.Empirical, lambda v: m.Discrete(v, np.full(5000, 1 / 5000))])
 def test_queries_take_no_memory_for_each_atom(build):
     c = prepared(build(np.random.default_rng(0).normal(size=(5, 5000))))
-    program = quick_jit(lambda c, u: c.tail(u) + c.stop_loss(u)).lower(c, np.zeros((2000, 5))).compile()
+    program = jax.jit(lambda c, u: c.tail(u) + c.stop_loss(u)).lower(c, np.zeros((2000, 5))).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2000 * 5 * 5000 / 20

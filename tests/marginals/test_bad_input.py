@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mdmjax import marginals as m
 from mdmjax.marginals._contract import prepared, view
 
-from .references import Lomax, quick_jit
+from .references import Lomax
 
 
 class Incomplete(m.Marginal):
@@ -28,7 +28,7 @@ class Incomplete(m.Marginal):
         (lambda: m.Normal([[0, 1], [2]], 1), "rectangular"),
         (lambda: m.Gamma(0, 1), "shape = 0.*above 0"),
         (lambda: m.Pareto(1, 1), "no finite mean"),
-        (lambda: m.Uniform(2, 1), "low = 2.0 and high = 1.0"),
+        (lambda: m.Uniform(2, 1), "low = 2 and high = 1"),
         (lambda: m.Uniform(0, np.inf), "finite ends"),
         (lambda: m.Pert(0, [1, 5], 4), r"mode\[1\] = 5"),
         (lambda: m.Bernoulli(1.5), "between 0 and 1"),
@@ -88,7 +88,7 @@ def test_wrong_types_raise(build, message):
     ],
 )
 def test_traced_mistakes_are_flagged(build, good, bad):
-    valid = quick_jit(jax.vmap(lambda x: view(build(x)).valid()))(np.array([good, bad, np.nan]))
+    valid = jax.jit(jax.vmap(lambda x: view(build(x)).valid()))(np.array([good, bad, np.nan]))
     assert_array_equal(valid, [True, False, False])
 
 
@@ -96,7 +96,7 @@ def test_a_nan_entry_leaves_its_neighbours_alone():
     def tails(shift, shape):
         return (m.concat([m.Gamma(shape, 1.0), m.Uniform(0, 2)]) + shift).tail(0.5)
 
-    values, d_shift = quick_jit(lambda *x: (tails(*x), jax.grad(lambda s: tails(s, x[1]).sum())(x[0])))(
+    values, d_shift = jax.jit(lambda *x: (tails(*x), jax.grad(lambda s: tails(s, x[1]).sum())(x[0])))(
         jnp.zeros(3), jnp.array([np.nan, 1.0])
     )
     assert_allclose(values, [np.nan, (1 + np.log(2)) / 2, 0.75])

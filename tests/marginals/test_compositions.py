@@ -11,7 +11,7 @@ from scipy import stats
 from mdmjax import marginals as m
 from mdmjax.marginals._contract import prepared, reshaped, unmasked, view
 
-from .references import Lomax, quick_jit
+from .references import Lomax
 
 GRID = (np.arange(200_000) + 0.5) / 200_000
 T = np.array([-3.3, -1.1, 0.0, 0.4, 1.3, 2.6])[:, None]
@@ -44,7 +44,7 @@ def positive(x):
     ],
 )
 def test_compositions_match_the_same_operations_on_values(compose, factors):
-    @quick_jit
+    @jax.jit
     def evaluate(c, a):
         c = prepared(compose(c, a))
         values, masses = view(c).atoms()
@@ -107,7 +107,7 @@ def test_python_scalars_do_not_promote_float32(build):
 def test_everything_works_without_x64():
     with jax.enable_x64(False):
         c = m.concat([m.Gamma(np.float64(2), 1), m.Empirical(np.array([2**40, 0]))])
-        tail = quick_jit(lambda c: c.tail(0.5))(c)
+        tail = jax.jit(lambda c: c.tail(0.5))(c)
     assert tail.dtype == np.float32
     assert_allclose(tail, [2 * stats.gamma(3).sf(stats.gamma(2).median()), 2**39], rtol=1e-5)
 
@@ -125,7 +125,7 @@ def test_indexing_follows_numpy(index):
 
 def test_vmap_reshape_and_iteration_act_on_entries():
     c = mixture()
-    assert_allclose(quick_jit(jax.vmap(lambda c: c.mean()))(c), c.mean())
+    assert_allclose(jax.jit(jax.vmap(lambda c: c.mean()))(c), c.mean())
     assert_allclose(reshaped(c, (-1, 2)).mean(), c.mean().reshape(2, 2))
     assert [float(entry.loc) for entry in m.Normal([1, 2], 1)] == [1, 2]
     with pytest.raises(IndexError):
@@ -157,7 +157,7 @@ def test_concat_nests_broadcasts_and_takes_any_axis():
 def test_masks_are_recognised_and_replaced_without_gradients(mask):
     shift = np.array([[mask], [0.0]])
 
-    @quick_jit
+    @jax.jit
     def evaluate(shift):
         def total(shift):
             c = prepared(m.concat([mixture(), m.Exponential(1.0).positive_part()]) + shift)
@@ -177,6 +177,16 @@ def test_masks_are_recognised_and_replaced_without_gradients(mask):
 def test_the_positive_part_of_a_masked_law_is_zero(mask):
     def total(shift):
         c = 1 - (mixture() + shift).positive_part()
-        return jnp.sum(c.tail(0.5) + c.stop_loss(0.25) + c.quantile(0.3) + c.mean() + view(c).masked())
+        return jnp.sum(
+            c.tail(0.5) + c.stop_loss(0.25) + c.quantile(0.3) + jnp.where(view(c).masked(), 1, c.mean())
+        )
 
-    assert_allclose(quick_jit(jax.value_and_grad(total))(mask), [4 * (0.5 + 0.75 + 1 + 1), 0], atol=1e-15)
+    assert_allclose(jax.jit(jax.value_and_grad(total))(mask), [4 * (0.5 + 0.75 + 1 + 1), 0], atol=1e-15)
+
+
+@pytest.mark.parametrize("c", [m.Gamma(2.0, 1.0), m.Gumbel(0.0, 1.0), m.Exponential(1.0).positive_part() + 1])
+def test_the_signs_of_an_array_of_factors_compile_nothing(c):
+    products = [np.array(a) * c for a in ([1.0, 2.0], [-1.0, 2.0], [-1.0, -2.0], [0.0, 0.0])]
+    assert len({jax.tree.structure(product) for product in products}) == 1
+    assert jax.tree.structure(jnp.array(2.0) * c) == jax.tree.structure(jnp.array(-2.0) * c)
+    assert_allclose(products[1].mean(), np.array([-1.0, 2.0]) * float(c.mean()))

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from mdmjax import marginals as m
 from mdmjax.marginals._contract import view
 
-from .references import CASES, quick_jit
+from .references import CASES
 
 N = 8
 LEVELS = np.array([0.002, 0.05, 0.2, 0.41, 0.55, 0.7, 0.93, 0.998])
@@ -62,7 +62,7 @@ def derivatives(name):
         )
         return values, gradient, curvature
 
-    return quick_jit(program), np.eye(len(methods))
+    return jax.jit(program), np.eye(len(methods))
 
 
 def arguments(t, u, parameters):
@@ -110,7 +110,7 @@ def test_tail_has_derivative_u_in_a_shift_and_the_quantile_in_u():
         [m.Normal(1.0, np.array([2.0, 0.0])), m.Exponential(2.0), m.Discrete([3, 1, 2], [0.25, 0.25, 0.5])]
     )
     u = np.broadcast_to(np.array([1e-200, 0.25, 0.6, 0.75, 1 - 1e-12])[:, None], (5, 4))
-    d_shift, du = quick_jit(jax.grad(lambda s, u: (c + s).tail(u).sum(), (0, 1)))(np.zeros_like(u), u)
+    d_shift, du = jax.jit(jax.grad(lambda s, u: (c + s).tail(u).sum(), (0, 1)))(np.zeros_like(u), u)
     assert np.array_equal(d_shift[:, :3], u[:, :3])
     assert_allclose(d_shift, u, rtol=1e-15)
     assert_allclose(du, view(c).quantile(1 - u, u), rtol=1e-14)
@@ -120,7 +120,7 @@ def test_tail_has_derivative_u_in_a_shift_and_the_quantile_in_u():
 @pytest.mark.parametrize("name", ["Normal", "LogNormal", "Pareto", "Scarf", "Gumbel"])
 def test_float32_second_derivatives_of_tail_are_finite_at_the_edges(name):
     u = np.float32([0, 1e-44, 2e-38, 1e-25, 1e-15, 1e-8, 1 - 1e-7, 1])
-    hessian = quick_jit(jax.vmap(jax.hessian(lambda x: CASES[name].build(*x[1:]).tail(x[0]))))
+    hessian = jax.jit(jax.vmap(jax.hessian(lambda x: CASES[name].build(*x[1:]).tail(x[0]))))
     found = hessian(np.stack(np.broadcast_arrays(u, *np.float32(CASES[name].parameters)), -1))
     assert found.dtype == np.float32 and np.isfinite(found).all()
 
@@ -131,7 +131,7 @@ def test_forward_mode_twice_is_finite_at_tiny_levels(name):
         c = CASES[name].build(*x[1:])
         return c.tail(x[0]) + sum(view(c).diffuse_quantile(1 - x[0], x[0]))
 
-    hessian = quick_jit(jax.vmap(jax.jacfwd(jax.jacfwd(total))))
+    hessian = jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(total))))
     x = np.stack(np.broadcast_arrays([1e-297, 1e-160, 1e-60], *CASES[name].parameters), -1)
     assert np.isfinite(hessian(x)).all()
 

@@ -1,5 +1,6 @@
 """`from_scipy` gives the very law that it is given, or refuses."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,9 +9,7 @@ from scipy import stats
 from mdmjax import marginals as m
 from mdmjax.marginals._families.scipy import _CONTINUOUS
 
-from .references import quick_jit
-
-summarise = quick_jit(lambda c, t: (c.mean(), c.sf(t)))
+summarise = jax.jit(lambda c, t: (c.mean(), c.sf(t)))
 
 
 def assert_same_law(law):
@@ -50,6 +49,9 @@ def test_keywords_and_finite_discrete_laws(law):
         (stats.cauchy(), ValueError, "no exact counterpart of cauchy.*Empirical"),
         (stats.pareto(0.5), ValueError, "no finite mean"),
         (stats.norm(0, -1), ValueError, "scale = -1"),
+        (stats.truncate(stats.Normal(), 0, 1), ValueError, "no exact counterpart of truncate.*icdf"),
+        (2 * stats.exp(stats.Uniform(a=0, b=1)), ValueError, "no exact counterpart"),
+        (stats.Normal, TypeError, "frozen"),
         (stats.norm, TypeError, "frozen"),
         (stats.multivariate_normal([0, 0]), TypeError, "univariate"),
     ],
@@ -57,3 +59,22 @@ def test_keywords_and_finite_discrete_laws(law):
 def test_other_laws_are_refused(law, error, message):
     with pytest.raises(error, match=message):
         m.from_scipy(law)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.Normal(mu=0, sigma=1),
+        stats.Normal(mu=np.array([1.0, -2.0]), sigma=3),
+        1 - 2 * stats.Uniform(a=0, b=np.array([1.0, 3.0])),
+        3 * stats.Logistic() + 1,
+        stats.Binomial(n=5, p=0.3),
+        2 * stats.make_distribution(stats.weibull_min)(c=np.array([2.0, 3.0])),
+    ],
+    ids=str,
+)
+def test_random_variables(law):
+    t = np.array([[0.0], [1.0]])
+    mean, sf = summarise(m.from_scipy(law), t)
+    assert_allclose(mean, law.mean(), rtol=1e-12)
+    assert_allclose(sf, law.ccdf(t), rtol=1e-10, atol=1e-15)

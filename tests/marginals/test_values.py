@@ -13,13 +13,13 @@ from scipy import integrate, stats
 from mdmjax import marginals as m
 from mdmjax.marginals._contract import astype, view
 
-from .references import CASES, quick_jit
+from .references import CASES
 
 LEVELS = np.array([0.001, 0.1, 0.3, 0.5, 0.8, 0.999])
 BUILT_IN = [name for name in CASES if name != "Lomax"]
 
 
-@quick_jit
+@jax.jit
 def evaluate(c, t, p, q):
     return {
         "mean": c.mean(),
@@ -179,7 +179,7 @@ def test_triangular_mode_may_be_at_an_end(mode):
 def test_float32_logs_and_their_gradients_hold_hundreds_of_scales_out(name):
     case, t = CASES[name], np.float32([1.0, 11.0, 14.0, 60.0, 900.0])
     c = astype(law(name), np.float32)
-    log_sf, slope = quick_jit(jax.vmap(jax.value_and_grad(lambda x: view(c).log_sf(x))))(t)
+    log_sf, slope = jax.jit(jax.vmap(jax.value_and_grad(lambda x: view(c).log_sf(x))))(t)
 
     def exact(x):
         if name == "Normal":
@@ -208,7 +208,7 @@ def test_from_moments_gives_those_moments(family, frozen):
     assert_allclose(reference.mean(), mean, rtol=1e-12)
     assert_allclose(reference.std(), std, rtol=1e-9)
     certain = family.from_moments(mean, std * [1, 0, 1])
-    assert_allclose(quick_jit(lambda c: c.sf(np.array([[0.2499], [0.2501]])))(certain)[:, 1], [1, 0])
+    assert_allclose(jax.jit(lambda c: c.sf(np.array([[0.2499], [0.2501]])))(certain)[:, 1], [1, 0])
 
 
 def test_samples_follow_their_laws_independently():
@@ -219,3 +219,16 @@ def test_samples_follow_their_laws_independently():
     assert stats.kstest(draws[:, 1], CASES["Exponential"].scipy.cdf).pvalue > 0.001
     assert set(draws[:, 2]) == {0, 1} and abs(draws[:, 2].mean() - 0.25) < 0.01
     assert np.abs(np.corrcoef(draws.T) - np.eye(3)).max() < 0.03
+
+
+@pytest.mark.parametrize("dtype, reach", [(np.float32, 12), (np.float64, 36)])
+def test_the_normal_law_is_accurate_to_a_few_roundings_everywhere(dtype, reach):
+    z, eps = np.linspace(-reach, reach, 193).astype(dtype), np.finfo(dtype).eps
+    with mp.workdps(40):
+        exact = [(mp.ncdf(-x), mp.ncdf(x), mp.npdf(x) - x * mp.ncdf(-x)) for x in map(mp.mpf, z.tolist())]
+    sf, cdf, loss = np.array(exact, float).T
+    found = evaluate(astype(m.Normal(0, 1), dtype), z, cdf.astype(dtype), sf.astype(dtype))
+    assert_allclose(found["sf"], sf, rtol=8 * eps)
+    assert_allclose(found["stop_loss"], loss, rtol=8 * eps)
+    assert_allclose(found["log_sf"], np.where(z < 0, np.log1p(-cdf * (z < 0)), np.log(sf)), rtol=8 * eps)
+    assert_allclose(found["quantile"], z, rtol=8 * eps, atol=eps)

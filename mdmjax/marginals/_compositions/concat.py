@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, promote
+from ..._numerics.arrays import Numbers, promote
 from .._batched import broadcast_to
+from .._compiled import compiled
 from .._families.discrete import Atomic, as_marginal
 from .._marginal import Marginal
 from .mixed import Mixed, select
@@ -30,7 +31,7 @@ def concat(marginals: Iterable[Marginal | Numbers], axis: int = -1) -> Marginal:
     return _concat(parts, operator.index(axis))
 
 
-@partial(jax.jit, static_argnums=1, inline=True)
+@partial(compiled, static_argnums=1)
 def _concat(parts: tuple[Marginal, ...], axis: int) -> Marginal:
     parts, axis = _aligned(promote(parts), axis)
     starts = np.cumsum([0, *(part.shape[axis] for part in parts)])

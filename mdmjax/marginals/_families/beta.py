@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, as_numbers, concrete
-from .._domains import POSITIVE, require
+from ..._numerics.arguments import POSITIVE, require
+from ..._numerics.arrays import Numbers, as_numbers, concrete
+from ..._numerics.promotion import standard_promotion
+from .._compiled import compiled
 from .._laws.law import Pair
 from .._laws.placed import Placed
 from .._laws.standard import Standard
-from .._marginal import Marginal
+from .._marginal import Marginal, stretched
 from .._special.elementary import exp_remainder, is_double
 from .._special.stirling import log_stirling_ratio
 from .family import Family
@@ -125,6 +127,7 @@ def _log_gains(a: Array, b: Array, y: Array) -> Pair:
 
 
 @_log_density_from_peak.defjvp
+@standard_promotion
 def _log_density_from_peak_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
     (a, b, y), (da, db, dy) = primals, tangents
     gain_z, gain_rest = _log_gains(a, b, y)
@@ -151,14 +154,16 @@ class Beta(Family):
         m, s = concrete(as_numbers(mean)), concrete(as_numbers(std))
         if m is not None and s is not None:
             possible = np.where(s == 0, m <= 1, s * s < m * (1 - m))
-            require("Beta.from_moments", possible, "std^2 must be below mean * (1 - mean)", mean=m, std=s)
-        return cls(a, b) * factor + shift if may_be_zero(std) else cls(a, b)
+            require(
+                possible, "std^2 must be below mean * (1 - mean)", owner="Beta.from_moments", mean=m, std=s
+            )
+        return stretched(cls(a, b), factor) + shift if may_be_zero(std) else cls(a, b)
 
     def _law(self) -> Placed:
         return Placed(jnp.zeros_like(self.a), jnp.ones_like(self.a), StandardBeta(self.a, self.b))
 
 
-@jax.jit(inline=True)
+@compiled
 def _matched_beta(mean: Array, variation: Array) -> tuple[Array, Array, Array, Array]:
     """The shapes; and the factor and the shift that make a point mass where there is no variation."""
     point = variation == 0

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, broadcast, concrete, joint_shape
+from ..._numerics.arguments import NON_NEGATIVE, NUMBER, PROBABILITY, checked, require
+from ..._numerics.arrays import Numbers, broadcast, concrete, joint_shape
 from .._compiled import compiled
-from .._domains import MASK, NON_NEGATIVE, NUMBER, PROBABILITY, checked, require
-from .._laws.law import Pair
+from .._laws.law import MASK, Pair
 from .._laws.ordering import Atoms, ascending
 from .._laws.table import EvenTable, Table, WeightedTable, extremes, pulled_in
 from .._marginal import Marginal
@@ -180,15 +180,15 @@ class Discrete(Atomic):
     probs: Array
 
     def __init__(self, values: Numbers, probs: Numbers):
-        values = checked("Discrete", "values", values, NUMBER)
-        probs = checked("Discrete", "probs", probs, NON_NEGATIVE)
+        values = checked("values", values, NUMBER, owner="Discrete")
+        probs = checked("probs", probs, NON_NEGATIVE, owner="Discrete")
         shape = joint_shape("Discrete", {"values": jnp.shape(values), "probs": jnp.shape(probs)})
         _require_atoms("Discrete", "values", shape)
         known_values, known_probs = concrete(values), concrete(probs)
         if known_probs is not None:
             total = np.broadcast_to(known_probs, (*known_probs.shape[:-1], shape[-1])).sum(-1, dtype=float)
             requirement = "probabilities must sum to 1 along the last axis; divide them by their sum"
-            require("Discrete", abs(total - 1) <= _SUM_TOLERANCE, requirement, **{"sum(probs)": total})
+            require(abs(total - 1) <= _SUM_TOLERANCE, requirement, owner="Discrete", **{"sum(probs)": total})
         if known_values is None or known_probs is None:
             self.values, self.probs = _sorted_on_device(values, probs)
             return
@@ -212,7 +212,7 @@ class Empirical(Atomic):
     samples: Array
 
     def __init__(self, samples: Numbers):
-        samples = checked("Empirical", "samples", samples, NUMBER)
+        samples = checked("samples", samples, NUMBER, owner="Empirical")
         _require_atoms("Empirical", "samples", jnp.shape(samples))
         known = concrete(samples)
         if known is None:
@@ -230,7 +230,7 @@ def as_marginal(x: Marginal | Numbers) -> Marginal:
     return x if isinstance(x, Marginal) else Point(x)
 
 
-@jax.jit(inline=True)
+@compiled
 def _sorted_on_device(*given: Any) -> Any:
     values, *probs = broadcast(*given)
     return ascending(values, probs[0] if probs else None)
@@ -256,4 +256,4 @@ def _require_finite_mean(owner: str, name: str, values: np.ndarray, present: Any
     if infinite.any():
         alone = ((values == np.inf) | ~present).all(-1) | ((values == -np.inf) | ~present).all(-1)
         requirement = "an infinite atom beside other values leaves no finite mean; give it probability 0"
-        require(owner, ~infinite | alone[..., None], requirement, **{name: values})
+        require(~infinite | alone[..., None], requirement, owner=owner, **{name: values})

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import Numbers, broadcast, joint_shape
+from ..._numerics.arguments import Domain, checked
+from ..._numerics.arrays import Numbers, broadcast, joint_shape
 from .._compiled import compiled
-from .._domains import Domain, checked
 from .._laws.placed import Placed
 from .._laws.standard import Standard
 from .._marginal import Marginal, Negated
@@ -28,7 +28,7 @@ class Family(Marginal):
         """Check and store the parameters. Returns them as numbers, before broadcasting."""
         owner = type(self).__name__
         given = {
-            name: checked(owner, name, value, domain)
+            name: checked(name, value, domain, owner=owner)
             for (name, domain), value in zip(self._domains.items(), values, strict=True)
         }
         joint_shape(owner, {name: jnp.shape(value) for name, value in given.items()})

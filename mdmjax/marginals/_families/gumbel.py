@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers
-from .._domains import NON_NEGATIVE, NUMBER
+from ..._numerics.arguments import NON_NEGATIVE, NUMBER
+from ..._numerics.arrays import Numbers
+from ..._numerics.promotion import standard_promotion
 from .._laws.law import Pair
 from .._laws.standard import Standard
 from .._special.elementary import (
@@ -69,6 +70,7 @@ def _losses(z: Array) -> Pair:
 
 
 @_losses.defjvp
+@standard_promotion
 def _losses_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     cdf, sf = StandardGumbel().probabilities(*primals)
     return _losses(*primals), (cdf * tangents[0], -sf * tangents[0])

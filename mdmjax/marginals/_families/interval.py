@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, concrete
-from .._domains import NUMBER, require
+from ..._numerics.arguments import NUMBER, require
+from ..._numerics.arrays import Numbers, concrete
 from .._laws.law import Pair
 from .._laws.placed import Placed
 from .._laws.standard import Standard
@@ -32,7 +32,7 @@ class IntervalFamily(Family):
         known = [(name, value) for name, value in given if value is not None]
         for pair in itertools.pairwise(known):
             requirement = f"{' <= '.join(self._domains)} must hold, with finite ends unless they are equal"
-            require(type(self).__name__, _in_order(pair[0][1], pair[1][1]), requirement, **dict(pair))
+            require(_in_order(pair[0][1], pair[1][1]), requirement, owner=type(self).__name__, **dict(pair))
 
     def _in_domains(self) -> Array:
         pairs = itertools.pairwise(jax.tree.leaves(self))

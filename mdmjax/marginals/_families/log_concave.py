@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._numerics.promotion import standard_promotion
 from .._laws.law import Pair
 from .._laws.standard import Standard
+from .._special import normal
 from .._special.derivatives import elementwise_tangent, moves, sparse_jvp
 from .._special.elementary import epsilon, is_double, log_one_minus_exp, log_probability, small_log
-from .normal import normal_quantile
 
 _LARGE_SHAPE = 20.0
 _MAX_NEWTON_STEPS = 100
@@ -132,6 +133,7 @@ def log_ratio(law: LogConcave, y: Array) -> Array:
     return _evaluate_ratio((law, y))
 
 
+@standard_promotion
 def _log_ratio_jvp(primals: tuple[LogConcave, Array], tangents: tuple[Any, Any]) -> Pair:
     (law, y), (d_law, dy) = primals, tangents
     ratio = log_ratio(law, y)
@@ -149,10 +151,10 @@ log_ratio.defjvp(_log_ratio_jvp, symbolic_zeros=True)
 def _first_guess(law: LogConcave, p: Array, q: Array) -> Array:
     """Wilson and Hilferty's: a power of the variable is nearly normal."""
     lower, upper = law.inverse_shapes()
-    normal = normal_quantile(p, q) * jnp.sqrt(lower + upper) - (lower - upper) / 3
+    score = normal.quantile(p, q) * jnp.sqrt(lower + upper) - (lower - upper) / 3
     power = (lower - upper) / (3 * (lower + upper))
     power = jnp.where(jnp.abs(power) < 1e-3, 1e-3, power)
-    return jnp.log1p(jnp.maximum(power * normal, -1.0)) / power
+    return jnp.log1p(jnp.maximum(power * score, -1.0)) / power
 
 
 @jax.jit
@@ -187,6 +189,7 @@ def _root(law: LogConcave, log_level: Array, lower: Array) -> Array:
     return _find_root(law, log_level, lower)
 
 
+@standard_promotion
 def _root_jvp(primals: tuple[LogConcave, Array, Array], tangents: tuple[Any, Any, Any]) -> Pair:
     (law, log_level, lower), (d_law, d_level, _) = primals, tangents
     y = _root(law, log_level, lower)

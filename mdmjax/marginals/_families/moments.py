@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers, as_numbers, broadcast, concrete, joint_shape
-from .._domains import NON_NEGATIVE, checked, require
+from ..._numerics.arguments import NON_NEGATIVE, checked, require
+from ..._numerics.arrays import Numbers, as_numbers, broadcast, concrete, joint_shape
+from .._compiled import compiled
 from .._laws.law import Pair
 from .._marginal import Marginal
 
@@ -18,15 +18,18 @@ from .._marginal import Marginal
 def checked_moments(family: str, mean: Numbers, std: Numbers) -> Pair:
     """The mean and the coefficient of variation, which is NaN where traced moments are impossible."""
     owner = f"{family}.from_moments"
-    mean, std = checked(owner, "mean", mean, NON_NEGATIVE), checked(owner, "std", std, NON_NEGATIVE)
+    mean, std = (
+        checked("mean", mean, NON_NEGATIVE, owner=owner),
+        checked("std", std, NON_NEGATIVE, owner=owner),
+    )
     joint_shape(owner, {"mean": jnp.shape(mean), "std": jnp.shape(std)})
     m, s = concrete(mean), concrete(std)
     if m is not None and s is not None:
-        require(owner, (m > 0) | (s == 0), "a positive law with mean 0 has no spread", mean=m, std=s)
+        require((m > 0) | (s == 0), "a positive law with mean 0 has no spread", owner=owner, mean=m, std=s)
     return _variation(mean, std)
 
 
-@jax.jit(inline=True)
+@compiled
 def _variation(mean: Any, std: Any) -> Pair:
     mean, std = broadcast(mean, std)
     possible = (std >= 0) & ((mean > 0) | ((mean == 0) & (std == 0)))
@@ -47,7 +50,7 @@ def may_be_zero(std: Numbers) -> bool:
     return value is None or bool(np.any(value == 0))
 
 
-@partial(jax.jit, static_argnums=0, inline=True)
+@partial(compiled, static_argnums=0)
 def _parameters(unit_mean: Callable[[Array], Pair], mean: Array, variation: Array) -> tuple[Array, ...]:
     point = variation == 0
     shape, scale = unit_mean(jnp.where(point, 0.5, variation))

@@ -1,12 +1,14 @@
-"""Marginals from SciPy's frozen distributions."""
+"""Marginals from SciPy's frozen distributions and random variables."""
 
+import re
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from .._domains import NON_NEGATIVE, checked
-from .._marginal import Marginal
+from ..._numerics.arguments import NON_NEGATIVE, checked
+from .._marginal import Marginal, stretched
 from .beta import Beta
 from .discrete import Discrete
 from .exponential import Exponential, Pareto
@@ -18,6 +20,8 @@ from .symmetric import Laplace, Logistic
 from .weibull import Weibull
 
 _MAX_ATOMS = 10**7
+_CHECKED_LEVELS = np.array([0.1234, 0.5678, 0.9012])
+_CHECK_TOLERANCE = 1e-4
 
 # Each law at loc = 0 and scale = 1, as a function of SciPy's shape parameters.
 _CONTINUOUS: dict[str, Callable[..., Marginal]] = {
@@ -51,7 +55,7 @@ _WAYS_OUT = (
 
 
 def from_scipy(law: Any) -> Marginal:
-    """The marginal that equals a frozen SciPy distribution, such as `scipy.stats.gamma(2, scale=3)`.
+    """The marginal that equals a SciPy law, such as `stats.gamma(2, scale=3)` or `stats.Normal()`.
 
     Parameters may be arrays. This takes any discrete law with a finite support, and each continuous law
     that is a shift or a multiple of one of the package's families. It never approximates: other laws
@@ -59,6 +63,8 @@ def from_scipy(law: Any) -> Marginal:
     """
     from scipy import stats  # Imported here because it is slow to load.
 
+    if hasattr(law, "iccdf") and not isinstance(law, type):
+        return _of_random_variable(law, stats)
     if isinstance(law, stats.rv_discrete) and hasattr(law, "xk"):
         law = law()
     family = getattr(law, "dist", None)
@@ -67,7 +73,7 @@ def from_scipy(law: Any) -> Marginal:
             "from_scipy needs a frozen univariate distribution, such as scipy.stats.norm(0, 1) with its "
             f"parameters given, but got {type(law).__name__}."
         )
-    names = family.shapes.replace(",", " ").split() if family.shapes else []
+    names = _shape_names(family)
     given = {"loc": 0, "scale": 1, **dict(zip([*names, "loc", "scale"], law.args, strict=False)), **law.kwds}
     given = {name: x if np.isscalar(x) else np.asarray(x) for name, x in given.items()}
     shapes = [given[name] for name in names]
@@ -78,8 +84,45 @@ def from_scipy(law: Any) -> Marginal:
             f"from_scipy has no exact counterpart of {family.name}. {_WAYS_OUT} "
             f"The continuous laws that it knows are {', '.join(_CONTINUOUS)}."
         )
-    c = _CONTINUOUS[family.name](*shapes) * checked("from_scipy", "scale", given["scale"], NON_NEGATIVE)
+    c = stretched(
+        _CONTINUOUS[family.name](*shapes), checked("scale", given["scale"], NON_NEGATIVE, owner="from_scipy")
+    )
     return c if np.ndim(given["loc"]) == 0 and given["loc"] == 0 else c + given["loc"]
+
+
+def _of_random_variable(law: Any, stats: ModuleType) -> Marginal:
+    """SciPy's newer classes. Some keep their parts private, so the result is checked by its quantiles."""
+    c, levels = _counterpart(law, stats), _CHECKED_LEVELS.reshape(-1, *[1] * np.ndim(law.median()))
+    if c is not None:
+        expected = law.icdf(levels)
+        if np.allclose(c.quantile(levels), expected, rtol=0, atol=_CHECK_TOLERANCE * np.abs(expected).max()):
+            return c
+    raise ValueError(f"from_scipy has no exact counterpart of {law}. {_WAYS_OUT.replace('ppf', 'icdf')}")
+
+
+def _counterpart(law: Any, stats: ModuleType) -> Marginal | None:
+    match type(law).__name__:
+        case "Normal" | "StandardNormal":
+            return Normal(law.mu, law.sigma)
+        case "Uniform":
+            return Uniform(law.a, law.b)
+        case "Logistic":
+            return Logistic(0, 1)
+        case "Binomial":
+            return from_scipy(stats.binom(law.n, law.p))
+        case "ShiftedScaledDistribution":
+            base = _counterpart(getattr(law, "_dist", None), stats)
+            return None if base is None else base * law.scale + law.loc
+        case "CustomDistribution" if made := re.search(
+            r"represents `scipy\.stats\.(\w+)`", law.__doc__ or ""
+        ):
+            family = getattr(stats, made[1])
+            return from_scipy(family(*(getattr(law, name) for name in _shape_names(family))))
+    return None
+
+
+def _shape_names(family: Any) -> list[str]:
+    return family.shapes.replace(",", " ").split() if family.shapes else []
 
 
 def _enumerated(family: Any, shapes: list[Any]) -> Marginal:

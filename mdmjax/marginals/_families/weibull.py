@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import Numbers
-from .._domains import NON_NEGATIVE, POSITIVE
+from ..._numerics.arguments import NON_NEGATIVE, POSITIVE
+from ..._numerics.arrays import Numbers
 from .._laws.law import Pair
 from .._laws.standard import Standard
 from .._marginal import Marginal

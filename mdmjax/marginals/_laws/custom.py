@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..._numerics.arguments import NUMBER, checked
+from ..._numerics.arrays import broadcast, joint_shape
 from ..._numerics.floats import float_rank, middle_float
-from .._arrays import broadcast, joint_shape
-from .._domains import NUMBER, checked
+from ..._numerics.promotion import standard_promotion
 from .._special.elementary import epsilon, frozen_where, log_or_minus_infinity, reciprocal, tiny
 from .law import Pair
 from .placed import Placed
@@ -29,7 +30,7 @@ def set_up_custom(c: Any, base: type) -> None:
     names = [field.name for field in dataclasses.fields(c) if not field.metadata.get("static")]
     if not names:
         raise TypeError(f"{owner} needs at least one parameter, such as a scale, to carry its shape.")
-    values = {name: checked(owner, name, getattr(c, name), NUMBER) for name in names}
+    values = {name: checked(name, getattr(c, name), NUMBER, owner=owner) for name in names}
     joint_shape(owner, {name: jnp.shape(value) for name, value in values.items()})
     for name, value in zip(names, broadcast(*values.values()), strict=True):
         object.__setattr__(c, name, value)
@@ -118,6 +119,7 @@ def _upper_quantile(family: Any, q: Array) -> Array:
 
 
 @_upper_quantile.defjvp
+@standard_promotion
 def _upper_quantile_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> Pair:
     (family, q), (d_family, dq) = primals, tangents
     z = _upper_quantile(family, q)

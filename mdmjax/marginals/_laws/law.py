@@ -8,6 +8,9 @@ from jax import Array
 
 from .._special.elementary import log_or_minus_infinity
 
+MASK = -1e29
+"""A law wholly at or below this stands for an option that is absent."""
+
 Pair = tuple[Array, Array]
 
 

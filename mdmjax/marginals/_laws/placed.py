@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.promotion import standard_promotion
 from .._special.derivatives import moves, sparse_jvp
 from .._special.elementary import at_most, epsilon, finite_or_zero, frozen_where, times, tiny
 from .law import Law, Pair
@@ -108,6 +109,7 @@ def _standard_tail(standard: Standard, u: Array) -> Array:
     return _tail_and_slope(standard, u)[0]
 
 
+@standard_promotion
 def _standard_tail_jvp(primals: tuple[Standard, Array], tangents: tuple[Any, Any]) -> Pair:
     """The derivative in u is the quantile itself, which no formula's own derivative gives as accurately."""
     (standard, u), (d_standard, du) = primals, tangents

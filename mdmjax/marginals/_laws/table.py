@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from .._domains import MASK
 from .._special.elementary import finite_or_zero, times, tiny
-from .law import Law, Pair
+from .law import MASK, Law, Pair
 from .ordering import ascending, count, sharing_ties, take
 
 

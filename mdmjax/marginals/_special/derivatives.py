@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ..._numerics.promotion import standard_promotion
+
 
 def moves(tangent: Any) -> bool:
     return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
@@ -52,6 +54,7 @@ def elementwise_tangent(fn: Callable[[Any], Array], tree: Any, tangent: Any) -> 
 
         return jax.vmap(along)(jnp.eye(len(primals)))
 
+    @standard_promotion
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
         return partials(*primals), elementwise_tangent(raw_partials, *primals, *tangents)
 

@@ -7,10 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .promotion import standard_promotion
+
 Numbers = Any
 """A scalar, a nested list, a NumPy or JAX array, or a pandas series."""
 
 Tree = TypeVar("Tree")
+
+
+class NotNumbers(TypeError, ValueError):
+    """An argument is not real numbers. Callers may expect either kind of error."""
 
 
 def as_numbers(x: Numbers, name: str = "the argument") -> Any:
@@ -23,14 +29,14 @@ def as_numbers(x: Numbers, name: str = "the argument") -> Any:
         )
         x = jnp.asarray(x) if traced else _as_numpy(x, name)
     if jnp.issubdtype(x.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} must be real, but it has type {x.dtype}.")
+        raise NotNumbers(f"{name} must be real, but it has type {x.dtype}.")
     return x
 
 
 def _as_numpy(x: Numbers, name: str) -> np.ndarray:
     problem = f"{name} must be a number or a rectangular array of numbers, but it is {type(x).__name__}"
     if x is None or isinstance(x, str | bytes):
-        raise TypeError(f"{problem}.")
+        raise NotNumbers(f"{problem}.")
     try:
         array = np.asarray(x)
         if array.dtype.kind in "mM":
@@ -40,7 +46,7 @@ def _as_numpy(x: Numbers, name: str) -> np.ndarray:
             return array.astype(float)
         return array
     except (TypeError, ValueError) as error:
-        raise type(error)(f"{problem}: {error}") from None
+        raise NotNumbers(f"{problem}: {error}") from None
 
 
 def concrete(x: Any) -> np.ndarray | None:
@@ -80,6 +86,7 @@ def joint_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ..
 
 
 @jax.jit(inline=True)
+@standard_promotion
 def broadcast(*arrays: Any) -> list[Array]:
     """The arrays with one shape and one float type."""
     return jnp.broadcast_arrays(*promote(arrays))
