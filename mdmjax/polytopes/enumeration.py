@@ -1,17 +1,37 @@
-"""The vertices and rays of `{x : A x <= b}`, by the double description method."""
+"""The vertices and rays of `{x : A x <= b}`, by the double description method.
+
+No fixed tolerance suits all units and offsets. So the arithmetic is decimal, with digits to spare, and
+runs on a few copies of the input, in which each number is shaken by its own rounding error. A result that
+the shaking moves by a good part of its size is zero. Whole numbers have no rounding error.
+
+In many dimensions decimals are too slow. The copies are then floats, and measure their own rounding too.
+"""
+
+import decimal
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
+
+from .._numerics.arguments import require
 
 MAX_VERTICES = 2048
 MAX_DIMENSION = 200
-_MAX_WORK = 2e10
-_TIGHT = 1e-9
-_RESCALINGS = 4
+_MAX_WORK = 2e10  # in operations on floats
+_MAX_TABLE = 1e8
+_DECIMAL_WORK, _STEP_WORK = 1000, 1e6
+_SHAKEN_COPIES = 3
+_SIGNIFICANT = 16  # how many times its noise a number must be, not to be zero
+_SPARE_DIGITS = 35
+_MOST_DECIMAL_COORDINATES = 32
+_SHORT_BITS = 43  # a float that needs no more of its 53 bits is taken as exact
+_MOST_NOISE = 1e-3  # in a vertex, beside the extent of the set
+_CLEAR_PIVOT, _CLEAR_SLACK = 1e-9, 1e-3  # heights, beside the size of their terms
+_EPS = np.finfo(float).eps
 
 
-def _refuse() -> ValueError:
+def _too_large() -> ValueError:
     return ValueError(
         f"This polyhedron is too large to enumerate (the limits are {MAX_VERTICES:,} vertices and rays, at "
         f"every stage, and {MAX_DIMENSION} coordinates), and in general its bound is NP-hard (Theorem 2). "
@@ -20,89 +40,196 @@ def _refuse() -> ValueError:
     )
 
 
-def _unit_rows(rows: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(rows, axis=1, keepdims=True)
-    return rows / np.where(norms > 0, norms, 1)
+def _decimals(floats: np.ndarray) -> np.ndarray:
+    return np.array([decimal.Decimal(x) for x in floats.ravel().tolist()]).reshape(floats.shape)
 
 
-def _extreme_rays(rows: np.ndarray) -> np.ndarray:
-    """Those of the pointed cone `{z : rows @ z <= 0}`: start from a simplicial cone, and cut it down."""
-    dimension = rows.shape[1]
-    basis = scipy.linalg.qr(rows.T, pivoting=True, mode="r")[1][:dimension]
-    rays, tight = _unit_rows(-np.linalg.inv(rows[basis]).T), ~np.eye(dimension, dtype=bool)
-    work = 0.0
-    while len(rays):
-        # A row that cuts nothing now never will. The deepest cut goes first, which makes most others so.
-        depths = (rows @ rays.T).max(axis=1)
-        if depths.max() <= _TIGHT:
-            break
-        heights, rows = rays @ rows[depths.argmax()], rows[depths > _TIGHT]
-        cut, kept = np.flatnonzero(heights > _TIGHT), np.flatnonzero(heights < -_TIGHT)
-        flags = tight.astype(np.float32)
-        first, second = np.nonzero(flags[cut] @ flags[kept].T >= dimension - 2)
-        first, second = cut[first], kept[second]
-        work += (len(first) + len(cut) + 100) * tight.size + 10 * rows.size * len(rays)
-        if work > _MAX_WORK or max(len(first), len(rows)) * len(rays) > 1e8:
-            raise _refuse()
+def _noise(copies: np.ndarray) -> np.ndarray:
+    """The size below which each number is zero. The first copy is the one that was not shaken."""
+    return _SIGNIFICANT * np.abs(copies[1:] - copies[0]).max(axis=0)
+
+
+def _signs(copies: np.ndarray) -> np.ndarray:
+    noise = _noise(copies)
+    return (copies[0] > noise).astype(int) - (copies[0] < -noise)
+
+
+def _rounded(copies: np.ndarray) -> np.ndarray:
+    return np.where(_signs(copies) != 0, copies[0], 0).astype(float)
+
+
+class _Vectors(NamedTuple):
+    copies: np.ndarray  # copies x vectors x coordinates
+    rough: np.ndarray  # the first copy in floats, which only guide the order of the work
+
+    @classmethod
+    def of(cls, copies: np.ndarray) -> "_Vectors":
+        largest = (np.abs(copies[0]) * (_signs(copies) != 0)).argmax(axis=1)
+        copies = copies / np.abs(np.take_along_axis(copies, largest[None, :, None], axis=2))
+        return cls(copies, _rounded(copies))
+
+    def at(self, chosen: np.ndarray) -> "_Vectors":
+        return _Vectors(self.copies[:, chosen], self.rough[chosen])
+
+    def heights(self, row: np.ndarray) -> np.ndarray:
+        columns = np.flatnonzero(row[0])
+        return (self.copies[:, :, columns] * row[:, None, columns]).sum(axis=2)
+
+    def joined(self, other: "_Vectors") -> "_Vectors":
+        return _Vectors(np.concatenate([self.copies, other.copies], 1), np.vstack([self.rough, other.rough]))
+
+
+class _Cone:
+    """The lines and the extreme rays of a cone: at first the whole space, then cut by one row at a time."""
+
+    def __init__(self, dimension: int, decades: int):
+        precise = dimension - 1 <= _MOST_DECIMAL_COORDINATES
+        self._numbers: Callable[[np.ndarray], np.ndarray] = _decimals if precise else np.array
+        self._least_shake = decimal.Decimal(10) ** -(_SPARE_DIGITS + decades) if precise else _EPS
+        self._effort = (1 + _SHAKEN_COPIES) * dimension * (_DECIMAL_WORK if precise else 10)  # for one vector
+        self.lines = _Vectors.of(self._numbers(np.tile(np.eye(dimension), (1 + _SHAKEN_COPIES, 1, 1))))
+        self.rays = self.lines.at(np.zeros(0, int))
+        self.tight = np.zeros((0, 0), bool)  # which of the rows that have cut each ray lies on
+        self.work = 0.0
+        self._rng = np.random.default_rng(0)
+
+    def spend(self, work: float) -> None:
+        self.work += work
+        if self.work > _MAX_WORK:
+            raise _too_large()
+
+    def depths(self, rows: np.ndarray) -> np.ndarray:
+        """About how deep each row cuts, and above 0 unless it surely does not. Cutting a line is deepest."""
+        lines, rays, width = self.lines.rough, self.rays.rough, rows.shape[1]
+        self.spend(_STEP_WORK + 10 * rows.size * (len(lines) + len(rays)))
+        if len(rows) * (len(lines) + len(rays)) > _MAX_TABLE:
+            raise _too_large()
+        rounding = (width + 2) * _EPS * np.abs(rows)
+        of_rays = np.hstack([rows, rounding]) @ np.hstack([rays, np.abs(rays)]).T
+        across, sizes = np.abs(rows @ lines.T), np.abs(rows) @ np.abs(lines).T
+        of_lines = across + _EPS * sizes + width * (across > _CLEAR_PIVOT * sizes)
+        return np.maximum(of_rays.max(axis=1, initial=0), of_lines.max(axis=1, initial=0))
+
+    def cut(self, row: np.ndarray) -> None:
+        """Keep the part where `row @ z <= 0`."""
+        shaken = self._shaken(row)
+        if _signs(of_lines := self.lines.heights(shaken)).any():
+            self._halve_a_line(of_lines, self.rays.heights(shaken))
+            return
+        near = self.rays.rough @ row >= -_CLEAR_SLACK * np.abs(self.rays.rough) @ np.abs(row)
+        self.spend(self._effort * (near.sum() + len(self.lines.rough)))
+        signs = np.full(len(near), -1)
+        signs[near] = _signs(self.rays.at(near).heights(shaken))
+        if (signs > 0).any():
+            self._cut_rays(shaken, signs)
+
+    def _shaken(self, numbers: np.ndarray) -> np.ndarray:
+        exact = np.ldexp(np.frexp(numbers)[0], _SHORT_BITS) % 1 == 0
+        exact[-1] |= exact[:-1].all() and numbers[-1] % 1 == 0 and abs(numbers[-1]) < 2**53  # a far offset
+        sizes = self._numbers(np.full(len(numbers), _EPS))
+        sizes[exact] = self._least_shake
+        return self._numbers(numbers) * self._near_one(len(numbers), sizes)
+
+    def _near_one(self, count: int, size: np.ndarray | decimal.Decimal | float) -> np.ndarray:
+        shakes = self._rng.normal(size=(1 + _SHAKEN_COPIES, count))
+        shakes[0] = 0
+        return 1 + self._numbers(shakes) * size
+
+    def _combined(self, weights: np.ndarray, vectors: np.ndarray, others: np.ndarray) -> _Vectors:
+        """`others - weights * vectors`. The weights are shaken, or all copies might round a 0 alike."""
+        self.spend(self._effort * weights.shape[1])
+        weights = weights * self._near_one(weights.shape[1], self._least_shake)
+        return _Vectors.of(others - weights[..., None] * vectors)
+
+    def _halve_a_line(self, of_lines: np.ndarray, of_rays: np.ndarray) -> None:
+        """One line becomes a ray, and all else slides along it onto the row."""
+        pivot = np.argmax(np.abs(of_lines[0]) * (_signs(of_lines) != 0))
+        line, height = self.lines.copies[:, [pivot]], of_lines[:, [pivot]]
+        others = np.arange(len(self.lines.rough)) != pivot
+        self.lines = self.lines.at(others)
+        for vectors, heights in ((self.lines, of_lines[:, others]), (self.rays, of_rays)):
+            moved = _signs(heights) != 0
+            slid = self._combined(heights[:, moved] / height, line, vectors.copies[:, moved])
+            vectors.copies[:, moved], vectors.rough[moved] = slid
+        self.rays = self.rays.joined(_Vectors.of(-line * height[..., None]))
+        self.tight = np.pad(self.tight, (0, 1), constant_values=True)
+        self.tight[-1, -1] = False
+
+    def _cut_rays(self, row: np.ndarray, signs: np.ndarray) -> None:
+        tight = self.tight
+        lost, kept, flags = np.flatnonzero(signs > 0), np.flatnonzero(signs < 0), tight.astype(np.float32)
+        first, second = np.nonzero(flags[lost] @ flags[kept].T >= row.shape[1] - len(self.lines.rough) - 2)
+        first, second = lost[first], kept[second]
+        self.spend((len(first) + len(lost)) * tight.size)
+        if len(first) * len(tight) > _MAX_TABLE:
+            raise _too_large()
         # Two rays span an edge if no third is tight wherever both are.
         shared = tight[first] & tight[second]
         edges = np.sum(shared.astype(np.float32) @ (1 - flags).T == 0, axis=1) == 2
-        first, second = first[edges], second[edges]
-        crossings = heights[first, None] * rays[second] - heights[second, None] * rays[first]
-        staying = heights <= _TIGHT
-        rays = np.concatenate([rays[staying], _unit_rows(crossings)])
-        on_row = np.concatenate([heights[staying] >= -_TIGHT, np.ones(len(first), bool)])
-        tight = np.column_stack([np.concatenate([tight[staying], shared[edges]]), on_row])
-        if len(rays) > MAX_VERTICES:
-            raise _refuse()
-    return rays
+        first, second, staying = first[edges], second[edges], signs <= 0
+        if staying.sum() + len(first) > MAX_VERTICES:
+            raise _too_large()
+        out, inside = self.rays.at(first), self.rays.at(second)
+        crossings = self._combined(inside.heights(row) / out.heights(row), out.copies, inside.copies)
+        self.rays = self.rays.at(staying).joined(crossings)
+        on_row = np.append(signs[staying] == 0, np.ones(len(first), bool))
+        self.tight = np.column_stack([np.vstack([tight[staying], shared[edges]]), on_row])
 
 
-def _snapped(points: np.ndarray) -> np.ndarray:
-    """Merge the values in each column that differ only by rounding, so that they are one level."""
-    points = points.copy()
-    for column in points.T:
-        noise = 1e-11 * np.abs(column).max(initial=0)
-        column[np.abs(column) <= noise] = 0
-        order = np.argsort(column)
-        fresh = np.diff(column[order], prepend=-np.inf) > noise
-        rounded = np.array([float(f"{value:.13g}") for value in column[order][fresh]])
-        column[order] = rounded[np.cumsum(fresh) - 1]
-    return points
+def _cone_of(rows: np.ndarray, decades: int) -> _Cone:
+    """`{(x, t) : rows @ (x, t) <= 0, t >= 0}`. Its rays with t > 0 are the polyhedron's vertices."""
+    cone = _Cone(rows.shape[1], decades)
+    cone.cut(-np.eye(rows.shape[1])[-1])
+    directions = rows / np.abs(rows).max(axis=1, keepdims=True)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    while (depths := cone.depths(directions)).any():
+        # A row that cuts nothing now never will. The deepest cut goes first, which makes most others so.
+        cone.cut(rows[depths.argmax()])
+        depths[depths.argmax()] = 0
+        rows, directions = rows[depths > 0], directions[depths > 0]
+    return cone
 
 
-def _generators(rows: np.ndarray, bounds: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    cone = _unit_rows(np.column_stack([rows * units, -bounds]))
-    # The triangular factor has the same null space, and spares an SVD as wide as there are rows.
-    lines = scipy.linalg.null_space(np.linalg.qr(np.vstack([cone[:, :-1], 0 * units]), mode="r")).T
-    flat = np.column_stack([lines, np.zeros(len(lines))])
-    found = _extreme_rays(np.vstack([-np.eye(len(units) + 1)[-1], flat, -flat, cone]))
-    found[np.abs(found) < 1e-13] = 0
-    finite = found[:, -1] > 1e-12
-    points = found[finite, :-1] / found[finite, -1:] * units
-    directions = np.vstack([found[~finite, :-1], lines, -lines])
-    return _snapped(points), np.where(np.abs(directions) > 1e-12, directions, 0) * units
+def _merge_levels(points: np.ndarray, noise: np.ndarray) -> None:
+    """Values in a column that differ only by noise become the surest of them, so that they are one level."""
+    for column, doubt in zip(points.T, noise.T, strict=True):
+        pending = np.argsort(np.where(column == 0, 0, doubt), kind="stable")
+        while len(pending):
+            same = np.abs(column[pending] - column[pending[0]]) <= doubt[pending]
+            column[pending[same]] = column[pending[0]]
+            pending = pending[~same]
+
+
+def _satisfy(rows: np.ndarray, vectors: np.ndarray, noise: np.ndarray) -> bool:
+    rounding = (rows.shape[1] + 4 * _SIGNIFICANT) * _EPS * np.abs(vectors)
+    return bool(np.all(rows @ vectors.T <= np.abs(rows) @ (2 * noise + rounding).T))
 
 
 def vertices_and_rays(matrix: np.ndarray | sp.sparray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points and directions that generate the polyhedron. A line in it gives two opposite directions."""
     if matrix.shape[1] > MAX_DIMENSION:
-        raise _refuse()
-    rows = sp.csr_array(matrix).toarray()
-    if np.any((bounds < 0) & ~rows.any(axis=1)):
-        return np.zeros((0, rows.shape[1])), np.zeros((0, rows.shape[1]))
-    rows, bounds = rows[rows.any(axis=1)], bounds[rows.any(axis=1)]
-    # Rescale the coordinates, so that one tolerance suits them all.
-    relative = np.abs(rows) / np.where(bounds != 0, np.abs(bounds), np.inf)[:, None]
-    units = relative.max(axis=0, initial=0)
-    units = 1 / np.where(units > 0, units, units.max() or 1)
-    for _ in range(_RESCALINGS):
-        points, rays = _generators(rows, bounds, units)
-        if not len(points):
-            return points, rays
-        # A vertex that is very far away in these units passes for a ray, though some row blocks it.
-        blocked = np.any(rows @ rays.T > 1e-7 * np.abs(rows) @ np.abs(rays).T, axis=0)
-        if not blocked.any():
-            return points, rays
-        units = units * np.where(rays[blocked].any(axis=0), 1e4, 1)
-    raise ValueError("The rows of A_ub and b_ub differ too much in scale to find the vertices; rescale them.")
+        raise _too_large()
+    require(bounds > -np.inf, "that makes the constraints infeasible; +inf is no bound", b_ub=bounds)
+    rows = np.column_stack([sp.csr_array(matrix).toarray(), -bounds])[bounds < np.inf]
+    rows = rows[rows.any(axis=1)]
+    decades = int(np.ptp(np.log10(np.abs(np.append(rows[rows != 0], 1)))))
+    with decimal.localcontext(decimal.Context(prec=2 * (_SPARE_DIGITS + decades))):
+        cone = _cone_of(rows, decades)
+        rays, lines = cone.rays.copies, cone.lines.copies
+        finite = _signs(rays[:, :, -1]) > 0
+        found = (
+            rays[:, finite] / rays[:, finite, -1:],
+            np.concatenate([rays[:, ~finite], lines, -lines], axis=1),
+        )
+        (points, noise), (directions, blur) = ((_rounded(v), _noise(v).astype(float)) for v in found)
+    if not len(points):
+        return points[:, :-1], points[:, :-1]
+    _merge_levels(points, noise)
+    extent = np.ptp(points, axis=0)
+    sharp = np.isfinite(points).all() and np.all((noise <= _MOST_NOISE * extent) | (extent == 0))
+    if not (sharp and _satisfy(rows, points, noise) and _satisfy(rows, directions, blur)):
+        raise ValueError(
+            "The rounding of A_ub and b_ub leaves the vertices in doubt: rows are nearly parallel, or the "
+            "set is tiny beside its distance from 0. Give whole numbers, or move the origin into the set."
+        )
+    return np.unique(points[:, :-1], axis=0), directions[:, :-1]

@@ -23,7 +23,7 @@ class Polyhedron(Vertices):
     _rays: Any
 
     def __init__(self, A_ub: Any, b_ub: Any):
-        rows, bounds = constraints("ub", A_ub, b_ub, None)
+        rows, bounds = constraints("ub", A_ub, b_ub, None, allow_infinite=True)
         if not rows.shape[1]:
             raise ValueError("A_ub has no columns, but X needs at least one coordinate.")
         points, self._rays = vertices_and_rays(rows, bounds)

@@ -1,6 +1,7 @@
 """General polyhedra: their vertices, and when their bound is finite (Theorem 2 and EC.1)."""
 
 import itertools
+from fractions import Fraction
 
 import jax
 import numpy as np
@@ -69,6 +70,99 @@ def test_a_box_keeps_its_corners_at_any_scale(low, high):
     X = mdm.Polyhedron(BOX, np.append(high, np.negative(low)))
     assert_allclose(X.levels, np.transpose([low, high]), rtol=1e-10, atol=1e-8)
     assert_allclose(X.max_entropy, np.log(2) * np.less(low, high).sum())
+
+
+def _pointed_systems(count):
+    systems = ((*system, basic_points(*system)) for system in map(random_system, itertools.count()))
+    return itertools.islice((system for system in systems if len(system[2])), count)
+
+
+def _assert_same_points(found, expected, atol):
+    assert len(found) == len(expected)
+    assert np.abs(found[:, None] - expected).max(axis=2).min(axis=0).max() <= atol
+
+
+def test_the_vertices_follow_any_units_of_the_rows_and_the_coordinates():
+    rng = np.random.default_rng(0)
+    for rows, bounds, expected in _pointed_systems(150):
+        per_row, units = (10 ** rng.uniform(-15, 15, size) for size in rows.shape)
+        points, rays = vertices_and_rays(per_row[:, None] * rows / units, per_row * bounds)
+        _assert_same_points(points / units, expected, 1e-8)
+        assert len(rays) == len(vertices_and_rays(rows, bounds)[1])
+
+
+@pytest.mark.parametrize(("size", "decimals"), [(3e4, 0), (1e13, 0), (1, 1), (1e6, 12)])
+def test_the_vertices_follow_any_offset(size, decimals):
+    rng = np.random.default_rng(0)
+    for rows, bounds, expected in _pointed_systems(100):
+        offset = np.round(size * rng.uniform(0.5, 1, rows.shape[1]), decimals)
+        # Summed exactly, since the rounding of a sum that cancels cannot be read from its result.
+        moved = [
+            float(Fraction(b) + sum(Fraction(a) * Fraction(x) for a, x in zip(row, offset, strict=True)))
+            for row, b in zip(rows, bounds, strict=True)
+        ]
+        points = vertices_and_rays(rows, np.array(moved))[0]
+        _assert_same_points(points - offset, expected, 1e-8 + (1e-13 if decimals else 2e-16) * size)
+
+
+@pytest.mark.parametrize("far", [1e12, 1e30, 1e300, np.inf])
+def test_a_bound_that_is_never_reached_changes_nothing(far):
+    for rows, bounds, expected in _pointed_systems(120):
+        rays, axes = vertices_and_rays(rows, bounds)[1], np.eye(rows.shape[1])
+        if far == np.inf or not len(rays):
+            found = vertices_and_rays(
+                np.vstack([axes, -axes, rows]), np.append([far] * 2 * len(axes), bounds)
+            )
+            _assert_same_points(found[0], expected, 1e-8)
+            assert len(found[1]) == len(rays)
+
+
+def test_a_far_bound_that_is_reached_leaves_the_near_vertices_exact():
+    X = mdm.Polyhedron([*CORNER[0], [1, 0], [0, 1]], [*CORNER[1], 1e12, np.inf])
+    assert X.levels.tolist() == [[0, 1, 1e12], [0, 1, 1]]
+
+
+_SQUARE, _DUST = [[1, 0], [0, 1], [-1, 0], [0, -1]], 0.1 + 0.2 - 0.3
+
+
+@pytest.mark.parametrize(
+    ("rows", "bounds", "costs", "value"),
+    [
+        ([[0, 2], [-1, 2], *_SQUARE], [3, 1, 3, 3, _DUST, _DUST], [1, 1], 4.5),
+        ([[-2, 1], [1, -1], *_SQUARE], [-29996, 2, 30003, 30003, -30000, -30000], [-1, 1], 3),
+    ],
+    ids=["dust for a zero", "an offset"],
+)
+def test_the_best_vertex_is_feasible(rows, bounds, costs, value):
+    assert_allclose((vertices_and_rays(np.array(rows), np.array(bounds))[0] @ costs).max(), value, rtol=1e-15)
+
+
+def test_equations_that_agree_only_up_to_rounding_are_consistent():
+    """Couplings of two laws on two points: a segment, whose four equations are one too many."""
+    sums = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1.0]])
+    for p, q in np.random.default_rng(0).uniform(0.1, 0.9, (30, 2)) / 3:
+        margins = np.array([p, 1 / 3 - p, q, 1 / 3 - q])
+        points, _ = vertices_and_rays(np.vstack([sums, -sums, -np.eye(4)]), np.r_[margins, -margins, [0] * 4])
+        assert_allclose(points[:, 0], [max(0, p + q - 1 / 3), min(p, q)], atol=1e-15)
+
+
+def test_a_skewed_simplex_of_many_coordinates_ignores_units_and_far_bounds():
+    rng, axes = np.random.default_rng(0), np.eye(40)
+    skew, units = axes + rng.normal(size=(40, 40)) / 20, 10 ** rng.uniform(-6, 6, 40)
+    rows = np.vstack([axes, -axes, np.vstack([-axes, np.ones(40)]) @ skew / units])
+    points, rays = vertices_and_rays(rows, np.r_[[1e12] * 80, [0] * 40, 1])
+    _assert_same_points(points / units @ skew.T, np.vstack([axes, np.zeros(40)]), 1e-10)
+    assert not len(rays)
+
+
+def test_a_rotated_octahedron_keeps_six_vertices():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    _assert_same_points(vertices_and_rays(SIGNS @ rotation, np.ones(8))[0], BOX @ rotation, 1e-14)
+
+
+def test_vertices_that_rounding_leaves_in_doubt_are_refused():
+    with pytest.raises(ValueError, match="leaves the vertices in doubt"):
+        mdm.Polyhedron([[0.1], [-0.1]], [1e11 + 0.01, -1e11 + 0.01])
 
 
 def test_many_redundant_rows_are_harmless():
