@@ -85,8 +85,13 @@ def joint_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ..
         raise ValueError(f"{owner}: {listed}, which do not broadcast together.") from None
 
 
-@jax.jit(inline=True)
-@standard_promotion
 def broadcast(*arrays: Any) -> list[Array]:
     """The arrays with one shape and one float type."""
+    # Under an eager `grad`, jit hands back a Python scalar that it did not need to change.
+    return [x if isinstance(x, Array) else jnp.asarray(x) for x in _broadcast(*arrays)]
+
+
+@jax.jit(inline=True)
+@standard_promotion
+def _broadcast(*arrays: Any) -> list[Array]:
     return jnp.broadcast_arrays(*promote(arrays))

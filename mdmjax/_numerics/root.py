@@ -48,6 +48,7 @@ def bracketed_newton(
     tolerance: ArrayLike,
     resolution: ArrayLike = 0.0,
     max_steps: ArrayLike = 200,
+    finish: bool = False,
     inputs: Any = (),
 ) -> Root:
     """Find where a decreasing `function(t) -> (value, slope)` crosses zero in the finite `[low, high]`.
@@ -55,6 +56,7 @@ def bracketed_newton(
     The search ends where `|value| <= tolerance`, or where the bracket is a few floats or `resolution` wide.
     Jumps, flat stretches and infinite values are fine; NaN ends that member's search, unconverged. Nothing
     here is differentiable: stop the gradients of whatever `function` closes over, and see `implicit`.
+    With `finish`, a last Newton step follows the one that meets the tolerance, unchecked.
     Under `shard_map`, pass what it closes over as `inputs` unless the bracket derives from it.
     """
     start, low, high = jnp.broadcast_arrays(start, low, high)
@@ -83,7 +85,7 @@ def bracketed_newton(
         )
         middle = jnp.where(search.sweep < _PLAIN_HALVINGS, 0.5 * low + 0.5 * high, middle_float(low, high))
         following = jnp.where(jnp.isnan(value), jnp.nan, jnp.where(trusted, newton, middle))
-        following = jnp.where(going & ~converged, following, point)
+        following = jnp.where(going & (~converged | (finish & solved & trusted)), following, point)
         root = Root(
             following,
             low,

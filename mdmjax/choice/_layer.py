@@ -1,21 +1,36 @@
-"""The choice layer, which goes where a softmax would."""
+"""The choice layer, which goes where a softmax would, and its inverse."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mdmjax import Simplex, solve
+from mdmjax._numerics.arrays import Numbers, as_float
+from mdmjax._numerics.promotion import standard_promotion
+from mdmjax._numerics.reductions import summed
 from mdmjax._numerics.sharding import keeps_batch_sharding
-from mdmjax.choice._kernel import log_choice_probabilities
+from mdmjax._solvers.threshold.shares import log_shares
 from mdmjax.choice._shards import on_host
-from mdmjax.marginals import MASK, Marginal, as_float
+from mdmjax.marginals import MASK, Marginal
 from mdmjax.marginals._contract import astype, map_parameters, unmasked, view
 
+# Published shares are rounded, so their sum may miss 1 by this much.
+SHARE_ROUNDING = 0.02
+_FAULTS = (
+    "has an availability that is not 0 or 1",
+    "has no available alternative: each is marked unavailable or has a utility of -inf",
+    "has a utility that is NaN or +inf, or invalid noise, for an available alternative",
+)
+_SHARE_FAULTS = (
+    "has a share that is negative or missing",
+    "has shares that do not sum to 1; include the outside option's, as the last",
+    "has a last share of 0, against which no utility is finite; put an option with a share last",
+)
 
-def probabilities(utilities: Any, noise: Marginal, available: Any = None) -> Float[Array, "*batch j"]:
+
+def probabilities(utilities: Numbers, noise: Marginal, available: Numbers = None) -> Float[Array, "*batch j"]:
     """The probability that each alternative is chosen, in the marginal distribution model.
 
     Alternative j is worth `utilities[..., j]` plus noise, and is chosen with probability
@@ -31,77 +46,75 @@ def probabilities(utilities: Any, noise: Marginal, available: Any = None) -> Flo
 
     Raises:
         ValueError: if a case has no available alternative, or a NaN or `+inf` utility for one. Under `jit`
-            that case's results are NaN instead.
+            that case's results are NaN instead, and it adds nothing to any derivative.
     """
-    return _probabilities(*_checked(utilities, noise, available))
+    return _checked(*_choose(*_arguments(utilities, noise, available), logs=False), _FAULTS)
 
 
-def log_probabilities(utilities: Any, noise: Marginal, available: Any = None) -> Float[Array, "*batch j"]:
+def log_probabilities(
+    utilities: Numbers, noise: Marginal, available: Numbers = None
+) -> Float[Array, "*batch j"]:
     """The logarithm of `probabilities`, computed in log space.
 
     Values and derivatives stay accurate in float32 when utilities differ by hundreds. The result is `-inf`,
     with gradient 0, only for an alternative that is unavailable or that bounded noise rules out.
     """
-    return _log_probabilities(*_checked(utilities, noise, available))
+    return _checked(*_choose(*_arguments(utilities, noise, available), logs=True), _FAULTS)
 
 
-def _checked(utilities: Any, noise: Marginal, available: Any) -> tuple[Array, Marginal, Array]:
+def invert(shares: Numbers, noise: Marginal) -> Float[Array, "*batch j"]:
+    """The utilities at which `probabilities` gives these shares. The last option's is 0.
+
+    It is a closed form in the noise's quantiles, and stays accurate in float32 for shares of 1e-8. A share
+    of 0 gives `-inf`. Shares that miss a sum of 1 by rounding, up to 0.02, are rescaled.
+
+    Raises:
+        ValueError: for a negative share, another sum, or a last share of 0. Under `jit` that case is NaN.
+    """
+    shares, noise, _ = _arguments(shares, noise, None, name="shares")
+    if view(noise).has_atoms:
+        raise ValueError("noise has atoms, so many utilities give the same shares; use a continuous family.")
+    return _checked(*_invert(shares, noise), _SHARE_FAULTS)
+
+
+def checked_noise(noise: object) -> Marginal:
     if not isinstance(noise, Marginal):
         raise ValueError(f"noise is {noise!r}; expected a marginal, such as mdmjax.Normal(0.0, 1.0).")
-    utilities = as_float(utilities)
+    return noise
+
+
+def _arguments(
+    values: Numbers, noise: Marginal, available: Numbers, name: str = "utilities"
+) -> tuple[Array, Marginal, Array]:
+    noise, values = checked_noise(noise), as_float(values)
     flags = np.True_ if available is None else available
-    flags = flags if isinstance(flags, jax.Array) else jnp.asarray(np.asarray(flags))
+    flags = flags if isinstance(flags, jax.Array) else jax.device_put(np.asarray(flags))
     try:
-        shape = np.broadcast_shapes(utilities.shape, noise.shape, flags.shape)
+        shape = np.broadcast_shapes(values.shape, noise.shape, flags.shape)
     except ValueError:
         raise ValueError(
-            f"utilities has shape {utilities.shape}, noise {noise.shape} and available {flags.shape}; they "
+            f"{name} has shape {values.shape}, noise {noise.shape} and available {flags.shape}; they "
             "must broadcast, with the alternatives on the last axis."
         ) from None
-    if utilities.ndim == 0 or shape[-1] == 0:
-        raise ValueError(f"utilities has shape {utilities.shape}; its last axis must list the alternatives.")
-    # Inside a trace even operations on constants are traced, so look at the result and not the inputs.
-    faults = _faults(jax.lax.stop_gradient((utilities, noise)), flags)
-    if not isinstance(faults, jax.core.Tracer) and faults.any():
-        fault, *index = np.argwhere(on_host(faults))[0].tolist()
+    if values.ndim == 0 or shape[-1] == 0:
+        raise ValueError(f"{name} has shape {values.shape}; its last axis must list the alternatives.")
+    return values, noise, flags
+
+
+def _checked(result: Array, faults: Bool[Array, "*batch 3"], problems: tuple[str, ...]) -> Array:
+    if not isinstance(faults, jax.core.Tracer) and (found := on_host(faults)).any():
+        fault, *index = np.argwhere(np.moveaxis(found, -1, 0))[0].tolist()
         case = f"Case {index[0] if len(index) == 1 else tuple(index)}" if index else "The case"
-        raise ValueError(f"{case} {_FAULTS[fault]}.")
-    return utilities, noise, flags
+        raise ValueError(f"{case} {problems[fault]}.")
+    return result
 
 
-_FAULTS = (
-    "has an availability that is not 0 or 1",
-    "has no available alternative: each is marked unavailable or has a utility of -inf",
-    "has a utility that is NaN or +inf, or invalid noise, for an available alternative",
-)
-
-
-def _offered(utilities: Array, noise: Marginal, flags: Array) -> Bool[Array, "*batch j"]:
-    return (flags != 0) & ~(utilities <= MASK) & ~view(noise).masked()
-
-
-@jax.jit
-def _faults(values: tuple[Array, Marginal], flags: Array) -> Bool[Array, "3 *batch"]:
-    utilities, noise = values
-    offered = _offered(utilities, noise, flags)
-    odd = jnp.zeros_like(offered) | ((flags != 0) & (flags != 1))
-    invalid = offered & ~(jnp.isfinite(utilities) & view(noise).valid())
-    return jnp.stack([odd.any(axis=-1), ~offered.any(axis=-1), invalid.any(axis=-1)])
-
-
-@jax.jit
-def _probabilities(utilities: Array, noise: Marginal, flags: Array) -> Array:
-    offered = _offered(utilities, noise, flags)
-    values = astype(noise, utilities.dtype) + jnp.where(offered, utilities, -jnp.inf)
-    return solve(values, Simplex(offered.shape[-1])).x
-
-
-@jax.jit
+@functools.partial(jax.jit, static_argnames="logs")
 @keeps_batch_sharding
-def _log_probabilities(utilities: Array, noise: Marginal, flags: Array) -> Array:
-    offered = _offered(utilities, noise, flags)
-    *batch, j = offered.shape
-    faulty = _faults((utilities, noise), flags).any(axis=0)[..., None]
+@standard_promotion
+def _choose(utilities: Array, noise: Marginal, flags: Array, *, logs: bool) -> tuple[Array, Array]:
+    shape = jnp.broadcast_shapes(utilities.shape, noise.shape, flags.shape)
+    batch = shape[:-1]
 
     def by_case(array: Array, trailing: int = 0) -> Array:
         """Alternatives first, then one axis of cases; axes along which nothing varies stay short."""
@@ -111,13 +124,46 @@ def _log_probabilities(utilities: Array, noise: Marginal, flags: Array) -> Array
             array = jnp.broadcast_to(array, (*batch, width, *atoms))
         return array.reshape(-1, width, *atoms).swapaxes(0, 1)
 
-    def every_case(array: Array) -> Array:
-        return jnp.broadcast_to(array, offered.shape).reshape(-1, j).T
+    def anywhere(found: Array) -> Array:
+        return summed(found.astype(utilities.dtype)) > 0
 
-    # A product, unlike a selection, puts a faulty case's NaN into its gradient too.
-    spoil = jnp.where(faulty, jnp.nan, 1).astype(utilities.dtype)
-    values = jnp.where(offered & jnp.isfinite(utilities), utilities, 0) * spoil
-    log_p = log_choice_probabilities(
-        every_case(values), map_parameters(unmasked(noise), by_case), every_case(offered | faulty)
+    noise = map_parameters(astype(noise, utilities.dtype), by_case)
+    values, flags, fixed = (
+        by_case(jnp.broadcast_to(utilities, shape)),
+        by_case(flags),
+        jax.lax.stop_gradient(noise),
     )
-    return log_p.T.reshape(offered.shape) * spoil
+    offered, valid = (flags != 0) & ~(values <= MASK) & ~view(fixed).masked(), view(fixed).valid()
+    finite = jnp.isfinite(values)
+    odd, empty = anywhere((flags != 0) & (flags != 1)), ~anywhere(offered)
+    invalid = anywhere(offered & ~(finite & valid))
+    faulty = odd | empty | invalid
+
+    def held_if_invalid(leaf: Array, trailing: int) -> Array:
+        return jnp.where(valid.reshape(valid.shape + (1,) * trailing), leaf, jax.lax.stop_gradient(leaf))
+
+    noise = unmasked(map_parameters(noise, held_if_invalid))
+    log_p = log_shares(jnp.where(finite & offered & ~faulty, values, 0), noise, offered | faulty)
+    result = jnp.where(faulty, jnp.nan, log_p if logs else jnp.exp(log_p))
+    faults = jnp.stack(jnp.broadcast_arrays(odd, empty, invalid), axis=-1)
+    return result.T.reshape(shape), faults.reshape(*batch, len(_FAULTS))
+
+
+@jax.jit
+@standard_promotion
+def _invert(shares: Array, noise: Marginal) -> tuple[Array, Array]:
+    shares = jnp.broadcast_to(shares, jnp.broadcast_shapes(shares.shape, noise.shape))
+    whole = shares.sum(axis=-1, keepdims=True)
+    faults = [~(shares >= 0).all(axis=-1), jnp.abs(whole[..., 0] - 1) > SHARE_ROUNDING, shares[..., -1] == 0]
+    faulty = (faults[0] | faults[1] | faults[2])[..., None]
+    taken = (shares > 0) & ~faulty
+    shares = jnp.where(taken, shares, 0) / jnp.where(faulty, 1, whole)
+    # What a large share leaves is known from the others, long after it has rounded to 1 itself.
+    large = shares > 0.75
+    left = jnp.where(large, jnp.sum(jnp.where(large, 0, shares), axis=-1, keepdims=True), 1 - shares)
+    inside = taken & (left > 0)
+    points = view(astype(noise, shares.dtype)).quantile(
+        jnp.where(inside, left, 0.5), jnp.where(inside, shares, 0.5)
+    )
+    utilities = jnp.where(taken, points[..., -1:] - points, -jnp.inf)
+    return jnp.where(faulty, jnp.nan, utilities), jnp.stack(faults, axis=-1)

@@ -18,15 +18,19 @@ from ._compiled import compiled, elementwise
 from ._compositions.mixed import Mixed
 from ._families.discrete import Point
 from ._laws.law import Law, Pair
+from ._laws.placed import Placed
+from ._laws.standard import Standard
 from ._marginal import Clipped, Marginal, Negated, Scaled, Shifted, stretched
 
 __all__ = [
     "Clipped",
     "Mixed",
     "Negated",
+    "Placed",
     "Point",
     "Scaled",
     "Shifted",
+    "Standard",
     "View",
     "astype",
     "broadcast_to",

@@ -188,7 +188,7 @@ def test_a_traced_bad_case_is_nan_alone(layer):
     utilities[0, 1], available[1] = np.nan, False
     first = jax.value_and_grad(lambda v, offered: layer(v, NORMAL, offered)[0])
     values, gradients = jax.jit(jax.vmap(first))(utilities, available)
-    assert np.isnan(values[:2]).all() and np.isnan(gradients[0, 0])
+    assert np.isnan(values[:2]).all() and not np.any(gradients[:2])
     assert values[2] == pytest.approx(1 / 3 if layer is choice.probabilities else -np.log(3))
     assert np.isfinite(gradients[2]).all()
 
@@ -214,3 +214,58 @@ def test_lists_series_batches_and_trivial_shapes():
     np.testing.assert_allclose(result, special.log_softmax(UTILITIES / scales, axis=-1))
     assert choice.log_probabilities(np.zeros((0, 3)), NORMAL).shape == (0, 3)
     assert choice.log_probabilities([5.0], NORMAL) == 0
+
+
+def test_tied_atoms_are_shared_in_proportion_to_their_masses():
+    noise = mdm.Bernoulli([0.2, 0.6, 0.5])
+    # The threshold is 1. What the atoms at 2 leave, 0.2, is shared as 0.8 : 0.4 : 0.5.
+    expected = np.array([0.2, 0.6, 0.0]) + 0.2 * np.array([0.8, 0.4, 0.5]) / 1.7
+    utilities = jnp.float32([1, 1, 0])
+    np.testing.assert_allclose(choice.log_probabilities(utilities, noise), np.log(expected), rtol=1e-5)
+
+
+def test_the_scale_has_a_gradient_outside_jit():
+    def first(scale):
+        return choice.probabilities(jnp.array([1.0, 0.5, 0.0]), mdm.Normal(0.0, scale))[0]
+
+    def in_scipy(scale):
+        return reference.probabilities(np.array([[1.0, 0.5, 0.0]]), stats.norm(0, scale))[0, 0]
+
+    assert jax.grad(first)(1.0) == pytest.approx(reference.differences(in_scipy, np.ones(1))[0], rel=1e-7)
+
+
+@pytest.mark.parametrize("scale", [1.0, SCALES])
+@pytest.mark.parametrize("mask", [-1e9, -1e20])
+def test_a_large_finite_mask_in_float32_leaves_the_rest_alone(scale, mask):
+    noise, law = mdm.Normal(0.0, np.float32(scale)), stats.norm(0, scale)
+    value, jacobian = value_and_jacobian(jnp.float32([0.5, 0.0, mask]), noise)
+    expected = reference.probabilities(np.array([[0.5, 0.0, 0.0]]), law, [1, 1, 0])[0]
+    np.testing.assert_allclose(np.exp(value), expected, atol=1e-6)
+    assert np.isfinite(jacobian).all()
+    value, jacobian = value_and_jacobian(jnp.float32([0.5, mask, mask]), noise)
+    np.testing.assert_array_equal(np.exp(value), [1, 0, 0])
+    assert np.isfinite(jacobian).all()
+
+
+@pytest.mark.parametrize("name", ["normal per case", "exponential per alternative", "gumbel"])
+def test_inverting_shares_gives_back_the_utilities(name):
+    noise, law = LAWS[name]
+    shares = reference.probabilities(UTILITIES, law, AVAILABLE)[[0, 1, 3, 5]]
+    noise = noise()[np.array([0, 1, 3, 5])] if name == "normal per case" else noise()
+    expected = np.where(AVAILABLE, UTILITIES - UTILITIES[:, -1:], -np.inf)[[0, 1, 3, 5]]
+    np.testing.assert_allclose(choice.invert(shares, noise), expected, atol=1e-9)
+
+
+def test_inverting_is_accurate_for_shares_of_1e_8_in_float32():
+    shares = np.array([[1e-8, 3e-8, 1 - 4e-8], [1 - 2e-8, 1e-8, 1e-8]])
+    points = np.where(shares > 0.5, stats.norm.ppf([[4e-8], [2e-8]]), stats.norm.isf(shares))
+    result = choice.invert(np.float32(shares), NORMAL)
+    assert result.dtype == np.float32
+    np.testing.assert_allclose(result, points[:, -1:] - points, rtol=1e-6, atol=1e-6)
+    for shares, message in [
+        ([0.2, 0.2, 0.2], "sum to 1"),
+        ([1.0, 0, 0], "last share"),
+        ([2.0, -2, 1], "negative"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            choice.invert(np.float32([shares] * 2), NORMAL)

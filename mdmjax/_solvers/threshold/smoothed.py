@@ -4,7 +4,7 @@
 `quantile(1 - u) - eps (1 + log u)`. A method for exact problems can therefore solve smoothed ones.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -80,6 +80,8 @@ class Smoothed(eqx.Module):
 
     law: Marginal
     eps: Array
+    has_atoms: ClassVar[bool] = False
+    has_diffuse: ClassVar[bool] = True
 
     def _log_mass(self, t: Array) -> Array:
         t = jnp.broadcast_to(t, jnp.broadcast_shapes(t.shape, self.law.shape))

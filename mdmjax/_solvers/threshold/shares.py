@@ -1,0 +1,252 @@
+"""The masses `P(c_i > t)` that sum to a total, or their logarithms, with derivatives of every order.
+
+This is the one threshold solver: `TopK`, `Permutahedron` and the choice models all end here. Laws are on the
+first axis, and problems behind it, where they vectorize best.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Int
+
+from ..._numerics.implicit import directional, implicit
+from ..._numerics.loops import KEPT, varying_like
+from ..._numerics.reductions import summed
+from ...marginals import Marginal
+from ...marginals._contract import Placed, prepared, view
+from . import alike
+from .balance import Balance, Laws, Row, Table, count_of, largest, log_sum, recentred, spread, viewed
+from .search import Crossing, bracket, search
+from .smoothed import Smoothed
+from .sorting import crossing_by_sorting
+
+_MAX_STEPS = 200
+_DOMINANT = 0.75  # a law with this share of the density at the threshold takes what the others leave
+
+
+class Shares(NamedTuple):
+    """The threshold is `centre + remainder`. The remainder and the masses are differentiable."""
+
+    centre: Row
+    remainder: Row
+    masses: Table
+    steps: Int[Array, "*batch"]
+
+
+class _Held(NamedTuple):
+    """What the tangent rules depend on. Only `laws` moves; it is measured from the centre."""
+
+    laws: Laws
+    available: Bool[Array, "n *batch"]
+    favourite: Bool[Array, "n *batch"] | None
+    holders: Table | None  # None where nothing can jump
+    levels: Array | None  # of the holders' quantiles, as masses above them
+
+
+def shares(
+    laws: Laws,
+    available: Bool[Array, "n *batch"],
+    total: int | Array,
+    *,
+    max_steps: Array | int = _MAX_STEPS,
+    start: Row | None = None,
+) -> Shares:
+    """The threshold at which the available laws' masses sum to `total`, and those masses.
+
+    Laws that jump at the threshold share what is left in proportion to their jumps. With all or none to be
+    chosen the threshold is some finite number. The masses sum to the total even if the steps run out.
+    A `start` of NaN is no start.
+    """
+    single = isinstance(total, int) and total == 1 and isinstance(laws, Marginal)
+    fixed = stop_gradient(laws)
+    amount = jnp.asarray(total, (laws.law if isinstance(laws, Smoothed) else laws).dtype)
+
+    def by_root() -> tuple[Crossing, Table]:
+        ready = prepared(fixed) if isinstance(fixed, Marginal) else fixed
+        first = bracket(ready, 0.0, available, amount, single=single and viewed(ready).has_diffuse)
+        if start is not None:
+            first = first._replace(guess=jnp.where(jnp.isnan(start), first.guess, stop_gradient(start)))
+        crossing = search(ready, available, amount, first, max_steps)
+        return crossing, _masses(ready, available, crossing)
+
+    form = None
+    if single and isinstance(fixed, Marginal):
+        form = view(fixed).law if view(fixed).exponential() else alike.unbounded_form(fixed)
+    if not isinstance(form, Placed) or not isinstance(fixed, Marginal):
+        return _attached(laws, available, amount, *by_root())
+
+    def by_location() -> tuple[Crossing, Table]:
+        scale = form.scale[0]
+        lags, steps = alike.Lags.of(form.loc, scale, available), jnp.zeros(scale.shape, jnp.int32)
+        if view(fixed).exponential():
+            t, logs = alike.softmax(lags)
+            masses = jnp.exp(logs)
+        else:
+            t, _, _, steps = alike.find(form.standard, lags, max_steps, tails=False)
+            masses = jnp.where(lags.kept, form.standard.probabilities(t - lags.lags)[1], 0)
+            masses *= 1 / summed(masses)
+        return varying_like(
+            (Crossing(lags.best, scale * t, jnp.zeros_like(masses), jnp.zeros_like(t), steps), masses),
+            (fixed, available, max_steps),
+        )
+
+    return _attached(
+        laws, available, amount, *jax.lax.cond(alike.has_one_scale(form.scale), by_location, by_root)
+    )
+
+
+def shares_by_sorting(laws: Marginal, totals: Array) -> Shares:
+    """`shares` for atoms, shaped (n, 1, batch), and whole totals, shaped (totals, batch), in one sort."""
+    fixed, available = prepared(stop_gradient(laws)), jnp.ones((laws.shape[0], 1, 1), bool)
+    crossing = crossing_by_sorting(fixed, available, totals)
+    return _attached(laws, available, totals, crossing, _masses(fixed, available, crossing))
+
+
+def _from_centre(laws: Laws, centre: Row) -> Laws:
+    # Atoms alone have no need of a centre, and their tables are costly to move.
+    return recentred(laws, centre) if viewed(laws).has_diffuse else laws
+
+
+def _masses(laws: Laws, available: Array, crossing: Crossing) -> Table:
+    above = _from_centre(laws, crossing.centre).sf(crossing.remainder)
+    return jnp.where(available, above, 0) + crossing.holders * crossing.spare
+
+
+def _attached(laws: Laws, available: Array, total: Array, crossing: Crossing, masses: Table) -> Shares:
+    crossing, masses = jax.tree.map(lambda part: checkpoint_name(part, KEPT), (crossing, masses))
+    everything = total >= count_of(available, total)
+    trivial = everything | (total <= 0)
+    masses = jnp.where(trivial, available & everything, masses)
+    levels = _levels(laws, crossing.holders, masses - 0.5 * crossing.holders * crossing.spare)
+    held = _Held(_from_centre(laws, crossing.centre), available & ~trivial, None, crossing.holders, levels)
+    remainder, masses = implicit(_tangent, (crossing.remainder, masses), held)
+    return Shares(crossing.centre, remainder, masses, crossing.steps)
+
+
+def _levels(laws: Laws, holders: Table, inside: Table) -> Array:
+    """Masses that fall within the holders' jumps. Where only whole laws can jump, one serves them all."""
+    eps = jnp.finfo(holders.dtype).eps
+    if not viewed(laws).has_atoms:
+        holders, inside = summed(holders), summed(holders * inside)
+    return jnp.clip(jnp.where(holders > 0, inside, 0.5), eps**2, 1 - eps)
+
+
+def _tangent(point: tuple[Row, Table], held: _Held, tangents: _Held) -> tuple[Row, Table]:
+    def masses(laws: Laws, t: Row) -> Table:
+        return jnp.where(held.available, laws.sf(spread(t, len(held.available))), 0)
+
+    return _balanced(*_partials(masses, point[0], held, tangents), None, held, tangents)
+
+
+def _partials(
+    terms: Callable[[Laws, Row], Array], t: Row, held: _Held, tangents: _Held
+) -> tuple[Array, Array]:
+    """How `terms(laws, t)` moves with the laws, and its slope in t."""
+    drifts = directional(lambda laws: terms(laws, t), held.laws, tangents.laws)
+    return drifts, jax.jvp(lambda t: terms(held.laws, t), (t,), (jnp.ones_like(t),))[1]
+
+
+def _balanced(
+    drifts: Table, slopes: Table, weights: Table | None, held: _Held, tangents: _Held
+) -> tuple[Row, Table]:
+    """The implicit function theorem: how the threshold and the terms move, if their weighted sum may not."""
+
+    def weighted(values: Table) -> Table:
+        return values if weights is None else weights * values
+
+    count, holders, levels = len(slopes), held.holders, held.levels
+    slope = summed(weighted(slopes))
+    smooth = slope < 0 if holders is None else (slope < 0) & (summed(holders) == 0)
+    per_mass = jnp.where(smooth, -1 / jnp.where(smooth, slope, 1), 0)
+    move = per_mass * summed(weighted(drifts))
+    # A steep law's own two terms would cancel to rounding. It moves by what the others give up instead.
+    takers = (stop_gradient(-weighted(slopes) * per_mass) > _DOMINANT).astype(slopes.dtype)
+    if holders is not None and levels is not None:
+        # A threshold on an atom moves with it.
+        atoms = directional(lambda laws: viewed(laws).quantile(1 - levels, levels), held.laws, tangents.laws)
+        move += summed(holders * atoms)
+        takers += holders
+    changes = jnp.where(takers == 1, 0, drifts + slopes * spread(move, count))
+    if weights is not None:
+        usable = (takers > 0) & (weights != 0)
+        takers = jnp.where(usable, takers / jnp.where(usable, weights, 1), 0)
+    return move, changes - takers * spread(summed(weighted(changes)), count)
+
+
+def log_shares(
+    utilities: Table, noise: Marginal, available: Bool[Array, "n *batch"], *, edges: bool = True
+) -> Table:
+    """The logarithms of the masses of one choice among `utilities + noise`.
+
+    Both tails stay accurate. `noise` has as many axes as `utilities`, each of full length or of length 1.
+    Each problem needs an available law, and all utilities must be finite. A caller who knows that the noise
+    has no `edges`, meaning atoms or a floor, gets a smaller program by saying so.
+    """
+    exponential = view(noise).exponential() is not None
+    form = view(noise).law if exponential else alike.unbounded_form(noise)
+    if isinstance(form, Placed) and noise.shape[0] == 1:
+        places = alike.Lags.of(utilities, form.scale[0], available)
+        return (
+            alike.softmax(places)[1] if exponential else alike.log_shares(form.standard, places, _MAX_STEPS)
+        )
+
+    one = jnp.ones((), utilities.dtype)
+    best = largest(jnp.where(available, stop_gradient(utilities), -jnp.inf))
+    lags = jnp.where(available, utilities - best, 0)
+    laws = prepared(noise + lags)
+    first = bracket(prepared(stop_gradient(noise)), stop_gradient(lags), available, one, single=True)
+    crossing = search(stop_gradient(laws), available, one, first, _MAX_STEPS, tails=True, edges=edges)
+    favourite = first.favourite
+    assert favourite is not None
+
+    held = _Held(_from_centre(laws, crossing.centre) if edges else laws, available, favourite, None, None)
+    logs = _log_terms(stop_gradient(held.laws), crossing.remainder, available, favourite)
+    if edges:
+        inside = (
+            jnp.where(favourite, -jnp.expm1(logs), jnp.exp(logs)) + 0.5 * crossing.holders * crossing.spare
+        )
+        held = held._replace(holders=crossing.holders, levels=_levels(laws, crossing.holders, inside))
+        jumps = (summed(crossing.holders) > 0).any()
+        logs = jax.lax.cond(jumps, _with_spare, lambda logs, *_: logs, logs, favourite, crossing.holders)
+    # One less the others is the accurate form of the favourite's mass, and of its derivatives.
+    own = summed(jnp.where(favourite, logs, 0))
+    taken = jnp.where(own < -0.7, jnp.log1p(-jnp.exp(own)), jnp.log(-jnp.expm1(own)))
+    point = (crossing.remainder, own, jnp.where(favourite, taken, logs))
+    return implicit(_log_tangent, point, held)[2]
+
+
+def _log_terms(laws: Laws, t: Row, available: Array, favourite: Array) -> Table:
+    """The logarithms of the rivals' masses, and in the favourite's place that of what it leaves them."""
+    assert isinstance(laws, Marginal)
+    balance, count = Balance.of(laws, available, favourite, t), len(available)
+    logs = jnp.where(available, view(laws).log_sf(spread(t, count)), -jnp.inf)
+    return jnp.where(favourite, spread(balance.log_own(t), count), logs)
+
+
+def _with_spare(logs: Table, favourite: Array, holders: Table) -> Table:
+    """`_log_terms`, once the holders have shared what the two sides differ by."""
+    rest, own = log_sum(jnp.where(favourite, -jnp.inf, logs)), summed(jnp.where(favourite, logs, 0))
+    spare = own + jnp.log(-jnp.expm1(jnp.where(rest < own, rest - own, 0)))
+    share = jnp.where(favourite, summed(jnp.where(favourite, 0, holders)), holders)
+    gained = jnp.logaddexp(jnp.where(favourite, rest, logs), spare + jnp.log(share))
+    return jnp.where(summed(holders) > 0, gained, logs)
+
+
+def _log_tangent(point: tuple[Row, Row, Table], held: _Held, tangents: _Held) -> tuple[Row, Row, Table]:
+    """The favourite's term is the right side of the equation, and so has the weight -1."""
+    t, own, logs = point
+    favourite, count = held.favourite, len(logs)
+    assert favourite is not None
+    alive = own > -jnp.inf
+    lead = logs - spread(jnp.where(alive, own, 0), count)
+    ratios = jnp.exp(jnp.where(favourite, -jnp.where(logs > -jnp.inf, lead, 0), jnp.minimum(lead, 1)))
+    terms = functools.partial(_log_terms, available=held.available, favourite=favourite)
+    weights = jnp.where(favourite, -1, ratios)
+    move, changes = _balanced(*_partials(terms, t, held, tangents), weights, held, tangents)
+    changes = jnp.where(alive & (logs > -jnp.inf), changes, 0)
+    return move, summed(jnp.where(favourite, changes, 0)), jnp.where(favourite, -ratios, 1) * changes
