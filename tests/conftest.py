@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -9,11 +10,11 @@ ROOT = Path(__file__).parent.parent
 # Set through the environment so that subprocesses and notebook kernels share the settings.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The suite's time goes into compiling, which these flags cut to a third. XLA_FLAGS="" tests the defaults.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_cpu_parallel_codegen_split_count=1",
-)
+# A flag that XLA does not know aborts the process in silence, so the short-lived ones are tied to a version.
+_FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")

@@ -18,8 +18,8 @@ FAMILIES = {
     "exponential": lambda loc, scale: mdm.Exponential(scale) + loc,
     "scarf": mdm.Scarf,
     "discrete": lambda loc, scale: mdm.Discrete(
-        loc[..., None] + scale[..., None] * np.array([-1.1, 0.3, 1.7]),
-        jax.nn.softmax(scale[..., None] * np.array([0.5, -0.3, 0.1])),
+        loc[..., None] + scale[..., None] * np.array([[-1.1, 0.3, 1.7]]),
+        jax.nn.softmax(scale[..., None] * np.array([[0.5, -0.3, 0.1]])),
     ),
     "mixed": lambda loc, scale: mdm.concat(
         [
@@ -38,14 +38,14 @@ POLYTOPES = {
     "vertices": lambda: mdm.Vertices([[0, 0.5, -1], [1, 2, 1], [-2, 0.5, 0], [1, -1, 1]]),
     "network": lambda: projects.Network(4, [(0, 1, "FF", 0.5), (1, 2, "SS", 1.0), (0, 3, "FS", -0.5)]),
 }
-CASES = [
+_SLOW_CASES = [
     ("simplex", "scarf"),
     ("top-k", "mixed"),
     ("birkhoff", "exponential"),
     ("l-natural", "uniform"),
-    ("vertices", "discrete"),
     ("network", "discrete"),
 ]
+CASES = [("vertices", "discrete"), *(pytest.param(*case, marks=pytest.mark.slow) for case in _SLOW_CASES)]
 
 
 def draw(X, batch=()):
@@ -84,6 +84,7 @@ def softmax_layer():
     return conic.Layer(mdm.Exponential(1.0) + np.zeros(4), mdm.Simplex(4))
 
 
+@pytest.mark.slow
 def test_a_float32_batch_of_exponentials_gives_softmax_and_its_gradient(softmax_layer):
     utilities = jnp.asarray(draw(mdm.Simplex(4), (2, 1))[0], jnp.float32)
     x, pull_back = jax.vjp(lambda v: softmax_layer(mdm.Exponential(1.0) + v).x, utilities)
@@ -131,6 +132,7 @@ def assert_levels(layer, transform=lambda f: f):
     np.testing.assert_allclose(np.hstack(slopes), np.hstack(jax.grad(exact, (0, 1))(loc, 2.0)), atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_users_own_constraints_bind_and_their_parameters_have_gradients():
     assert_levels(levelling_layer())
 
@@ -160,6 +162,12 @@ def test_moreau_keeps_sign_constraints_and_works_under_jit():
     lows = np.array([[0.5, 0, -3], [np.nan, 0, 0]])
     x = jax.jit(jax.vmap(lambda low: layer(mdm.Uniform(low, low + 1)).x))(lows)
     np.testing.assert_allclose(x, [[0.75, 0.25, 0], [np.nan] * 3], atol=1e-5)
+
+
+def test_moreau_is_refused_if_cvxpylayers_bypasses_the_plain_form(monkeypatch):
+    monkeypatch.setattr("cvxpylayers.jax.CvxpyLayer", lambda *args, **options: None)
+    with pytest.raises(RuntimeError, match="may drop constraints"):
+        conic.Layer(mdm.Uniform(np.zeros(3), 1.0), mdm.Simplex(3), solver="MOREAU")
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mdmjax import Polytope
+from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.marginals import as_float
 
 from ._forms import Model
@@ -48,6 +49,7 @@ class DecisionLayer:
         solver_args: Likewise.
     """
 
+    @standard_promotion
     def __init__(
         self,
         c: Any,
@@ -85,6 +87,7 @@ class DecisionLayer:
         self._plain = cp.Problem(problem.objective, problem.constraints)
         self._values = jax.jit(template.values)
 
+    @standard_promotion
     def __call__(self, c: Any, *parameters: Any) -> Decision:
         """Solve for these marginals. Their leading axes are batch axes, which parameters may share."""
         c, batch = self._template.flattened(c)

@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -97,9 +95,28 @@ def compile_layer(
 ) -> Callable[..., list[Array]]:
     """A function from the parameters' values to the variables', all with one batch axis."""
     defaults = {"solve_method": "Clarabel"} if solver is None else {}
-    with _without_direct_cones():
-        layer = require("cvxpylayers.jax", "conic").CvxpyLayer(
-            problem, parameters, variables, solver=solver, solver_args=defaults | (solver_args or {})
+    cp, canonicalized = require("cvxpy", "conic"), []
+
+    class Plain(cp.Problem):  # type: ignore[name-defined]
+        """For Moreau, CVXPY 1.9 lifts constraints such as `x >= 0` out of the matrix, and cvxpylayers 1.2
+        then drops them without a word. Clarabel's standard form is Moreau's, with every constraint in it.
+        """
+
+        def get_problem_data(self, solver: str, *args: Any, **options: Any) -> Any:
+            canonicalized.append(solver)
+            return super().get_problem_data("CLARABEL" if solver == "MOREAU" else solver, *args, **options)
+
+    layer = require("cvxpylayers.jax", "conic").CvxpyLayer(
+        Plain(problem.objective, problem.constraints),
+        parameters,
+        variables,
+        solver=solver,
+        solver_args=defaults | (solver_args or {}),
+    )
+    if solver == "MOREAU" and canonicalized != ["MOREAU"]:
+        raise RuntimeError(
+            "This version of cvxpylayers prepares problems for Moreau in a way that may drop constraints. "
+            "Use the default solver, or cvxpylayers 1.2."
         )
 
     def solve(*values: Array) -> list[Array]:
@@ -117,14 +134,6 @@ def refuse_unusable(usable: Array) -> None:
             f"Problem {np.argmin(usable)} of the batch is not one that this layer can solve: every law must "
             "be finite and valid, with the family and sign that the layer was built for at that coordinate."
         )
-
-
-def _without_direct_cones() -> AbstractContextManager[Any]:
-    """For Moreau, CVXPY 1.9 lifts constraints such as `x >= 0` out of the problem as "direct cones", and
-    cvxpylayers 1.2 then drops them without a word. This keeps them ordinary constraints.
-    """
-    interface = require("cvxpy.reductions.solvers.conic_solvers.moreau_conif", "conic").MOREAU
-    return mock.patch.object(interface, "DIR_CONE_KINDS", frozenset(), create=True)
 
 
 def _layout(pieces: list[Piece]) -> list[tuple[Form, tuple[int, ...]]]:

@@ -40,7 +40,7 @@ def positive(x):
     [
         (lambda c, a: 1 - c / 2, [1.0]),
         (lambda c, a: a * positive(c - 0.5) + 0.25, [1.5, -1.5, 0.0]),
-        (lambda c, a: positive(1.5 - positive(c)) - 0.5, [1.0]),
+        pytest.param(lambda c, a: positive(1.5 - positive(c)) - 0.5, [1.0], marks=pytest.mark.slow),
     ],
 )
 def test_compositions_match_the_same_operations_on_values(compose, factors):

@@ -44,6 +44,8 @@ COMPOSITIONS = {
     ),
 }
 LAWS = {name: (case.build, case.parameters, case.point_mass) for name, case in CASES.items()} | COMPOSITIONS
+_QUICK = ("Normal", "Exponential", "Logistic", "Uniform", "positive part", "atoms")
+NAMES = [pytest.param(name, marks=() if name in _QUICK else pytest.mark.slow) for name in LAWS]
 
 
 @functools.cache
@@ -76,7 +78,7 @@ def inner_points(name, parameters):
     return CASES[name].scipy.ppf(LEVELS) if name in CASES else np.linspace(-2.9, 3.1, N)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", NAMES)
 def test_derivatives_in_all_arguments_match_finite_differences(name):
     program, choices = derivatives(name)
     for parameters in [LAWS[name][1], *OTHER_SHAPES.get(name, [])]:
@@ -94,7 +96,7 @@ def test_derivatives_in_all_arguments_match_finite_differences(name):
                 assert_allclose(curvature, (ahead[1] - behind[1]) / (2 * h), 2e-5, 2e-5, err_msg=where)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", NAMES)
 def test_derivatives_are_finite_at_the_edges(name):
     program, choices = derivatives(name)
     t = np.array([-1e30, -50.0, 0.0, 0.5, 1.0, 4.0, 2000.0, 1e30])

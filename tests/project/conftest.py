@@ -13,7 +13,9 @@ def newcomer(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep if "PYTHONPATH" in os.environ else None)
     monkeypatch.setenv("MDMJAX_DATA", str(tmp_path / "absent"))
-    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    for name in ("JAX_ENABLE_X64", "JAX_NUMPY_RANK_PROMOTION", "JAX_NUMPY_DTYPE_PROMOTION"):
+        monkeypatch.delenv(name, raising=False)
 
 
 @pytest.fixture

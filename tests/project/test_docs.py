@@ -27,6 +27,7 @@ def code_of(page):
     return code
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in text_of(p)], ids=lambda page: page.stem)
 def test_every_python_block_runs(page, run_script):
     assert len(_BLOCK.findall(text_of(page))) == text_of(page).count("```python"), "a block would be skipped"

@@ -5,6 +5,7 @@ import pytest
 from tests.conftest import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_the_notebook_is_stored_clean_and_runs_and_plots(path, newcomer, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)  # the kernel's own back end captures the plots
