@@ -15,7 +15,6 @@ _MOST_CUTS = 160
 # a cut never loses the progress it made.
 _MIXTURES = 2
 _MATTERS = 1e-4  # of the largest share in a mixture
-_PROMISE = 0.5  # the share of the gap by which the planes must fall at the next trial
 
 
 class Proof(NamedTuple):
@@ -65,12 +64,12 @@ class Cuts(NamedTuple):
         return (matmul(self.slopes, offset) - self.depths).max()
 
     def level_step(
-        self, best: Array, proof: Proof, region: Region, needed: Array
+        self, best: Array, proof: Proof, region: Region, promise: Array, needed: Array
     ) -> tuple["Cuts", Proof, Array]:
         """One step of the level method on a bounded region.
 
         Returns the cuts, a proof that is no worse, and the point nearest to `best` at which the planes
-        promise a fixed share of its gap.
+        fall by the share `promise` of its gap.
         """
         width, gap, m = region.width, proof.gap, len(region.limits)
         centre = (best - region.lower) / jnp.where(width > 0, width, 1)
@@ -100,7 +99,7 @@ class Cuts(NamedTuple):
         proof = proof.or_better(found)
 
         # Now hold the height at the level and drop it as a variable.
-        limits = limits - rows[:, -1] * (1 - _PROMISE / 2 * proof.gap / gap)
+        limits = limits - rows[:, -1] * (1 - promise / 2 * proof.gap / gap)
         nearest, closest, _ = solve(jnp.ones_like(best), -centre, rows[:, :-1], limits)
 
         shares = jnp.stack([lowest, closest])

@@ -19,6 +19,11 @@ from ._spectral import spectral_descent
 # there are more variables than cuts can describe.
 _PATIENCE = 12
 _VARIABLES_PER_EXTRA_STEP = 8
+# The level method asks for half the gap. Where the planes foretold the last value they may be the whole
+# objective, and it asks for nearly all, which lands on a kink rather than near it.
+_PROMISE, _BOLD_PROMISE = 0.5, 0.999
+_FORETOLD = 0.01  # of the gap
+_RETRIES = 3  # of a projection that rounding has left just outside the region
 _FALL_AS_SIZE = 1 / 50  # near a minimum of 0, this share of the fall so far stands for the value's size
 _CONVEXITY_SLACK = 1e-3  # a plane may pass above the objective by this share of its change
 
@@ -37,6 +42,7 @@ class State(NamedTuple):
     milestone: Array  # the gap when it last halved
     stalled: Array  # steps since then
     convex: Array  # no cut has yet been seen above the objective
+    misses: Array  # projections in a row that were not feasible
     converged: Array
     steps: Array
 
@@ -63,36 +69,23 @@ class Search(NamedTuple):
         cuts, no_prices = Cuts.unfilled(x), jnp.zeros_like(self.region.limits)
         proof = Proof(unknown, jnp.zeros_like(cuts.depths), no_prices)
         descent, yes = self.descent.init(self.region.clip(x)), zero == 0
-        return State(
-            x,
-            no_prices,
-            x,
-            x,
-            unknown,
-            unknown,
-            unknown,
-            proof,
-            cuts,
-            descent,
-            unknown,
-            zero,
-            yes,
-            ~yes,
-            zero,
-        )
+        sizes = (unknown,) * 3
+        return State(x, no_prices, x, x, *sizes, proof, cuts, descent, unknown, zero, yes, zero, ~yes, zero)
 
     def unfinished(self, state: State, max_steps: Array) -> Bool[Array, ""]:
-        stuck = (state.steps > 0) & jnp.isinf(state.value)
+        stuck = (state.steps > jnp.minimum(state.misses, _RETRIES)) & jnp.isinf(state.value)
         return ~state.converged & ~stuck & (state.steps < max_steps)
 
     def step(self, state: State) -> State:
-        first, stride = state.steps == 0, jnp.abs(state.trial - state.best).max()
+        first, stride = jnp.isinf(state.value), jnp.abs(state.trial - state.best).max()
         x, multipliers, feasible = project(self.region, state.trial, state.push * stride)
         value, slope = jax.value_and_grad(self.objective)(x)
         usable = feasible & jnp.isfinite(value) & jnp.isfinite(slope).all()
         value = jnp.where(usable, value, jnp.inf).astype(x.dtype)
         slope = jnp.where(usable, slope, 0)
 
+        surprise = value - state.value - state.cuts.height(x - state.best)
+        promise = jnp.where(surprise <= _FORETOLD * state.proof.gap, _BOLD_PROMISE, _PROMISE).astype(x.dtype)
         state = state._replace(
             origin=jnp.where(first, x, state.origin),
             first_value=jnp.where(first, value, state.first_value),
@@ -104,7 +97,7 @@ class Search(NamedTuple):
         cutting = state.convex & (state.stalled >= patience) & (state.proof.gap > state.tolerance)
 
         def cut() -> tuple[Cuts, Proof, Array]:
-            cuts, proof, trial = state.cuts.level_step(state.best, state.proof, near, cutting)
+            cuts, proof, trial = state.cuts.level_step(state.best, state.proof, near, promise, cutting)
             return cuts, proof, jnp.where(usable, trial, (x + state.best) / 2)
 
         extra = {"reach": near.width.max()} if self.optimizer is None else {}
@@ -112,13 +105,15 @@ class Search(NamedTuple):
         cuts, proof, trial = replaced_if(
             cutting, cut, (state.cuts, state.proof, optax.apply_updates(x, updates))
         )
+        again = ~feasible & (state.misses < _RETRIES)
         halved = (proof.gap < state.milestone / 2) & ~cutting
         return state._replace(
-            trial=trial,
+            trial=jnp.where(again, x, trial),
+            misses=jnp.where(feasible, 0, state.misses + 1),
             push=jnp.where(cutting, 0, state.push),
             proof=proof,
             cuts=cuts,
-            descent=optax.tree.where(cutting, state.descent, descent),
+            descent=optax.tree.where(cutting | again, state.descent, descent),
             milestone=jnp.where(halved, proof.gap, state.milestone),
             stalled=jnp.where(halved, 0, state.stalled + 1),
             converged=usable & (proof.gap <= state.tolerance),
@@ -139,7 +134,7 @@ class Search(NamedTuple):
         improved = (value <= least) | (as_good & (fall <= tolerance))
         best, least = jnp.where(improved, x, state.best), jnp.where(improved, value, least)
 
-        change = jnp.where(state.steps == 0, 0, least - state.value)
+        change = jnp.where(jnp.isinf(state.value), 0, least - state.value)
         depth = least - value - matmul(slope, best - x)
         cuts, new = state.cuts.recentred(best - state.best, change).with_cut(x, slope, depth, state.proof)
         slack = tolerance + _CONVEXITY_SLACK * jnp.abs(value - state.value)

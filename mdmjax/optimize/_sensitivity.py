@@ -23,7 +23,7 @@ from ._search import Search, State
 
 _COLUMNS_AT_ONCE = 128  # of the Hessian
 # The soft maximum is `tol ** -0.3` tolerances wide: far above the planes' errors, and far below the value.
-_SOFTNESS_POWER = -0.3
+_SOFTNESS_POWER = -0.1
 _LEAST_EFFECT = 100  # tolerances, at a kink
 
 
