@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._numerics.loops import in_chunks, on_one_cpu
+from .._numerics.batches import detached_unless
+from .._numerics.loops import in_chunks
+from .._numerics.promotion import standard_promotion
 from ..marginals import Marginal, as_marginal
 from ..marginals._contract import broadcast_to, prepared, stretched, unmasked, view
 
 Result = TypeVar("Result")
 
-# One CPU takes a large batch in blocks of about this many parameters, which stay in its cache.
+# A CPU takes a large batch in blocks of about this many parameters, which stay in its cache.
 _CACHED_ENTRIES = 250_000
+# Every other argument is at least 0.
+_RANGES = {"slots": (-math.inf, math.inf), "robustness": (0, 1)}
 
 
 class Clinic(eqx.Module):
@@ -34,8 +38,8 @@ class Clinic(eqx.Module):
         return jax.lax.cumsum(self.weights, reverse=True)
 
     def poisoned(self, result: Array) -> Array:
-        """`result`, or NaN with NaN gradients if the inputs were not valid."""
-        return result * jnp.where(self.valid, 1, jnp.nan).astype(result.dtype)
+        """`result`, or NaN with no derivative if the inputs were not valid."""
+        return jnp.where(self.valid, result, jnp.nan)
 
 
 def is_false(flags: Array | np.ndarray) -> bool:
@@ -43,7 +47,7 @@ def is_false(flags: Array | np.ndarray) -> bool:
     return not isinstance(flags, jax.core.Tracer) and not np.all(flags)
 
 
-def as_durations(durations: Any) -> Marginal:
+def as_durations(durations: Marginal | ArrayLike) -> Marginal:
     law = as_marginal(durations)
     if law.ndim == 0 or law.shape[-1] == 0:
         raise ValueError(
@@ -53,8 +57,9 @@ def as_durations(durations: Any) -> Marginal:
     return law
 
 
-def as_numbers(name: str, given: Any, dtype: Any, low: float = 0, high: float = math.inf) -> Array:
-    """`given` as an array. Concrete entries must be finite and lie in `[low, high]`."""
+def as_numbers(name: str, given: ArrayLike, dtype: np.dtype) -> Array:
+    """`given` as an array. Concrete entries must be finite and lie in the range that `name` has."""
+    low, high = _RANGES.get(name, (0, math.inf))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
         return jnp.asarray(given, dtype)
     try:
@@ -69,6 +74,7 @@ def as_numbers(name: str, given: Any, dtype: Any, low: float = 0, high: float = 
     return numbers  # type: ignore[return-value]  # jit moves it to the device faster than jnp.asarray
 
 
+@standard_promotion
 def map_days(
     function: Callable[..., Result],
     durations: Marginal,
@@ -95,32 +101,48 @@ def map_days(
         raise ValueError(f"The batch axes must broadcast together, but they are {batches}.") from None
 
     def one_day(law: Marginal, arguments: dict[str, Array]) -> Result:
-        others = dict(arguments)
-        clinic = _clinic(law, others.pop("wait"), others.pop("overtime"))
-        finite = jnp.stack([jnp.isfinite(array).all() for array in arguments.values()]).all()
-        return function(eqx.tree_at(lambda c: c.valid, clinic, clinic.valid & finite), **others)
+        valid = _is_valid(law, arguments)
+        law, others = detached_unless(valid, (law, arguments))
+        return function(_clinic(law, others.pop("wait"), others.pop("overtime"), valid), **others)
 
     arguments = {name: jnp.broadcast_to(array, (*batch, n)) for name, array in per_patient.items()}
     arguments |= {name: jnp.broadcast_to(array, batch) for name, array in per_day.items()}
     days = (broadcast_to(durations, (*batch, n)), arguments)
     entries = sum(leaf.size for leaf in jax.tree.leaves(days[0]))
-    if batch and entries > _CACHED_ENTRIES and on_one_cpu():
+    together: Callable[..., Result] = one_day
+    for _ in batch:
+        together = jax.vmap(together)
+    if not batch or entries <= _CACHED_ENTRIES:
+        return together(*days)
+
+    def in_blocks(*days: PyTree) -> Result:
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), days)
         count = math.prod(batch)
         results = in_chunks(jax.vmap(one_day), flat, count, max(_CACHED_ENTRIES * count // entries, 1))
         return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
-    mapped: Callable[..., Result] = one_day
-    for _ in batch:
-        mapped = jax.vmap(mapped)
-    return mapped(*days)
+
+    return jax.lax.platform_dependent(*days, cpu=in_blocks, default=together)
 
 
-def _clinic(law: Marginal, wait: Array, overtime: Array) -> Clinic:
+def floors_fit(present: Array, min_slot: Array, horizon: Array) -> Bool[Array, ""]:
+    return ~(jnp.where(present, min_slot, 0).sum() > horizon * (1 + 8 * jnp.finfo(horizon.dtype).eps))
+
+
+def _is_valid(law: Marginal, arguments: dict[str, Array]) -> Bool[Array, ""]:
+    present = ~view(law).masked()
+    valid = (view(law).valid() & (~present | jnp.isfinite(law.mean()))).all() & present.any()
+    for name, array in arguments.items():
+        low, high = _RANGES.get(name, (0, math.inf))
+        valid &= (jnp.isfinite(array) & (array >= low) & (array <= high)).all()
+    if "horizon" in arguments:
+        valid &= floors_fit(present, arguments["min_slot"], arguments["horizon"])
+    return valid
+
+
+def _clinic(law: Marginal, wait: Array, overtime: Array, valid: Array) -> Clinic:
     present = ~view(law).masked()
     durations = prepared(stretched(unmasked(law), present.astype(law.dtype)))
-    weights = jnp.append(jnp.where(present, wait, 0)[1:], overtime)
-    valid = view(law).valid().all() & jnp.isfinite(durations.mean()).all() & present.any()
-    return Clinic(durations, weights, present, valid & (wait >= 0).all() & (overtime >= 0))
+    return Clinic(durations, jnp.append(jnp.where(present, wait, 0)[1:], overtime), present, valid)
 
 
 def require_valid(valid: Array | np.ndarray) -> None:

@@ -6,16 +6,19 @@ same marginal cost: `W_i P(c_i > s_i) = price`. Since `W_i` falls with i, those 
 the bound is the true cost. Only a floor that gives a late patient more than that can break the order.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..marginals import Marginal
 from ..marginals._contract import view
 from ._clinic import Clinic
 from ._crossing import differentiable, find_crossing, log_odds_limit
-from ._delays import expected_overruns
+from ._delays import expected_overruns, worst_case
+
+_Parameters = tuple[Marginal, Array, Array, Array]  # durations, `W_i / W_0`, floors, horizon
 
 
 class Plan(NamedTuple):
@@ -34,7 +37,7 @@ def _overrun_probabilities(relative_weights: Array, odds: Array) -> tuple[Array,
     return p * ratio, jnp.where(counts, q - p * (ratio - 1), 0)
 
 
-def _horizon_equation(parameters: Any, odds: Array) -> tuple[Array, Array]:
+def _horizon_equation(parameters: _Parameters, odds: Array) -> tuple[Array, Array]:
     durations, relative_weights, floors, horizon = parameters
     limit = log_odds_limit(odds.dtype)
     p, q = _overrun_probabilities(relative_weights, odds)
@@ -45,7 +48,7 @@ def _horizon_equation(parameters: Any, odds: Array) -> tuple[Array, Array]:
     return slots + jnp.where(odds <= -limit, horizon, 0), horizon
 
 
-def _price_of(parameters: Any, slots: Array) -> Array:
+def _price_of(parameters: _Parameters, slots: Array) -> Array:
     durations, relative_weights, _, _ = parameters
     return relative_weights * durations.sf(slots)
 
@@ -70,3 +73,14 @@ def closed_form(clinic: Clinic, floors: Array, horizon: Array) -> Plan:
     v = jax.lax.cummax(jnp.minimum(jnp.where(q > 0, p, 1), durations.sf(floors)))
     at_floors = (later * expected_overruns(durations, floors, v)).sum()
     return Plan(slots, upper, at_floors - (horizon - floors.sum()) * (later * v).max())
+
+
+def recosted(clinic: Clinic, floors: Array, plan: Plan) -> Plan:
+    """The same slots, with the bounds that their true delays give, at the cost of n^2 quantiles.
+
+    Durations that can be negative loosen the closed form's bounds more often than they move its slots.
+    """
+    days = worst_case(clinic.durations, plan.slots)
+    cost, pressures = (clinic.weights * days.delays).sum(), days.pressures(clinic.weights)
+    lower = jax.lax.stop_gradient(cost - ((plan.slots - floors) * (pressures.max() - pressures)).sum())
+    return Plan(plan.slots, cost, jnp.maximum(lower, plan.lower))

@@ -1,16 +1,15 @@
 """The worst expected cost of given slots."""
 
 import functools
-import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 import mdmjax as mdm
 
+from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ..marginals._contract import astype
@@ -20,8 +19,14 @@ from ._delays import MOST_PATIENTS, worst_case_delays
 _MOST_PATIENTS_SMOOTHED = 100
 
 
+@standard_promotion
 def worst_case_cost(
-    slots: Any, durations: Any, *, wait: Any = 1.0, overtime: Any = 1.0, eps: Any = 0.0
+    slots: ArrayLike,
+    durations: Marginal | ArrayLike,
+    *,
+    wait: ArrayLike = 1.0,
+    overtime: ArrayLike = 1.0,
+    eps: ArrayLike = 0.0,
 ) -> Float[Array, "*batch"]:
     """The largest expected cost of waiting and overtime over all joint laws with the given marginals.
 
@@ -49,7 +54,9 @@ def worst_case_cost(
     return cost
 
 
-def checked_arguments(slots: Any, law: Marginal, wait: Any, overtime: Any) -> tuple[Marginal, dict, dict]:
+def checked_arguments(
+    slots: ArrayLike, law: Marginal, wait: ArrayLike, overtime: ArrayLike
+) -> tuple[Marginal, dict, dict]:
     """The arguments of `map_days` for given slots."""
     if law.shape[-1] > MOST_PATIENTS:
         raise ValueError(
@@ -58,7 +65,7 @@ def checked_arguments(slots: Any, law: Marginal, wait: Any, overtime: Any) -> tu
     if isinstance(slots, jax.Array) and jnp.result_type(slots, law.dtype) != law.dtype:
         law = astype(law, jnp.result_type(slots, law.dtype))
     per_patient = {
-        "slots": as_numbers("slots", slots, law.dtype, low=-math.inf),
+        "slots": as_numbers("slots", slots, law.dtype),
         "wait": as_numbers("wait", wait, law.dtype),
     }
     return law, per_patient, {"overtime": as_numbers("overtime", overtime, law.dtype)}
@@ -75,7 +82,7 @@ def _exact(law: Marginal, per_patient: dict, per_day: dict) -> tuple[Array, Arra
 
 
 @functools.cache
-def _busy_runs(n: int) -> Any:
+def _busy_runs(n: int) -> mdm.Closure:
     """One 0/1 coordinate for each pair i <= j, which says that the delays after i to j are all positive.
 
     A run needs the two runs that are one patient shorter. The weights stay out of the polytope, so they may
@@ -93,7 +100,9 @@ def _busy_runs(n: int) -> Any:
 
 @jax.jit
 @keeps_batch_sharding
-def _smoothed(law: Marginal, per_patient: dict, per_day: dict, runs: Any, eps: Array) -> tuple[Array, Array]:
+def _smoothed(
+    law: Marginal, per_patient: dict, per_day: dict, runs: mdm.Closure, eps: Array
+) -> tuple[Array, Array]:
     def one_day(clinic: Clinic, slots: Array) -> tuple[Array, Array]:
         first, last = np.triu_indices(len(slots))
         overruns = clinic.durations - jnp.where(clinic.present, slots, 0)

@@ -5,18 +5,19 @@ the probability, which resolves both tails. Atoms, and gaps in a support, make t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._numerics.implicit import directional, implicit
+from .._numerics.promotion import standard_promotion
 from .._numerics.root import bracketed_newton
 
 # (parameters, log-odds) -> (terms on the last axis, each falling in the log-odds; the target of their sum)
-Equation = Callable[[Any, Array], tuple[Array, Array]]
+Equation = Callable[[PyTree, Array], tuple[Array, Array]]
 
 
 class Crossing(NamedTuple):
@@ -27,12 +28,12 @@ class Crossing(NamedTuple):
     solved: Array
 
 
-def log_odds_limit(dtype: Any) -> float:
+def log_odds_limit(dtype: np.dtype) -> float:
     """Log-odds beyond this count as a probability of exactly 0 or 1. Its square does not underflow."""
     return float(np.floor(-0.4 * np.log(jnp.finfo(dtype).tiny)))
 
 
-def _with_slopes(equation: Equation, parameters: Any, odds: Array) -> tuple[Array, Array, Array]:
+def _with_slopes(equation: Equation, parameters: PyTree, odds: Array) -> tuple[Array, Array, Array]:
     (terms, target), (slopes, _) = jax.jvp(lambda z: equation(parameters, z), [odds], [jnp.ones_like(odds)])
     return terms, target, slopes
 
@@ -42,7 +43,7 @@ def _rounding(terms: Array) -> Array:
     return 2 * limits.eps * jnp.abs(terms).sum(axis=-1) + limits.tiny**0.75
 
 
-def find_crossing(equation: Equation, parameters: Any, start: Array, low: Array, high: Array) -> Crossing:
+def find_crossing(equation: Equation, parameters: PyTree, start: Array, low: Array, high: Array) -> Crossing:
     """Solve the equation between the log-odds `low` and `high`. Not differentiable."""
     parameters = jax.lax.stop_gradient(parameters)
     eps = jnp.finfo(start.dtype).eps
@@ -62,7 +63,7 @@ def find_crossing(equation: Equation, parameters: Any, start: Array, low: Array,
 
 
 def differentiable(
-    equation: Equation, level_of: Callable[[Any, Array], Array], parameters: Any, crossing: Crossing
+    equation: Equation, level_of: Callable[[PyTree, Array], Array], parameters: PyTree, crossing: Crossing
 ) -> tuple[Array, Float[Array, "*roots n"], Float[Array, "*roots n"]]:
     """The log-odds, the terms just past the crossing, and each term's share of what they fall short by.
 
@@ -78,10 +79,10 @@ def differentiable(
     largest = jax.nn.one_hot(jnp.argmax(above - below, axis=-1), above.shape[-1], dtype=above.dtype)
     inside = jnp.abs(ends).max(axis=0) < log_odds_limit(ends.dtype)
 
-    def tangent(odds: Array, inputs: Any, tangents: Any) -> Array:
+    def tangent(odds: Array, inputs: PyTree, tangents: PyTree) -> Array:
         parameters, jumps, inside, largest, within_jump = inputs
 
-        def excess(parameters: Any) -> Array:
+        def excess(parameters: PyTree) -> Array:
             terms, target = equation(parameters, odds)
             return terms.sum(axis=-1) - target
 
@@ -93,9 +94,19 @@ def differentiable(
         level_rate = jnp.where(inside & jumps, 1 / (jax.nn.sigmoid(odds) * jax.nn.sigmoid(-odds)), 0)
         return rate * directional(excess, parameters, tangents[0]) + level_rate * level
 
-    odds = implicit(tangent, crossing.high, (parameters, jumps, inside, largest, (above + below) / 2))
+    odds = implicit(
+        standard_promotion(tangent), crossing.high, (parameters, jumps, inside, largest, (above + below) / 2)
+    )
+
+    def terms_tangent(terms: Array, inputs: PyTree, tangents: PyTree) -> Array:
+        def at_ends(moving: PyTree) -> Array:
+            return jax.vmap(lambda z: equation(moving[0], z)[0])(moving[1])
+
+        return directional(at_ends, inputs, tangents)
+
+    # The terms are known already, so only a derivative evaluates the equation again.
     moved = ends + (odds - jax.lax.stop_gradient(odds))
-    above, below = jax.vmap(lambda z: equation(parameters, z)[0])(moved)
+    above, below = implicit(standard_promotion(terms_tangent), jnp.stack([above, below]), (parameters, moved))
     shares = jnp.where(jumps[..., None], above - below, -slopes)
     shares = jnp.where(shares.sum(axis=-1, keepdims=True) > 0, shares, 1)
     return odds, below, shares / shares.sum(axis=-1, keepdims=True)

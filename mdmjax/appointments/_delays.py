@@ -1,6 +1,6 @@
 """Expected delays under the comonotone law, which is the worst, and under independence."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ def _busy_periods(overruns: Float[Array, "n n"]) -> Bool[Array, "n n"]:
     return earlier & (index >= jnp.argmax(jnp.where(earlier, sums, -jnp.inf), axis=1)[:, None])
 
 
-def _period_equation(parameters: Any, odds: Array) -> tuple[Array, Array]:
+def _period_equation(parameters: tuple[Marginal, Array, Array | None], odds: Array) -> tuple[Array, Array]:
     """Delay j starts where its busy period just fills its slots. Periods of None follow the log-odds."""
     durations, slots, periods = parameters
     times = _upper_quantiles(durations, odds)
@@ -80,7 +80,21 @@ def expected_overruns(durations: Marginal, slots: Array, probability: Array) -> 
     return jnp.where(inside, partial, probability * durations.mean()) - probability * slots
 
 
-def worst_case_delays(durations: Marginal, slots: Array) -> Float[Array, " n"]:
+class WorstCase(NamedTuple):
+    """Patient i feeds delay j with the probability `probabilities[k]`, for the one k that joins them."""
+
+    delays: Float[Array, " n"]
+    probabilities: Float[Array, " n"]
+    feeds: Bool[Array, "k i"]
+    reaches: Bool[Array, "k j"]
+
+    def pressures(self, weights: Array) -> Float[Array, " n"]:
+        """What one more minute of each slot saves."""
+        carried = self.probabilities * jnp.where(self.reaches, weights, 0).sum(axis=1)
+        return jnp.where(self.feeds, carried[:, None], 0).sum(axis=0)
+
+
+def worst_case(durations: Marginal, slots: Array) -> WorstCase:
     """`E D_j = sum_{i <= j} tail_i(m_ij) - s_i m_ij`, where `m_ij = min(v_i, ..., v_j)`.
 
     The pairs (i, j) are grouped by the patient k at which that minimum falls. Ties go to the first, the
@@ -94,4 +108,8 @@ def worst_case_delays(durations: Marginal, slots: Array) -> Float[Array, " n"]:
     feeds = ~after & (index >= first[:, None])
     reaches = ~before & (index < past_last[:, None])
     overruns = jnp.where(feeds, expected_overruns(durations, slots, v[:, None]), 0).sum(axis=1)
-    return jnp.where(reaches, overruns[:, None], 0).sum(axis=0)
+    return WorstCase(jnp.where(reaches, overruns[:, None], 0).sum(axis=0), v, feeds, reaches)
+
+
+def worst_case_delays(durations: Marginal, slots: Array) -> Float[Array, " n"]:
+    return worst_case(durations, slots).delays

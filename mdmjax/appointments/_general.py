@@ -1,13 +1,12 @@
 """The best schedule where the closed form does not hold: awkward floors, or a blend with simulated days."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._numerics.implicit import directional, implicit
+from .._numerics.promotion import standard_promotion
 from ..marginals import Marginal
 from ..marginals._contract import view
 from ._clinic import Clinic
@@ -30,7 +29,8 @@ def _optimum_if(
     return jax.lax.cond(needed, lambda: interior_point(durations, rows, slots, spread, goal), placeholder)
 
 
-def _tangent(point: Point, inputs: Any, tangents: Any) -> Point:
+@standard_promotion
+def _tangent(point: Point, inputs: tuple[Marginal, Rows, Array], tangents: PyTree) -> Point:
     """Move along the central path, whose barrier has all but vanished."""
     durations, rows, stiffness = inputs
     n = len(stiffness)

@@ -91,16 +91,22 @@ def _sweep(gain: Grid, source: Grid, reverse: bool = False) -> Grid:
 
 
 def _slot_hessian(shares: Array, passing: Grid, leak: Grid) -> Float[Array, "n n"]:
+    """Entry (j, i) below the diagonal is the sum over rows of `admittance_j * passing_i ... passing_j-1`.
+
+    For i and j in neighbouring blocks, that product splits at their border. So blocks are merged in pairs,
+    each by one matrix product, and the rest of the work is n log n for each row.
+    """
+    n = passing.shape[1]
     admittance = shares[:, None] * _sweep(passing**2, passing * leak, reverse=True)
-    index = jnp.arange(passing.shape[1])
-
-    def row(reaching: Grid, column: tuple[Array, Array, Array]) -> tuple[Grid, Array]:
-        j, passing, admittance = column
-        reaching = jnp.where(index == j, 1, reaching)
-        return reaching * passing[:, None], matmul(admittance, reaching)
-
-    lower = jax.lax.scan(row, jnp.zeros_like(passing), (index, passing.T, admittance.T))[1]
-    return lower + jnp.tril(lower, -1).T
+    padding = ((0, (1 << (n - 1).bit_length()) - n), (0, 0))
+    entering, leaving = (jnp.pad(grid.T, padding)[:, None] for grid in (admittance, passing))
+    blocks = entering.sum(axis=-1, keepdims=True)
+    while len(blocks) > 1:
+        across = matmul(entering[1::2], leaving[::2].mT)
+        blocks = jnp.block([[blocks[::2], across.mT], [across, blocks[1::2]]])
+        entering = jnp.hstack([entering[::2], entering[1::2] * leaving[::2, :1]])
+        leaving = jnp.hstack([leaving[::2] * leaving[1::2, :1], leaving[1::2]])
+    return blocks[0, :n, :n]
 
 
 def _bordered_solver(matrix: Array) -> Callable[[Array, Array], tuple[Array, Array]]:

@@ -2,26 +2,36 @@
 
 import functools
 import operator
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .. import Status
+from .._numerics.batches import in_any_member
+from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ..marginals._contract import view
-from ._clinic import Clinic, as_durations, as_numbers, is_false, map_days, require_valid
-from ._closed_form import closed_form
-from ._delays import MOST_PATIENTS, independent_days, worst_case_delays
+from ._clinic import Clinic, as_durations, as_numbers, floors_fit, is_false, map_days, require_valid
+from ._closed_form import Plan, closed_form, recosted
+from ._delays import MOST_PATIENTS, independent_days
 from ._general import general_plan
 
 # The most entries in one of the interior-point method's arrays; it holds about twenty at a time.
 _MOST_ENTRIES = 30_000_000
+_FEW_PATIENTS = 32  # for whom the interior-point method is too quick for an exact cost to save anything
+
+
+class _Methods(NamedTuple):
+    """What is compiled to stand behind the closed form."""
+
+    exact_cost: bool = False
+    interior_point: bool = False
 
 
 class Schedule(eqx.Module):
@@ -51,14 +61,15 @@ class Schedule(eqx.Module):
         return eqx.tree_pformat(self, short_arrays=False)
 
 
+@standard_promotion
 def schedule(
-    durations: Any,
-    horizon: Any,
+    durations: Marginal | ArrayLike,
+    horizon: ArrayLike,
     *,
-    wait: Any = 1.0,
-    overtime: Any = 1.0,
-    min_slot: Any = 0.0,
-    robustness: Any = 1.0,
+    wait: ArrayLike = 1.0,
+    overtime: ArrayLike = 1.0,
+    min_slot: ArrayLike = 0.0,
+    robustness: ArrayLike = 1.0,
     draws: int = 2000,
     key: PRNGKeyArray | None = None,
 ) -> Schedule:
@@ -85,7 +96,7 @@ def schedule(
     per_day = {
         "horizon": as_numbers("horizon", horizon, law.dtype),
         "overtime": as_numbers("overtime", overtime, law.dtype),
-        "robustness": as_numbers("robustness", robustness, law.dtype, high=1),
+        "robustness": as_numbers("robustness", robustness, law.dtype),
     }
     if operator.index(draws) < 1:
         raise ValueError(f"draws = {draws}, but at least one simulated day is needed.")
@@ -101,15 +112,21 @@ def schedule(
     )
     if draws and entries > _MOST_ENTRIES:
         raise too_large
-    fallback = "interior point" if entries <= _MOST_ENTRIES else "exact cost" if n <= MOST_PATIENTS else None
+    too_many = entries > _MOST_ENTRIES
+    exact_cost = not draws and n <= MOST_PATIENTS and (n > _FEW_PATIENTS or too_many)
+    stages = list(dict.fromkeys([_Methods(), _Methods(exact_cost), _Methods(exact_cost, not too_many)]))
 
-    # The fallback is compiled only if it is needed, or if a trace hides whether it is.
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((law, per_patient, per_day)))
-    solve = functools.partial(_schedule, law, per_patient, per_day, key, draws)
-    result, settled, fits = solve(fallback if traced or draws else None)
-    if not (traced or draws) and (isinstance(settled, jax.core.Tracer) or is_false(settled)):
-        result, _, _ = solve(fallback)
-    if entries > _MOST_ENTRIES and is_false(result.status != Status.NOT_CONVERGED):
+    # A method is compiled only if it is needed, or if a trace hides whether it is.
+    hidden = draws or any(
+        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((law, per_patient, per_day))
+    )
+    for methods in stages:
+        if not hidden or methods == stages[-1]:
+            result, settled, fits = _schedule(law, per_patient, per_day, key, draws, methods)
+            hidden = isinstance(settled, jax.core.Tracer)
+            if not hidden and not is_false(settled):
+                break
+    if too_many and is_false(result.status != Status.NOT_CONVERGED):
         raise too_large
 
     if is_false(fits):
@@ -119,7 +136,7 @@ def schedule(
     return result
 
 
-@functools.partial(jax.jit, static_argnames=("draws", "fallback"))
+@functools.partial(jax.jit, static_argnames=("draws", "methods"))
 @keeps_batch_sharding
 def _schedule(
     law: Marginal,
@@ -127,9 +144,9 @@ def _schedule(
     per_day: dict,
     key: PRNGKeyArray | None,
     draws: int,
-    fallback: str | None,
+    methods: _Methods,
 ) -> tuple[Schedule, Array, Array]:
-    one_day = functools.partial(_schedule_day, key=key, draws=draws, fallback=fallback)
+    one_day = functools.partial(_schedule_day, key=key, draws=draws, methods=methods)
     return map_days(one_day, law, per_patient, per_day)
 
 
@@ -141,16 +158,13 @@ def _schedule_day(
     *,
     key: PRNGKeyArray | None,
     draws: int,
-    fallback: str | None,
+    methods: _Methods,
 ) -> tuple[Schedule, Array, Array]:
-    """The schedule, whether the closed form settled it, and whether the floors fit the horizon."""
+    """The schedule, whether it needs no interior-point method, and whether the floors fit the horizon."""
     eps = float(jnp.finfo(horizon.dtype).eps)
     floors = jnp.where(clinic.present, min_slot, 0)
-    fits = ~(floors.sum() > horizon * (1 + 8 * eps))
+    valid, fits = clinic.valid, floors_fit(clinic.present, min_slot, horizon)
     horizon += jax.lax.stop_gradient(jnp.maximum(floors.sum() - horizon, 0))
-    valid = clinic.valid & fits & (floors >= 0).all() & (robustness >= 0) & (robustness <= 1)
-    clinic = eqx.tree_at(lambda c: c.valid, clinic, valid)
-
     plan = closed_form(clinic, floors, horizon)
 
     # The gap is judged against the cost plus what the durations' spread alone would cost. The goal is
@@ -161,17 +175,18 @@ def _schedule_day(
     rounding = 8 * eps * (later * jnp.abs(means)).sum()
     tolerance = (1e-8 if eps < 1e-10 else 1e-4) * scale + rounding
     goal = (1e-11 if eps < 1e-10 else 2e-6) * scale + rounding / 4
-    settled = ~valid | ((frozen.upper - frozen.lower <= goal) & ((robustness == 1) | (later[0] == 0)))
 
-    if fallback == "exact cost":
-        # A few negative durations loosen the closed form's upper bound, but seldom move its slots.
-        upper = jax.lax.cond(
-            settled,
-            lambda: plan.upper,
-            lambda: (clinic.weights * worst_case_delays(clinic.durations, plan.slots)).sum(),
+    def is_settled(plan: Plan) -> Array:
+        return ~valid | ((plan.upper - plan.lower <= goal) & ((robustness == 1) | (later[0] == 0)))
+
+    if methods.exact_cost:
+        loose = ~is_settled(plan)
+        exact = jax.lax.cond(
+            in_any_member(loose), lambda plan: recosted(clinic, floors, plan), lambda plan: plan, plan
         )
-        plan = plan._replace(upper=upper)
-    elif fallback == "interior point":
+        plan = optax.tree.where(loose, exact, plan)
+    settled = is_settled(plan)
+    if methods.interior_point:
         days = jnp.zeros((0, len(floors)), floors.dtype)
         if draws:
             days = independent_days(jax.random.key(0) if key is None else key, clinic.durations, draws)

@@ -120,7 +120,7 @@ def test_hard_members_of_a_traced_batch_get_their_own_answers():
     assert_allclose(slopes[1:4], np.stack([slopes[0]] * 3), atol=1e-8)
     assert_allclose(costs[4], scenario_costs(SLOTS, MEANS[None], np.r_[WAIT[1:], 1]))
     assert np.isfinite(slopes[4]).all()
-    assert np.isnan(costs[5]) and np.isnan(slopes[5, 0]).all()
+    assert np.isnan(costs[5]) and (slopes[5] == 0).all()
     assert_allclose(costs[6:8], costs[8], rtol=1e-12)
     assert np.isfinite(slopes[6:8]).all() and not slopes[6:8, :, 2].any()
 
