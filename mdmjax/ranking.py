@@ -1,20 +1,25 @@
 """Shorten jobs on one machine, when neither their order nor the dependence of their durations is known."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 import mdmjax as mdm
 
 from . import optimize
+from ._numerics.batches import detached_unless
+from ._numerics.promotion import standard_promotion
 from ._optional import require
 from .marginals import Marginal, as_marginal
 from .marginals._contract import broadcast_to, prepared, unmasked, view
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["Allocation", "allocate", "plot"]
 
@@ -38,12 +43,15 @@ class Allocation(eqx.Module):
         return eqx.tree_pformat(self, short_arrays=False)
 
 
-def allocate(durations: Any, budget: Any, *, tol: float | None = None, max_steps: int = 2000) -> Allocation:
+@standard_promotion
+def allocate(
+    durations: Marginal | ArrayLike, budget: ArrayLike, *, tol: float | None = None, max_steps: int = 2000
+) -> Allocation:
     """Spend `budget` on shortening jobs, to minimize the worst expected sum of their completion times.
 
     Job i takes `max(c_i - t_i, 0)`, where `t >= 0` and `sum(t) <= budget`. The worst case is over the joint
     law of `c` and over the order of the jobs (the paper's EC.2.1). Works under `jit` and `vmap`, and leading
-    axes are batch axes. The result is not differentiable.
+    axes are batch axes. The reductions and the cost are differentiable in the durations and the budget.
 
     Args:
         durations: one marginal per job. A job at `-inf` is absent.
@@ -69,9 +77,15 @@ def allocate(durations: Any, budget: Any, *, tol: float | None = None, max_steps
 
 @functools.partial(jax.jit, static_argnames=("batch", "tol", "max_steps"))
 def _allocate(
-    law: Marginal, budget: Array, orders: Any, batch: tuple[int, ...], tol: float | None, max_steps: int
+    law: Marginal,
+    budget: Array,
+    orders: mdm.Permutahedron,
+    batch: tuple[int, ...],
+    tol: float | None,
+    max_steps: int,
 ) -> Allocation:
     def one_machine(law: Marginal, budget: Array) -> Allocation:
+        law = detached_unless(view(law).valid().all(), law)
         present = ~view(law).masked()
         law = prepared(unmasked(law))
 
@@ -81,9 +95,9 @@ def _allocate(
             times = (law - reductions).positive_part() * present.astype(law.dtype)
             return mdm.bound(times, orders) - (~present).sum() * times.mean().sum()
 
-        most = jnp.where(present, budget, 0)
+        start, most = jnp.where(present, budget / len(present), 0), jnp.where(present, jnp.inf, 0)
         found = optimize.minimize(
-            cost, most / len(most), lower=0, upper=most, budget=budget, tol=tol, max_steps=max_steps
+            cost, start, lower=0, upper=most, budget=budget, tol=tol, max_steps=max_steps
         )
         return Allocation(found.decision, found.value, found.lower, found.converged)
 
@@ -95,7 +109,7 @@ def _allocate(
     )
 
 
-def plot(allocation: Allocation, durations: Any, *, ax: Any = None) -> Any:
+def plot(allocation: Allocation, durations: Marginal | ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     """Draw each job's expected duration before and after its reduction. Needs the `plot` extra.
 
     Returns the matplotlib axes: `ax`, or by default those of a new figure.

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
 from .._numerics.dense import matmul
+from .._numerics.loops import varying_like
 from ._quadratic import solve_quadratic
 from ._region import Region
 
@@ -85,24 +87,29 @@ class Cuts(NamedTuple):
         norms = jnp.abs(rows).max(axis=1)
         rows, limits = rows / jnp.where(norms > 0, norms, 1)[:, None], jnp.where(norms > 0, limits / norms, 0)
 
-        def solve(curvature: Array, cost: Array, rows: Array, limits: Array) -> tuple[Array, Array, Array]:
-            box = Region(jnp.zeros_like(cost), jnp.ones_like(cost), rows, limits, region.equalities)
-            point, multipliers = solve_quadratic(curvature, cost, box, needed)
-            prices, shares = jnp.split(jnp.where(norms > 0, multipliers / norms, 0), [m])
+        height = jnp.arange(len(best) + 1) == len(best)
+
+        def solve(proof: Proof, levelled: Array) -> tuple[Proof, tuple[Array, Array]]:
+            """Minimize the height, or hold it at the level and minimize the distance from `best`."""
+            level = 1 - promise / 2 * proof.gap / gap
+            ends = (jnp.where(levelled & height, level, end) for end in (0, 1))
+            cost = jnp.where(levelled, jnp.append(-centre, 0), height)
+            curvature = (levelled & ~height).astype(cost.dtype)
+            point, multipliers = solve_quadratic(
+                curvature, cost, Region(*ends, rows, limits, region.equalities), needed
+            )
+            hint, shares = jnp.split(jnp.where(norms > 0, multipliers / norms, 0), [m])
             shares = jnp.where(filled, jnp.maximum(shares, 0), 0)
-            return point, shares / shares.sum(), jnp.where(region.equal, prices, jnp.maximum(prices, 0))
+            shares /= shares.sum()
+            hint = jnp.where(region.equal, hint, jnp.maximum(hint, 0))
+            fall, prices = region.largest_fall(matmul(shares, self.slopes), best, hint)
+            return proof.or_better(Proof(matmul(shares, depths) + fall, self._unmixed(shares), prices)), (
+                point,
+                shares,
+            )
 
-        height_only = jnp.append(jnp.zeros_like(best), 1)
-        _, lowest, hint = solve(0 * height_only, height_only, rows, limits)
-        fall, prices = region.largest_fall(matmul(lowest, self.slopes), best, hint)
-        found = Proof(matmul(lowest, depths) + fall, self._unmixed(lowest), prices)
-        proof = proof.or_better(found)
-
-        # Now hold the height at the level and drop it as a variable.
-        limits = limits - rows[:, -1] * (1 - promise / 2 * proof.gap / gap)
-        nearest, closest, _ = solve(jnp.ones_like(best), -centre, rows[:, :-1], limits)
-
-        shares = jnp.stack([lowest, closest])
+        # As a loop, the two programs are compiled once.
+        proof, (points, shares) = jax.lax.scan(solve, varying_like(proof, best), jnp.array([False, True]))
         cuts = Cuts(
             self.points,
             self.slopes.at[:_MIXTURES].set(matmul(shares, self.slopes)),
@@ -110,7 +117,11 @@ class Cuts(NamedTuple):
             jnp.where((shares > _MATTERS * shares.max(axis=1, keepdims=True)).any(axis=0), 0, self.ages),
             self._unmixed(shares),
         )
-        return optax.tree.where(jnp.isfinite(shares).all(), cuts, self), proof, region.lower + width * nearest
+        return (
+            optax.tree.where(jnp.isfinite(shares).all(), cuts, self),
+            proof,
+            region.lower + width * points[1, :-1],
+        )
 
     def _unmixed(self, shares: Array) -> Array:
         return shares.at[..., :_MIXTURES].set(0) + matmul(shares[..., :_MIXTURES], self.recipes)

@@ -146,7 +146,8 @@ def _tangent(
     (problem, face), unknowns = inputs, point[1]
     moving = jax.tree.map(lambda move: move is not None, tangents[0], is_leaf=lambda move: move is None)
     moved, still = eqx.partition(problem, moving)
-    moved, moves, unknowns = detached_unless(face.sound, (moved, tangents[0], unknowns))
+    moved, unknowns = detached_unless(face.sound, (moved, unknowns))
+    moves = jax.tree.map(lambda move: jnp.where(face.sound, move, 0), tangents[0])
     problem = eqx.combine(moved, still)
 
     _, apply, (_, force, _) = jax.linearize(lambda z: _conditions(problem, face, z), unknowns, has_aux=True)

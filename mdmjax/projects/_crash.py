@@ -1,15 +1,18 @@
 """Spending a budget on shortening activities."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mdmjax import bound
+from mdmjax._numerics.batches import detached_unless
+from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.marginals import Marginal, as_float, as_marginal
+from mdmjax.marginals._contract import view
 from mdmjax.optimize import minimize
 
 from ._network import Network
@@ -36,20 +39,22 @@ class Crash(eqx.Module):
         return eqx.tree_pformat(self, short_arrays=False)
 
 
+@standard_promotion
 def crash(
-    durations: Any,
+    durations: Marginal | ArrayLike,
     net: Network,
-    budget: Any,
+    budget: ArrayLike,
     *,
-    limits: Any = None,
-    costs: Any = 1.0,
+    limits: ArrayLike | None = None,
+    costs: ArrayLike = 1.0,
     tol: float | None = None,
     max_steps: int = 1000,
 ) -> Crash:
     """Shorten activities so that the worst expected makespan is least.
 
     Minimizes `bound(durations - t, net)` over `0 <= t <= limits` and `sum(costs * t) <= budget`.
-    Works under `jit` and `vmap`, where bad numbers give NaN. The result is not differentiable.
+    Works under `jit` and `vmap`, where bad numbers give NaN. The reductions and the makespan are
+    differentiable in the durations, the budget, the limits and the costs.
 
     Args:
         durations: One marginal, or one fixed duration, for each activity.
@@ -67,22 +72,30 @@ def crash(
             f"durations has shape {durations.shape}, but the network has {net.shape[0]} activities. "
             "For a batch, use jax.vmap."
         )
+    dtype = durations.dtype
     if limits is None:
-        limits = jnp.maximum(durations.quantile(0.0), 0)
-        if not isinstance(limits, jax.core.Tracer) and not limits.any():
+        shortest = jax.lax.stop_gradient(durations).quantile(0.0)
+        if not isinstance(shortest, jax.core.Tracer) and not (shortest > 0).any():
             raise ValueError(
                 "Every duration can already be 0 or less, so there is no default limit; pass limits."
             )
-    dtype = durations.dtype
+    else:
+        limits = _checked("limits", limits, net.shape, dtype, "0 or more", lambda t: t >= 0)
     budget = _checked("budget", budget, (), dtype, "0 or more", lambda b: b >= 0)
-    limits = _checked("limits", limits, net.shape, dtype, "0 or more", lambda t: t >= 0)
     costs = _checked(
         "costs", costs, net.shape, dtype, "positive and finite", lambda p: (p > 0) & (p < np.inf)
     )
     return _crash(durations, net, budget, limits, costs, tol, max_steps)
 
 
-def _checked(name: str, given: Any, shape: tuple[int, ...], dtype: Any, rule: str, holds: Any) -> Array:
+def _checked(
+    name: str,
+    given: ArrayLike,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    rule: str,
+    holds: Callable[[Array], Array],
+) -> Array:
     """Concrete numbers that break the rule raise, and traced ones become NaN."""
     array = as_float(given).astype(dtype)
     if array.shape not in ((), shape):
@@ -102,20 +115,29 @@ def _crash(
     durations: Marginal,
     net: Network,
     budget: Array,
-    limits: Array,
+    limits: Array | None,
     costs: Array,
     tol: float | None,
     max_steps: int,
 ) -> Crash:
+    valid = (
+        view(durations).valid().all() & ~jnp.isnan(budget + costs + (0 if limits is None else limits)).any()
+    )
+    durations, budget, limits, costs = detached_unless(valid, (durations, budget, limits, costs))
+    if limits is None:
+        limits = jnp.maximum(durations.quantile(0.0), 0)
+    unlimited = limits == jnp.inf
+
     # The decision is the money spent on each activity, which makes the budget a plain sum.
     best = minimize(
         lambda spending: bound(durations - spending / costs, net),
         jnp.zeros_like(costs),
         lower=0,
-        upper=limits * costs,
+        upper=jnp.where(unlimited, jnp.inf, jnp.where(unlimited, 0, limits) * costs),
         budget=budget,
         tol=tol,
         max_steps=max_steps,
     )
-    reductions = jnp.minimum(best.decision / costs, limits)
+    reductions = best.decision / detached_unless(~jnp.isnan(best.value), costs)
+    reductions = jnp.where(reductions > limits, limits, reductions)  # rounding
     return Crash(reductions, best.decision.sum(), best.value, best.lower, best.converged)
