@@ -173,7 +173,7 @@ class Balance(NamedTuple):
     ) -> tuple[Table, Row]:
         """Each law's mass between the two points, and what the masses above `high` leave of the total."""
         ends = jnp.stack([low, high])
-        most, least = jnp.where(self.rivals, self.laws.sf(ends[:, None]), 0)
+        most, least = jnp.where(self.rivals, jax.vmap(self.laws.sf)(ends), 0)
         below, own = jnp.exp(self.log_own(ends)) if tails else self.own(ends)
         jumps = most - least if favourite is None else jnp.where(favourite, own - below, most - least)
         return jnp.maximum(jumps, 0), own - summed(least)
