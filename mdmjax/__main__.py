@@ -1,6 +1,6 @@
 import sys
 
-from mdmjax._cli import main
+from mdmjax._cli import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(command())

@@ -1,5 +1,5 @@
-"""The command line: `python -m mdmjax`."""
+"""The command line: `mdmjax`, or `python -m mdmjax`."""
 
-from ._main import main
+from ._main import command, main
 
-__all__ = ["main"]
+__all__ = ["command", "main"]

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 
 def heading(title: str) -> str:
-    return f"\n{title}\n{'-' * _width(title)}"
+    return f"\n{title}\n{'-' * text_width(title)}"
 
 
 def table(rows: Sequence[Sequence[str]], align: str) -> str:
     """Indented columns; `align` has a `<` or a `>` for each."""
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
     lines = ("   ".join(map(_pad, row, widths, align)) for row in rows)
     return "\n".join(f"  {line}".rstrip() for line in lines)
 
@@ -23,9 +23,9 @@ def bar(share: float) -> str:
 
 
 def _pad(text: str, width: int, side: str) -> str:
-    padding = " " * (width - _width(text))
+    padding = " " * (width - text_width(text))
     return text + padding if side == "<" else padding + text
 
 
-def _width(text: str) -> int:
+def text_width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in text)

@@ -1,7 +1,5 @@
 """`python -m mdmjax`: one small problem on each of three polytopes, then a decision."""
 
-import argparse
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,7 @@ _MEAN_DAYS = (20.0, 18.0, 16.0, 12.0)
 _STD_DAYS = (2.0, 4.0, 7.0, 3.0)
 
 
-def run(_: argparse.Namespace) -> None:
+def run() -> None:
     print(
         "mdmjax: you know the law of each uncertain number, but not how they move together.\n"
         "Each bound below is the largest expected optimum that any dependence can give."

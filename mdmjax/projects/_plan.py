@@ -1,22 +1,73 @@
-"""What every project file comes to, in plain Python."""
+"""What every project file comes to: activities and links, in working time on one calendar."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._files.schedules.model import Part, Task
+from ._dates import Clock
 
 Link = tuple[int, int, str, float]
 """Predecessor, successor, kind and lag."""
 
-
-class Estimate(NamedTuple):
-    """Three points of a duration. A file that gives one value gives it three times."""
-
-    low: float
-    mode: float
-    high: float
+_DRAWN_AT_ONCE = 10_000_000
 
 
-class Plan(NamedTuple):
-    """The activities of a file, in its order, and the links between them."""
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The nodes are the activities, in the file's order, and then events, as in a `Network`."""
 
+    tasks: list[Task]
     names: list[str]
+    estimates: np.ndarray  # the low, most likely and high remaining duration of each activity
+    events: int
     links: list[Link]
-    estimates: list[Estimate]
+    order: list[int]  # of the nodes, each after its predecessors
+    unit: str
+    clock: Clock | None  # None if nothing says when the project starts
+    projects: dict[int, Part]
+    notes: list[str]
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return self.estimates[:, 1]
+
+    def length(self, time: float) -> str:
+        """A length of time in words: `1 day`, `2.5 weeks`."""
+        digits = f"{round(time, 1 if abs(time) >= 1 else 2) + 0.0:,.10g}"
+        return f"{digits} {self.unit.removesuffix('s') if digits == '1' else self.unit}"
+
+    def links_into(self) -> list[list[Link]]:
+        into: list[list[Link]] = [[] for _ in self.order]
+        for link in self.links:
+            into[link[1]].append(link)
+        return into
+
+    def times(self, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The earliest start and finish of each node, for durations with the activities on the first axis."""
+        starts, finishes = np.zeros((2, len(self.order), *durations.shape[1:]))
+        into = self.links_into()
+        for node in self.order:
+            duration = durations[node] if node < len(durations) else 0.0
+            for tail, _, kind, lag in into[node]:
+                demand = (finishes if kind[0] == "F" else starts)[tail] + lag
+                starts[node] = np.maximum(starts[node], demand - duration if kind[1] == "F" else demand)
+            finishes[node] = starts[node] + duration
+        return starts, finishes
+
+    def simulate(self, draws: int, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Makespans under independent triangular durations, and each activity's finish at quantile `level`.
+
+        The seed is fixed, so a file always gives the same figures.
+        """
+        rng, (low, mode, high) = np.random.default_rng(0), self.estimates.T[..., None]
+        uncertain = (low < high).ravel()
+        makespans, quantiles = [], list[np.ndarray]()
+        for chunk in np.array_split(np.arange(draws), -(-draws * len(self.order) // _DRAWN_AT_ONCE)):
+            durations = np.repeat(mode, len(chunk), axis=1)
+            size = (uncertain.sum(), len(chunk))
+            durations[uncertain] = rng.triangular(low[uncertain], mode[uncertain], high[uncertain], size)
+            finishes = self.times(durations)[1]
+            makespans.append(finishes.max(axis=0))
+            quantiles = quantiles or [np.quantile(finishes[: len(mode)], level, axis=1)]
+        return np.concatenate(makespans), quantiles[0]

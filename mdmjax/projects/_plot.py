@@ -16,15 +16,14 @@ if TYPE_CHECKING:
 _NEGLIGIBLE = 5e-4
 
 
-def most_critical(durations: Any, criticality: Any, top: int) -> list[int]:
+def most_critical(takes_time: np.ndarray, criticality: np.ndarray, top: int) -> list[int]:
     """The indices of up to `top` activities, by falling size of criticality and then in order.
 
     Milestones and dummies are left out: they take no time, so there is nothing to act on.
     """
     if top < 1:
         raise ValueError(f"top = {top}, but at least one activity must be shown.")
-    takes_time = np.asarray(as_marginal(durations).quantile(1.0) != 0)
-    sizes = np.abs(np.asarray(criticality)).round(4) * takes_time
+    sizes = np.abs(criticality).round(4) * takes_time
     return [int(i) for i in np.argsort(-sizes, kind="stable")[:top] if sizes[i] >= _NEGLIGIBLE]
 
 
@@ -46,7 +45,7 @@ def plot(durations: Any, net: Network, *, top: int = 20, ax: "Axes | None" = Non
     criticality = np.asarray(solution.x)
     if criticality.ndim != 1:
         raise ValueError(f"durations has shape {criticality.shape}, but plot draws one project, not a batch.")
-    shown = most_critical(durations, criticality, top)
+    shown = most_critical(np.asarray(as_marginal(durations).quantile(1.0)) != 0, criticality, top)
     if ax is None:
         ax = pyplot.subplots(figsize=(7, 1.4 + 0.3 * len(shown)), layout="constrained")[1]
     values, places = criticality[shown], range(len(shown))

@@ -17,14 +17,25 @@ LAYERS = [
     {"polytopes", "_solvers"},
     {"_core"},
     {"__init__"},
-    {"_tables"},
+    {"_files"},
     {"optimize"},
     {"appointments", "choice", "conic", "projects", "ranking"},
     {"_cli"},
     {"__main__"},
 ]
 RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
-OPTIONAL = {"cvxpy", "cvxpylayers", "flax", "highspy", "matplotlib", "networkx", "pandas", "psplib", "tqdm"}
+OPTIONAL = {
+    "cvxpy",
+    "cvxpylayers",
+    "flax",
+    "highspy",
+    "matplotlib",
+    "networkx",
+    "openpyxl",
+    "pandas",
+    "psplib",
+    "tqdm",
+}
 
 
 def sources():

@@ -10,7 +10,7 @@ import pytest
 import mdmjax as mdm
 from mdmjax import projects
 
-from .samples import CSV, NOMINAL, RCP, SM
+from ..files.samples import CSV, NOMINAL, RCP, SM
 
 
 @pytest.fixture
@@ -92,3 +92,18 @@ def test_the_public_files_have_their_recorded_sizes_and_makespans(public_data):
         project = projects.read(public_data / "projects" / name)
         assert len(project.names) == known["activities"]
         assert project.network.makespan(project.durations) == known["nominal_makespan"]
+
+
+def test_the_network_agrees_with_the_plan_on_summaries_and_dates(read):
+    text = (
+        "ID,Duration,Predecessors,Outline Level,Not before\n"
+        "1,2,,1,\n2,,1FS+1,1,\n3,4,,2,\n4,3,,2,2026-03-09\n5,1,2FF+2,1,\n"
+    )
+    project = read("a.csv", text, start="2026-03-02", holidays=["2026-03-13"])
+    d = np.random.default_rng(0).uniform(0, 6, (20, 4))
+    summary = np.maximum(d[:, 0] + 1 + d[:, 1], np.maximum(d[:, 0] + 1, 5) + d[:, 2])
+    np.testing.assert_allclose(project.network.makespan(d), np.maximum(summary + 2, d[:, 3]))
+    assert str(project.date(project.network.makespan(project.nominal))) == "2026-03-16 17:00:00"
+    assert project.unit == "days" and any("1 summary" in note for note in project.notes)
+    with pytest.raises(ValueError, match="no start date"):
+        read("a.csv", CSV).date(3)

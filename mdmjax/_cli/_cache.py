@@ -1,0 +1,33 @@
+"""Compiled programs, kept between runs in the user's cache folder."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+_MOST_ENTRIES = 200
+
+
+def cache_folder() -> Path:
+    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}.get(sys.platform)
+    return Path(os.environ.get("XDG_CACHE_HOME") or usual or "~/.cache").expanduser() / "mdmjax"
+
+
+def use_compilation_cache() -> None:
+    """JAX's own settings win. Where the folder cannot be written, every run compiles."""
+    if (
+        jax.config.values["jax_compilation_cache_dir"]
+        or not jax.config.values["jax_enable_compilation_cache"]
+    ):
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # the second is for a user with no home
+        folder = cache_folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+            entries = sorted(folder.glob("*-cache"), key=lambda entry: entry.stat().st_mtime)
+            for entry in entries[:-_MOST_ENTRIES]:
+                entry.unlink()

@@ -1,0 +1,1 @@
+"""Reading of files as people and their programs save them. Nothing here imports JAX."""

@@ -1,0 +1,103 @@
+"""A second table that gives a schedule's activities their ranges, and what shortening them costs."""
+
+import dataclasses
+import math
+import re
+
+from ..numbers import ELAPSED, Quantity
+from ..sheets import read_sheet
+from ..table import Cell, Options, Row
+from ..text import counted
+from .calendar import ROUND_THE_CLOCK
+from .columns import LENGTHS, Columns
+from .model import Schedule, Task
+from .predecessors import id_key
+from .units import Scale, is_given, read_estimate
+from .vocabulary import POINTS, TaskHeadings
+
+
+def read_crashing(
+    columns: Columns, tasks: list[Task], lengths: list[dict[str, Quantity]], scale: Scale
+) -> None:
+    """Set the price of a unit of time off the task of each row, and the most that can come off."""
+
+    def price(cell: Cell) -> float:
+        value = columns.numbers.signed(cell._replace(text=cell.text.strip("$€£¥ "))).value
+        if value <= 0:
+            raise cell.error(f"{cell.text!r} must be more than 0.")
+        per = re.search("day|week", cell.column.casefold())
+        return value * scale.minutes(scale.unit) / scale.minutes(f"{per[0]}s" if per else scale.unit)
+
+    for task, cost, row in zip(tasks, columns.optional("crash_cost", price), lengths, strict=True):
+        task.crash_cost = cost or task.crash_cost
+        if "crash_limit" in row:
+            task.crash_limit = scale.amount(row["crash_limit"])
+
+
+def apply_ranges(schedule: Schedule, data: bytes, options: Options) -> None:
+    """Give the activities that the table names, by id or else by name, its estimates."""
+    options = dataclasses.replace(options, sheet=None, columns={})
+    headings = TaskHeadings(options)
+
+    def score(rows: list[Row]) -> int:
+        wanted = {"optimistic", "pessimistic", "crash_cost", "crash_limit"}
+        return max((len(wanted & set(headings.roles(row))) for row in rows), default=0)
+
+    sheet = read_sheet(data, options, score)
+    columns = Columns(sheet, options)
+    ranged = [role in columns for role in ("optimistic", "pessimistic")]
+    if (
+        not ("id" in columns or "name" in columns)
+        or not score([columns.table.header])
+        or ranged[0] != ranged[1]
+    ):
+        raise ValueError(
+            f"a table of ranges needs the columns id, optimistic and pessimistic, but row "
+            f"{columns.table.header.number} reads {', '.join(columns.table.header.filled)[:200]!r}."
+        )
+    calendar = schedule.projects[0].calendar
+    scale = Scale(schedule.unit, calendar, *[schedule.minutes] * (schedule.unit == "days"))
+    tasks = _named_tasks(schedule, columns)
+    lengths = columns.quantities(tuple(role for role in LENGTHS if role not in ("duration", "remaining")))
+    points = {role: columns.cells(role) for role in POINTS if role in columns}
+    changed = 0
+    for index, (task, row) in enumerate(zip(tasks, lengths, strict=True)):
+        if task.calendar is ROUND_THE_CLOCK:
+            row = {
+                role: q._replace(unit=ELAPSED + (q.unit or scale.unit).removeprefix(ELAPSED))
+                for role, q in row.items()
+            }
+        cells = {role: column[index] for role, column in points.items()}
+        if any(map(is_given, cells.values())):
+            estimate = read_estimate(cells, row, task.estimate.mode, scale, columns.numbers)
+            changed += not math.isclose(estimate.mode, task.estimate.mode)
+            task.estimate = estimate
+    read_crashing(columns, tasks, lengths, scale)
+    columns.account()
+    schedule.notes.append(f"The table of ranges covers {counted(len(tasks), 'activity')}.")
+    if changed:
+        schedule.notes.append(f"Its most likely duration replaces the file's own for {changed:,} of them.")
+
+
+def _named_tasks(schedule: Schedule, columns: Columns) -> list[Task]:
+    role = "id" if "id" in columns else "name"
+    known: dict[str, list[int]] = {}
+    for index, task in enumerate(schedule.tasks):
+        for label in {id_key(task.id), id_key(task.name if role == "name" else task.id)}:
+            known.setdefault(label, []).append(index)
+    summaries = {task.parent for task in schedule.tasks}
+    rows: dict[int, int] = {}
+    for cell, project in zip(columns.cells(role), columns.cells("project"), strict=True):
+        found = [
+            index
+            for index in known.get(id_key(cell.text), [])
+            if project.text in ("", schedule.projects[schedule.tasks[index].project].name)
+        ]
+        if len(found) != 1:
+            count = "several activities have" if found else "no activity has"
+            raise cell.error(f"{count} the {role} {cell.text!r}." + " Add a column: project." * bool(found))
+        if found[0] in summaries:
+            raise cell.error(f"{cell.text!r} is a summary. Give ranges to the activities under it.")
+        if rows.setdefault(found[0], cell.row) != cell.row:
+            raise cell.error(f"{cell.text!r} already has a range in row {rows[found[0]]}.")
+    return [schedule.tasks[index] for index in rows]

@@ -1,0 +1,115 @@
+"""Rows and cells that know where they stand."""
+
+import re
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+MAX_ROWS = 200_000
+HEAD_ROWS = 100
+"""A header is looked for in this many rows."""
+
+_AGGREGATE = re.compile(r"((grand|sub) ?)?totals?:?|sum|summe|gesamt|average|mean|median", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a user can say about a table that its content does not settle."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    columns: Mapping[str, str | int] = field(default_factory=dict)
+    date_order: str | None = None
+
+
+class Row(NamedTuple):
+    """A row that is not empty, with the number that a spreadsheet shows beside it."""
+
+    number: int
+    cells: list[str]
+    indents: Sequence[int] = ()  # in spaces
+
+    @property
+    def filled(self) -> list[str]:
+        return [text for text in self.cells if text]
+
+    @property
+    def width(self) -> int:
+        """The number of cells up to the last that holds anything."""
+        return max((index + 1 for index, text in enumerate(self.cells) if text), default=0)
+
+    def text(self, index: int) -> str:
+        return self.cells[index] if index < len(self.cells) else ""
+
+    def indent(self, index: int) -> int:
+        return self.indents[index] if index < len(self.indents) else 0
+
+
+Score = Callable[[list[Row]], int]
+"""How well the first rows of a sheet look like the table that is wanted; 0 for not at all."""
+
+
+class Sheet(NamedTuple):
+    """A text file's rows and separator, or the rows and name of one sheet of a workbook."""
+
+    rows: list[Row]
+    separator: str = ""
+    name: str = ""
+
+
+class Cell(NamedTuple):
+    """The text of a cell, and its place for messages."""
+
+    text: str
+    row: int
+    column: str
+
+    def error(self, message: str) -> ValueError:
+        return ValueError(f"row {self.row}, column {self.column!r}: {message}")
+
+
+class Table:
+    """A header and the rows below it."""
+
+    def __init__(self, header: Row, rows: list[Row], separator: str):
+        self.header, self.separator = header, separator
+        # Pasting exports together repeats the header.
+        headings = header.filled
+        self.rows = [row for row in rows if row.filled != headings]
+        if not self.rows:
+            raise ValueError(f"there are no rows below the header in row {header.number}.")
+        self.width = max(header.width, *(row.width for row in self.rows))
+        if separator and headings:
+            self._check_widths()
+
+    def _check_widths(self) -> None:
+        """An unquoted separator shifts the later cells, even when all that spills over is an empty one."""
+        usual_length = max(len(self.header.cells), statistics.mode(len(row.cells) for row in self.rows))
+        width = self.header.width
+        for row in self.rows:
+            if len(row.cells) > usual_length or any(row.cells[width:]):
+                raise ValueError(
+                    f"row {row.number} has {len(row.cells)} cells, but the header in row "
+                    f"{self.header.number} names {width}. Name every column, and put quotes around a cell "
+                    f'that holds {self.separator!r}, as in "3{self.separator}7".'
+                )
+
+    def heading(self, index: int) -> str:
+        return self.header.text(index) or f"#{index + 1}"
+
+    def column(self, index: int) -> list[Cell]:
+        """One cell for each row; rows that stop short give empty cells."""
+        name = self.heading(index)
+        return [Cell(row.text(index), row.number, name) for row in self.rows]
+
+
+def is_aggregate(label: str) -> bool:
+    """Whether a label is that of totals or averages."""
+    return bool(_AGGREGATE.fullmatch(label))
+
+
+def check_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        raise ValueError(f"the table is over the limit of {MAX_ROWS:,} rows.")

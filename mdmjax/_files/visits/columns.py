@@ -1,0 +1,122 @@
+"""Observed durations of appointments: one column per patient, of any lengths."""
+
+import re
+import warnings
+
+from ..numbers import MISSING, Numbers, is_units_row, match_quantity, split_unit, unit_of
+from ..table import Cell, Row, Sheet, Table, is_aggregate
+from .model import LOG_ADVICE, Visits, lengths_in_one_unit, read_length
+
+_ROW_LABELS = {"", "#", "id", "no", "index", "row", "day", "date", "week", "session", "observation", "sample"}
+_DATE = re.compile(r"[0-9]{1,4}([-/.])[0-9A-Za-z]{1,3}\1[0-9]{1,4}")
+
+
+def read_patient_columns(sheet: Sheet, decimal: str | None) -> Visits:
+    """Empty cells and markers such as `NA` are no observation. Dates, row numbers and notes are left out."""
+    header, *below = sheet.rows[_find_header(sheet.rows) :]
+    units = below.pop(0) if below and is_units_row(below[0]) else Row(0, [])
+    table = Table(header, below, sheet.separator)
+    columns = _patient_columns(table)
+    numbers = Numbers((cell for cells in columns.values() for cell in cells), sheet.separator, decimal)
+    names, lengths = [], []
+    for index, cells in columns.items():
+        name, unit = split_unit(header.cells[index])
+        if not cells:
+            raise ValueError(f"column {name!r} has no durations. Give at least one, or delete the column.")
+        names.append(name)
+        lengths.append([read_length(cell, unit or unit_of(units.text(index)), numbers) for cell in cells])
+    observed, unit = lengths_in_one_unit(lengths)
+    notes = ["Each column is read as one patient's past durations, in the order of the appointments."]
+    return Visits(names, observed, unit, by_type=False, notes=notes)
+
+
+def _count_numbers(row: Row) -> int:
+    return sum(match_quantity(text) is not None for text in row.cells)
+
+
+def numbers_under_a_header(rows: list[Row]) -> int:
+    """Splitting at decimal commas makes more numbers, but also rows that are wider than any header."""
+    rows = rows[:50]
+    # A lone name with a comma in it is a header that this separator has failed to split.
+    headers = [row for row in rows if _could_be_header(row) and (row.width > 1 or "," not in row.cells[0])]
+    width = max((row.width for row in headers), default=0)
+    return sum(_count_numbers(row) for row in rows if row.width <= width)
+
+
+def _is_counter(texts: list[str]) -> bool:
+    return any(texts == [str(first + step) for step in range(len(texts))] for first in (0, 1))
+
+
+def _could_be_header(row: Row) -> bool:
+    """Names, or the numbers 1, 2, 3 and so on that stand in for them."""
+    if all(text.casefold() in MISSING for text in row.cells):
+        return False
+    return _count_numbers(row) == 0 or (len(row.filled) > 1 and _is_counter(row.filled))
+
+
+def _find_header(rows: list[Row]) -> int:
+    """The widest row of names above the first row of durations; of equals, the lowest."""
+    candidates: list[int] = []
+    for index, row in enumerate(rows):
+        count = _count_numbers(row)
+        if _could_be_header(row) and not (count and candidates and rows[candidates[-1]].width >= row.width):
+            if not (candidates and is_units_row(row)):
+                candidates.append(index)
+        # A label with one number beside it may still be a line of the title, such as "Rows, 120".
+        elif count > 1 or count == len(row.filled):
+            break
+    if not candidates:
+        raise ValueError(
+            f"row {rows[0].number} should name the patients, but it holds {', '.join(rows[0].filled[:3])}. "
+            f"Add a header with one name for each column, such as: Patient 1, Patient 2. {LOG_ADVICE}"
+        )
+    return max(reversed(candidates), key=lambda index: len(rows[index].filled))
+
+
+def _patient_columns(table: Table) -> dict[int, list[Cell]]:
+    """The filled cells of each column that holds durations, without rows of totals."""
+    columns = {index: table.column(index) for index in range(table.width)}
+    aggregates = {cell.row for cell in columns[0] if is_aggregate(cell.text)}
+    patients, left_out, categories = {}, [], []
+    for index, column in columns.items():
+        name = table.header.text(index)
+        cells = [
+            cell for cell in column if cell.text.casefold() not in MISSING and cell.row not in aggregates
+        ]
+        texts = [cell.text for cell in cells]
+        if not name and not cells:
+            continue
+        if not name and index > 0:
+            raise cells[0].error("this column has no name in the header. Name it, or delete it.")
+        if _labels_rows(name, texts, first=index == 0):
+            left_out.append(column[0].column)
+            words = texts and all(text[0].isalpha() for text in texts)
+            if words and 2 * len(texts) > len(column) and name.casefold() not in {*_ROW_LABELS, "notes"}:
+                categories.append(column[0].column)
+        else:
+            patients[index] = cells
+    if not patients:
+        raise ValueError(
+            f"no column below the header in row {table.header.number} holds durations. {LOG_ADVICE}"
+        )
+    if categories and len(patients) == 1:
+        raise ValueError(f"this is one column of numbers beside the words in {categories[0]!r}. {LOG_ADVICE}")
+    for name in left_out:
+        advice = f" {LOG_ADVICE}" if name in categories else ""
+        warnings.warn(
+            f"Column {name!r} is not a patient's durations, so it is left out.{advice}", stacklevel=2
+        )
+    return patients
+
+
+def _labels_rows(name: str, texts: list[str], *, first: bool) -> bool:
+    """Whether a column holds row numbers, totals, dates or notes.
+
+    Text that only starts with a digit, such as 12:30, may be a duration in a form that is not read.
+    That must raise an error rather than lose a patient.
+    """
+    if is_aggregate(name) or name.casefold().rstrip(".") in _ROW_LABELS:
+        return True
+    if first and len(texts) > 4 and _is_counter(texts):
+        return True
+    return bool(texts) and all(_DATE.match(text) or text[0].isalpha() for text in texts)
