@@ -1,0 +1,134 @@
+"""The polytopes of the sweep, each beside its points, which are listed from the definition alone."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import networkx as nx
+import numpy as np
+import scipy.linalg
+
+import mdmjax as mdm
+
+
+@dataclass(frozen=True, eq=False)
+class Set:
+    """Entries of `points` are multiples of 1/4. `entropy` says of what the smoothing takes Shannon's."""
+
+    build: Callable[[], mdm.Polytope]
+    points: np.ndarray
+    entropy: Literal["means", "levels", "points"] | None = None
+
+    @functools.cached_property
+    def X(self) -> mdm.Polytope:
+        return self.build()
+
+    @functools.cached_property
+    def steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each two neighbouring levels: their coordinate, the lower level and the upper one."""
+        pairs = [(i, *pair) for i, x in enumerate(self.points.T) for pair in itertools.pairwise(np.unique(x))]
+        return tuple(map(np.array, zip(*pairs, strict=True)))
+
+    @functools.cached_property
+    def reached(self) -> np.ndarray:
+        """1 where a point reaches the upper level of a step."""
+        return 1.0 * (self.points[:, self.steps[0]] >= self.steps[2])
+
+    @functools.cached_property
+    def events(self) -> np.ndarray:
+        """1 where a point belongs to an event whose probability enters the entropy."""
+        if self.entropy == "levels":
+            return 1.0 * np.hstack([x[:, None] == np.unique(x) for x in self.points.T])
+        return (
+            self.points[:, self.points.any(axis=0)] if self.entropy == "means" else np.eye(len(self.points))
+        )
+
+    @functools.cached_property
+    def cancelled(self) -> np.ndarray:
+        """Rows w of -1, 0 and 1 for which `w @ x` is the same at every point, if X has such."""
+        null = scipy.linalg.null_space(self.points - self.points[0]).T
+        pivots = scipy.linalg.qr(null, pivoting=True, mode="r")[1][: len(null)]
+        rows = np.linalg.solve(null[:, pivots], null).round()
+        return rows[np.ptp(rows @ self.points.T, axis=1) == 0]
+
+
+def listed(ranges: Iterable[Iterable[float]], feasible: Callable[[np.ndarray], bool]) -> np.ndarray:
+    return np.array([x for x in itertools.product(*ranges) if feasible(np.array(x))], float)
+
+
+def bits(n: int, feasible: Callable[[np.ndarray], bool]) -> np.ndarray:
+    return listed([(0, 1)] * n, feasible)
+
+
+def flows(arcs: list[tuple[int, int]], supply: list[int]) -> np.ndarray:
+    tails, heads = np.eye(len(supply))[np.transpose(arcs)]
+    return bits(len(arcs), lambda x: np.all(x @ (tails - heads) == supply))
+
+
+def assignments(m: int, capacity: list[int], optional: bool = False) -> np.ndarray:
+    rows = np.eye(len(capacity) + optional, len(capacity))
+    tables = rows[list(itertools.product(range(len(rows)), repeat=m))]
+    return tables[np.all(tables.sum(axis=1) <= capacity, axis=1)].reshape(-1, m * len(capacity))
+
+
+def ordered(lower: list[int], upper: list[int], arcs: list[tuple[int, int]], gaps: list[int]) -> Set:
+    i, j = np.transpose(arcs)
+    points = listed(map(range, lower, np.add(upper, 1)), lambda x: np.all(x[i] - x[j] <= gaps))
+    return Set(lambda: mdm.LNatural(lower, upper, arcs, gaps), points, "levels")
+
+
+_GRID = [(k, k + 1) for k in range(9) if k % 3 < 2] + [(k, k + 3) for k in range(6)]
+_NEEDS = [(0, 1), (2, 1), (3, 2), (3, 0), (4, 2)]
+_CORNERS = np.array([[0, 0, 1], [-1.5, 2, 0], [0.5, 2, 1], [0, -1, 0], [2, 0, -0.5]])
+_PYRAMID = [[0, 0, -1], [-3, 0, 1], [3, 0, 1], [0, -1.5, 1], [0, 1.5, 1]], [0, 0, 3, 0, 3]
+_ROWS = np.array([[1, 1, 1, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 0, 1, 1, 1]])
+_STARTS = np.array([[1, 0, 2], [0.5, 1.5, -1]])
+_LINKS = [(0, 2), (1, 2), (1, 3), (2, 4), (2, 5), (3, 5)]
+_CHAINS = [path for start in (0, 1) for path in nx.all_simple_paths(nx.DiGraph(_LINKS), start, (4, 5))]
+
+SETS = {
+    "Simplex": Set(lambda: mdm.Simplex(6), np.eye(6), "means"),
+    "TopK": Set(lambda: mdm.TopK(6, 3), bits(6, lambda x: x.sum() == 3), "means"),
+    "Birkhoff": Set(lambda: mdm.Birkhoff(4), assignments(4, [1] * 4), "means"),
+    "Permutahedron": Set(
+        lambda: mdm.Permutahedron(4), assignments(4, [1] * 4).reshape(-1, 4, 4) @ [1, 2, 3, 4], "levels"
+    ),
+    "Paths": Set(lambda: mdm.Paths(_GRID, 0, 8), flows(_GRID, [1, *[0] * 7, -1]), "means"),
+    "LNatural": ordered([-1, -1, 0], [1, 2, 2], [(0, 1), (1, 2), (2, 0)], [0, 1, 2]),
+    "LNatural-chain": ordered([-1, 0, 0], [1, 2, 3], [(0, 1), (2, 1)], [-1, 1]),
+    "Closure": Set(
+        lambda: mdm.Closure(5, _NEEDS), bits(5, lambda x: all(x[i] <= x[j] for i, j in _NEEDS)), "levels"
+    ),
+    "TimeIndexed": Set(
+        lambda: mdm.TimeIndexed(_STARTS, [(0, 1)], [0]),
+        _STARTS[[0, 1], np.transpose(np.triu_indices(3))],
+        "levels",
+    ),
+    "Knapsack": Set(lambda: mdm.Knapsack([2, 3, 4, 1, 5], 7), bits(5, lambda x: x @ [2, 3, 4, 1, 5] <= 7)),
+    "Vertices": Set(lambda: mdm.Vertices(_CORNERS), _CORNERS, "points"),
+    "Polyhedron": Set(
+        lambda: mdm.Polyhedron(*_PYRAMID),
+        np.array([[0, 0, 0], [1, 0, 0], [0, 2, 0], [1, 2, 0], [0.5, 1, 1.5]]),
+        "points",
+    ),
+    "ZeroOne": Set(
+        lambda: mdm.ZeroOne(6, _ROWS[:1], [1], _ROWS[1:], [1, 1]),
+        bits(6, lambda x: x[:3].sum() == 1 and max(_ROWS @ x) == 1),
+        "means",
+    ),
+    "Encoded": Set(
+        lambda: mdm.Encoded(
+            [[0, 1, 3]] * 2,
+            np.kron(np.eye(2), [[1, 1], [0, 1]]),
+            A_ub=[[1, 1, 0, 0], [0, 0, 1, 1], [0, 1, 0, 1]],
+            b_ub=[1] * 3,
+        ),
+        listed([(0, 1, 3)] * 2, lambda x: x.sum() < 6),
+    ),
+    "Network": Set(
+        lambda: mdm.projects.Network(6, _LINKS),
+        np.array([np.isin(range(6), chain) for chain in _CHAINS], float),
+    ),
+}
