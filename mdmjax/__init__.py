@@ -4,9 +4,10 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from ._core.dual import dual_objective, separate
+from ._core.losses import fenchel_young_loss
 from ._core.sampling import sample_worst_case
 from ._core.solution import Solution, Status
-from ._core.solve import bound, fenchel_young_loss, solve
+from ._core.solve import bound, solve
 from .marginals import (
     Bernoulli,
     Beta,

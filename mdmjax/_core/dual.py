@@ -1,40 +1,45 @@
 """The dual of Theorem 1 at any potentials, and its separation problem."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal, as_marginal
-from ..marginals._contract import astype, broadcast_to
+from ..marginals._contract import astype, broadcast_to, map_parameters
 from ..polytopes import Polytope
-from . import inputs as _inputs
+from ..polytopes.base import Structure, describe
+from . import pose
+from .outcome import level_probabilities, outcome_of, reported, unbounded, voided
+from .problem import Steps, detached
 from .solution import Status
-from .solve import fault_of, level_probabilities, reported, status_of, voided
 
 
 def _potentials(psi: ArrayLike, X: Polytope) -> Array:
-    _inputs.check_polytope(X)
-    psi = _inputs.finite_numbers("psi", psi)
-    _inputs.batch_shape("psi", psi.shape, X, X.levels.shape[-1:])
+    pose.check_polytope(X)
+    psi = pose.finite_numbers("psi", psi)
+    pose.batch_shape("psi", psi.shape, X, X.levels.shape[-1:])
     return psi
 
 
-def _separation(psi: Array, X: Polytope, eps: Any, masked: Array, valid: Array) -> tuple[Array, Array, Array]:
+def _separation(
+    psi: Float[Array, "n L batch"], X: Structure, eps: ArrayLike | None, masked: Array, valid: Array
+) -> tuple[Array, Array, Array]:
     """Value, masses and status for a flat batch. It is the main problem with a constant at each threshold."""
-    levels = X._level_table()
-    steps = jnp.diff(levels).astype(psi.dtype)
-    slopes = jnp.where(steps > 0, jnp.diff(psi) / jnp.where(steps > 0, steps, 1), 0)
-    valid &= jnp.isfinite(slopes).all(axis=(1, 2))
-    problem, valid = _inputs.posed(as_marginal(slopes), masked, valid, eps)
-    optimum = X._solve(problem)
+    steps = Steps.of(X.levels, signed=False)
+    slopes = jnp.where(
+        steps.widths > 0, jnp.diff(psi, axis=1) / jnp.where(steps.widths > 0, steps.widths, 1), 0
+    )
+    valid &= jnp.isfinite(slopes).all(axis=(0, 1))
+    law = detached(as_marginal(slopes), valid)
+    outcome = outcome_of(X, *pose.posed(law, masked, valid, steps._replace(anchor=0 * steps.anchor), eps))
     # A masked coordinate stays at 0, where its potential cancels against its conjugate; both are left out.
-    value = optimum.value + jnp.where(masked, 0, psi[..., 0]).sum(axis=1)
-    return value, optimum.masses, status_of(optimum, fault_of(optimum, levels, masked, valid))
+    value = outcome.answer.value + jnp.where(masked, 0, psi[:, 0]).sum(axis=0)
+    return value, outcome.answer.masses, outcome.status
 
 
 def _lower_hull(psi: Array, levels: Array) -> tuple[Array, Array]:
@@ -42,7 +47,7 @@ def _lower_hull(psi: Array, levels: Array) -> tuple[Array, Array]:
     count = levels.shape[-1]
     index = jnp.arange(count)
 
-    def compare(other: Any, slopes: tuple[Array, Array]) -> tuple[Array, Array]:
+    def compare(other: Array, slopes: tuple[Array, Array]) -> tuple[Array, Array]:
         run = levels - levels[:, other, None]
         chord = (psi - psi[..., other, None]) / jnp.where(run == 0, 1, run)
         fresh = (other == 0) | (levels[:, other, None] > levels[:, other - 1, None])
@@ -71,44 +76,44 @@ def _expected_conjugates(psi: Array, law: Marginal, levels: Array) -> Array:
     return levels[:, 0] * law.mean() - psi[..., 0] + losses.sum(axis=-1)
 
 
-def _flat_potentials(psi: Array, X: Polytope, batch: tuple[int, ...], dtype: Any) -> Array:
-    table = X._level_table().shape
-    full = jnp.broadcast_to(psi, batch + X.shape + table[1:])
-    return full.reshape(math.prod(batch), *table).astype(_inputs.working_type(dtype))
+def _flat_potentials(psi: Array, X: Polytope, batch: tuple[int, ...], dtype: DTypeLike) -> Array:
+    full = jnp.broadcast_to(psi, batch + X.shape + psi.shape[-1:])
+    return full.reshape(math.prod(batch), -1, psi.shape[-1]).astype(pose.working_type(dtype))
 
 
 @jax.jit
 @keeps_batch_sharding
-def _separate(psi: Array, X: Polytope, eps: Any) -> tuple[Array, Array]:
+def _separate(psi: Array, X: Polytope, eps: ArrayLike | None) -> tuple[Array, Array]:
     batch = psi.shape[: psi.ndim - len(X.shape) - 1]
     if not psi.size:
         return jnp.zeros(batch, psi.dtype), psi
-    flat = _flat_potentials(psi, X, batch, psi.dtype)
-    value, masses, status = _separation(
-        flat, X, eps, jnp.zeros(flat.shape[:2], bool), jnp.ones(len(flat), bool)
-    )
+    flat = jnp.moveaxis(_flat_potentials(psi, X, batch, psi.dtype), 0, -1)
+    unmasked = jnp.zeros(flat[:, 0].shape, bool)
+    value, masses, status = _separation(flat, describe(X, flat.dtype), eps, unmasked, ~unmasked[0])
     sound = status == Status.CONVERGED.value
-    value, persistence = voided(value, sound), level_probabilities(voided(masses, sound))
+    value, persistence = voided(value, sound), jnp.moveaxis(level_probabilities(voided(masses, sound)), -1, 0)
     return value.reshape(batch).astype(psi.dtype), persistence.reshape(psi.shape).astype(psi.dtype)
 
 
 @jax.jit
 @keeps_batch_sharding
-def _dual_objective(psi: Array, c: Marginal, X: Polytope, eps: Any) -> Array:
+def _dual_objective(psi: Array, c: Marginal, X: Polytope, eps: ArrayLike | None) -> Array:
     axes = len(X.shape)
-    batch = _inputs.joint_batch(psi=psi.shape[: psi.ndim - axes - 1], c=c.shape[: c.ndim - axes])
+    batch = pose.joint_batch(psi=psi.shape[: psi.ndim - axes - 1], c=c.shape[: c.ndim - axes])
     dtype = jnp.result_type(psi, *jax.tree.leaves(c))
     if not math.prod(batch):
         return jnp.zeros(batch, dtype)
-    law, masked, valid = _inputs.screened(
-        _inputs.flattened(broadcast_to(astype(c, dtype), batch + X.shape), X)
-    )
-    psi, levels = _flat_potentials(psi, X, batch, dtype), X._level_table()
-    value, _, status = _separation(psi, X, eps, masked, valid)
-    value += jnp.where(masked, 0, _expected_conjugates(psi, law, levels)).sum(axis=1)
-    unbounded = X._unbounded(jax.lax.stop_gradient(law), masked) & (status <= Status.NOT_CONVERGED.value)
-    status = jnp.where(unbounded, Status.UNBOUNDED.value, status)
-    return reported(value, status, sound=status == Status.CONVERGED.value).reshape(batch).astype(dtype)
+    flat = pose.flattened(broadcast_to(astype(c, dtype), batch + X.shape), X)
+    law, masked, valid = pose.screened(pose.batch_last(flat))
+    psi, structure = _flat_potentials(psi, X, batch, dtype), describe(X, flat.dtype)
+    value, _, status = _separation(jnp.moveaxis(psi, 0, -1), structure, eps, masked, valid)
+    infinite = unbounded(structure, law, masked) & (status <= Status.NOT_CONVERGED.value)
+    status = jnp.where(infinite, Status.UNBOUNDED.value, status)
+    sound = status == Status.CONVERGED.value
+    by_problem = map_parameters(detached(law, sound)[:, 0], lambda leaf, _: jnp.swapaxes(leaf, 0, 1))
+    conjugates = _expected_conjugates(jnp.where(sound[:, None, None], psi, 0), by_problem, structure.levels)
+    value += jnp.where(masked.T, 0, conjugates).sum(axis=1)
+    return reported(value, status, sound=sound).reshape(batch).astype(dtype)
 
 
 @standard_promotion
@@ -120,7 +125,7 @@ def separate(
     `psi` is aligned with `X.levels`, and its entries at repeated levels are ignored. Both results are
     differentiable, and are NaN where the solve fails.
     """
-    return _separate(_potentials(psi, X), X, _inputs.smoothing(eps))
+    return _separate(_potentials(psi, X), X, pose.smoothing(eps))
 
 
 @standard_promotion
@@ -132,4 +137,4 @@ def dual_objective(
     It is an upper bound at any `psi`, so an optimizer can descend on `psi` and a decision together.
     The batch axes of `psi` and `c` broadcast.
     """
-    return _dual_objective(_potentials(psi, X), _inputs.costs(c, X), X, _inputs.smoothing(eps))
+    return _dual_objective(_potentials(psi, X), pose.costs(c, X), X, pose.smoothing(eps))

@@ -11,13 +11,22 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._numerics.arguments import whole_number
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
-from .._solvers.problem import Optimum
+from .._solvers.interior.vertices import draw_from_program
 from ..marginals import Marginal
 from ..marginals._contract import view
 from ..polytopes import Polytope
-from . import inputs as _inputs
+from ..polytopes.base import Structure, describe
+from . import pose
+from .outcome import solve_flat
 from .solution import Status, raise_for_status
-from .solve import solve_flat, status_of
+
+
+def draw_ranks(key: PRNGKeyArray, X: Structure, masses: Array, variables: Array | None, count: int) -> Array:
+    """Random points of X with one problem's masses, as indices into the levels; negative if there is none."""
+    if X.sampler is not None:
+        return X.sampler(key, masses, variables, count)
+    assert X.encoding is not None and variables is not None
+    return draw_from_program(key, X.encoding(), variables, count, len(masses))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -25,17 +34,18 @@ from .solve import solve_flat, status_of
 def _sample(
     key: PRNGKeyArray, c: Marginal, X: Polytope, count: int, sign: int
 ) -> tuple[Array, Array, Array, Array]:
-    flat = jax.lax.stop_gradient(_inputs.flattened(c if sign > 0 else -c, X))
-    optima, fault = solve_flat(flat, X, None)
-    status = status_of(optima, fault)
-    levels = X._level_table().astype(flat.dtype)
+    flat = jax.lax.stop_gradient(pose.flattened(c if sign > 0 else -c, X))
+    structure = describe(X, flat.dtype)
+    outcome, levels = solve_flat(flat, structure, None), structure.levels
     coordinates, rounding = jnp.arange(len(levels)), jnp.finfo(flat.dtype).eps
 
-    def draw(key: PRNGKeyArray, law: Marginal, optimum: Optimum, status: Array) -> tuple[Array, Array, Array]:
+    def draw(
+        key: PRNGKeyArray, law: Marginal, masses: Array, variables: Array | None, status: Array
+    ) -> tuple[Array, Array, Array]:
         point_key, cost_key = jax.random.split(key)
-        ranks = X._draw(point_key, optimum, count)
+        ranks = draw_ranks(point_key, structure, masses, variables, count)
         # Each level owns a slice of its marginal's quantiles, higher levels the higher ones.
-        masses = jnp.pad(optimum.masses, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
+        masses = jnp.pad(masses, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
         top, bottom = masses[coordinates, ranks + 1], masses[coordinates, ranks]
         above = top + (bottom - top) * (jax.random.uniform(cost_key, ranks.shape, flat.dtype) + rounding / 2)
         costs = sign * view(law).quantile(
@@ -49,8 +59,9 @@ def _sample(
             integral,
         )
 
-    costs, points, integral = jax.vmap(draw, out_axes=(1, 1, 0))(
-        jax.random.split(key, len(status)), flat, optima, status
+    answer, status = outcome.answer, outcome.status
+    costs, points, integral = jax.vmap(draw, (0, 0, -1, -1, 0), (1, 1, 0))(
+        jax.random.split(key, len(status)), flat[..., 0], answer.masses, answer.witness.variables, status
     )
     shape = (count, *c.shape)
     return costs.reshape(shape).astype(c.dtype), points.reshape(shape).astype(c.dtype), status, integral
@@ -66,14 +77,14 @@ def sample_worst_case(
     fails, or the polytope turns out to have fractional vertices, this raises; under `jit` or `vmap` that
     problem's draws are NaN instead.
     """
-    c, n, sign = _inputs.costs(c, X), whole_number("n", n, 0), _inputs.sign_of(sense)
+    c, n, sign = pose.costs(c, X), whole_number("n", n, 0), pose.sign_of(sense)
     if not hasattr(key, "dtype"):
         raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), but it is {key!r}.")
     if 0 in c.shape:
         return jnp.zeros((n, *c.shape), c.dtype), jnp.zeros((n, *c.shape), c.dtype)
     costs, points, status, integral = _sample(key, c, X, n, sign)
     if not isinstance(status, jax.core.Tracer):
-        batch = _inputs.batch_shape("c", c.shape, X)
+        batch = pose.batch_shape("c", c.shape, X)
         raise_for_status(np.reshape(status, batch))
         if not np.all(integral):
             raise ValueError(

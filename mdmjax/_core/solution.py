@@ -1,12 +1,16 @@
 """What `solve` returns."""
 
 import enum
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from .problem import Witness
+from .solvers import SOLVERS
+
+SOLVER_NAMES = tuple(SOLVERS)
 
 
 class Status(enum.IntEnum):
@@ -27,8 +31,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "The gap is within the tolerance.",
     Status.NOT_CONVERGED: (
-        "The solver did not converge within max_steps. `lower` and `upper` still enclose the bound. "
-        "Raise max_steps or tol, or use float64."
+        "The solver did not converge, within max_steps or within the precision of its floats. `lower` and "
+        "`upper` still enclose the bound. Raise max_steps or tol, or use float64."
     ),
     Status.INVALID: (
         "The input is invalid: eps is negative or not finite, or a marginal has a NaN, a parameter out of "
@@ -76,8 +80,19 @@ class Solution(eqx.Module):
     """A `Status`, as an integer."""
     steps: Int[Array, "*batch"]
     """The iterations taken."""
-    _state: Any
-    _outline: tuple[Any, ...] = eqx.field(static=True)
+    # A leaf, so that solutions by different solvers can follow each other through a `scan`.
+    _solver: Int[Array, "*batch"]
+    _witness: Witness
+    _outline: tuple[object, ...] = eqx.field(static=True)
+
+    @property
+    def solver(self) -> str:
+        """The name of the solver that ran, or "none" for an empty batch."""
+        if isinstance(self._solver, jax.core.Tracer):
+            raise RuntimeError(
+                "solver needs concrete values. Return the Solution from jit or vmap, then read it."
+            )
+        return next((SOLVER_NAMES[code] for code in np.ravel(self._solver)), "none")
 
     def check(self) -> "Solution":
         """Return this solution, or raise `RuntimeError` for the first problem that did not converge."""

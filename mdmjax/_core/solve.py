@@ -1,8 +1,10 @@
 """The bound and its persistence (Theorem 1)."""
 
+import dataclasses
 import functools
 import math
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,161 +14,154 @@ from .._numerics.arguments import whole_number
 from .._numerics.loops import in_chunks
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
-from .._solvers.problem import Optimum
 from ..marginals import Marginal
-from ..marginals._contract import view
+from ..marginals._contract import broadcast_to
 from ..polytopes import Polytope
-from . import inputs as _inputs
-from .solution import Solution, Status
+from ..polytopes.base import Structure, describe, parted_at_zero
+from . import pose
+from .outcome import Outcome, level_probabilities, reported, solve_flat, voided
+from .problem import Witness
+from .solution import SOLVER_NAMES, Solution, Status
+from .solvers import check_solver
+
+Result = TypeVar("Result", Solution, Array)
 
 
-def level_probabilities(masses: Array) -> Array:
-    """From `P(x_i >= level)` to `P(x_i = level)`."""
-    differences = jnp.concatenate(
-        [1 - masses[..., :1], masses[..., :-1] - masses[..., 1:], masses[..., -1:]], -1
+class _Options(NamedTuple):
+    """What selects a compiled program."""
+
+    sign: int
+    chunk_size: int | None
+    solver: str | None
+    law_per_step: bool = False
+
+
+def _solution(outcome: Outcome, X: Structure, sign: int) -> Solution:
+    answer, status, sound = outcome.answer, outcome.status, outcome.fault == 0
+    widths = jnp.diff(X.levels)[..., None]
+    masses = voided(answer.masses, sound)
+    rises = jnp.where(widths > 0, widths * answer.thresholds, 0)
+    psi = voided(jnp.pad(jnp.cumsum(rises, axis=1), ((0, 0), (1, 0), (0, 0))), sound)
+    ends = jax.lax.stop_gradient((answer.lower, answer.upper)[::sign])
+    value, lower, upper = (
+        sign * reported(part, outcome.fault, sound=sound) for part in (answer.value, *ends)
     )
-    return differences - jax.lax.stop_gradient(jnp.minimum(differences, 0))
-
-
-def fault_of(optimum: Optimum, levels: Array, masked: Array, valid: Array, unbounded: Any = False) -> Array:
-    """The status of each problem that has no finite optimum, and 0 for the others.
-
-    It leaves out convergence, so a caller who reads only the persistence never pays for a certificate.
-    """
-    needed = ~jnp.any(levels == 0, axis=-1)
-    empty = optimum.empty | jnp.any(masked & needed, axis=-1)
-    fault = jnp.where(empty, Status.ALL_MASKED.value, jnp.where(unbounded, Status.UNBOUNDED.value, 0))
-    return jnp.where(valid, fault, Status.INVALID.value).astype(jnp.int32)
-
-
-def status_of(optimum: Optimum, fault: Array) -> Array:
-    return jnp.where((fault == 0) & ~optimum.converged, Status.NOT_CONVERGED.value, fault)
-
-
-def voided(values: Array, sound: Array) -> Array:
-    """NaN, in value and in gradient, for the problems on the first axis that are not `sound`."""
-    factor = jnp.where(sound, 1, jnp.nan).astype(values.dtype)
-    return values * factor.reshape(sound.shape + (1,) * (values.ndim - sound.ndim))
-
-
-def reported(value: Array, status: Array, *, sound: Array) -> Array:
-    """A maximum over nothing is -inf, and an unbounded one +inf."""
-    value = jnp.where(status == Status.ALL_MASKED.value, -jnp.inf, voided(value, sound))
-    return jnp.where(status == Status.UNBOUNDED.value, jnp.inf, value)
-
-
-def solve_flat(
-    c: Marginal, X: Polytope, eps: Any, tol: Any = None, max_steps: Any = None, warm: Any = None
-) -> tuple[Optimum, Array]:
-    """The optimum, its lowest levels' share included, and the fault, of a flat batch of maximizations."""
-    law, masked, valid = _inputs.screened(c)
-    problem, valid = _inputs.posed(law[..., None], masked, valid, eps, tol, max_steps, warm)
-    optimum, levels = X._solve(problem), X._level_table()
-    base = jnp.sum(jnp.where(masked, 0, levels[:, 0].astype(law.dtype) * law.mean()), axis=-1)
-    offset = jax.lax.stop_gradient(base)
-    lower, upper = optimum.lower + offset, optimum.upper + offset
-    # Bounds that meet may cross by rounding. A larger crossing would be a fault, and is left to show.
-    crossed = (lower > upper) & (lower - upper <= 64 * jnp.finfo(law.dtype).eps * jnp.abs(upper))
-    optimum = optimum._replace(
-        value=optimum.value + base, lower=jnp.where(crossed, upper, lower), upper=upper
+    x = X.levels[:, :1] + jnp.sum(widths * masses, axis=1)
+    fields = (
+        value,
+        lower,
+        upper,
+        x,
+        level_probabilities(masses),
+        sign * psi,
+        status == Status.CONVERGED.value,
     )
-    return optimum, fault_of(optimum, levels, masked, valid, X._unbounded(jax.lax.stop_gradient(law), masked))
+    solver = jnp.full_like(status, SOLVER_NAMES.index(outcome.solver))
+    return Solution(*fields, status, answer.steps, solver, answer.witness, ())
 
 
-def _outline(X: Polytope) -> tuple[Any, ...]:
+def _value(outcome: Outcome, X: Structure, sign: int) -> Array:
+    return sign * reported(
+        outcome.answer.value, outcome.fault, sound=outcome.status == Status.CONVERGED.value
+    )
+
+
+def _outline(X: Polytope) -> tuple[object, ...]:
     """Polytopes that agree in this have the same variables, so one's solution can start the other's."""
     return repr(X), *(jnp.shape(leaf) for leaf in jax.tree.leaves(X))
 
 
-def _solution(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps: Any, sign: int) -> Solution:
-    optimum, fault = solve_flat(c if sign > 0 else -c, X, eps, tol, max_steps, warm)
-    levels, status, sound = X._level_table(), status_of(optimum, fault), fault == 0
-    steps = jnp.diff(levels).astype(c.dtype)
-    masses = voided(optimum.masses, sound)
-    rises = jnp.where(steps > 0, steps * optimum.thresholds, 0)
-    psi = voided(jnp.pad(jnp.cumsum(rises, axis=-1), ((0, 0), (0, 0), (1, 0))), sound)
-    ends = (optimum.lower, optimum.upper)[::sign]
-    value, lower, upper = (sign * reported(part, fault, sound=sound) for part in (optimum.value, *ends))
-    x = levels[:, 0].astype(c.dtype) + jnp.sum(steps * masses, axis=-1)
-    persistence, converged = level_probabilities(masses), status == Status.CONVERGED.value
-    fields = (value, lower, upper, x, persistence, sign * psi, converged, status, optimum.steps)
-    return Solution(*fields, optimum.state, _outline(X))
-
-
-def _value(c: Marginal, warm: Any, X: Polytope, eps: Any, tol: Any, max_steps: Any, sign: int) -> Array:
-    optimum, fault = solve_flat(c if sign > 0 else -c, X, eps, tol, max_steps, warm)
-    return sign * reported(optimum.value, fault, sound=(fault == 0) & optimum.converged)
-
-
-@functools.partial(jax.jit, static_argnames=("method", "sign", "chunk_size"))
+@functools.partial(jax.jit, static_argnames=("report", "options"))
 @keeps_batch_sharding
 def _run(
     c: Marginal,
     X: Polytope,
-    eps: Any,
-    limits: Any,
-    warm: Any,
+    eps: ArrayLike | None,
+    limits: tuple[ArrayLike | None, ArrayLike | None],
+    warm: Witness,
     *,
-    method: Any,
-    sign: int,
-    chunk_size: int | None,
-) -> Any:
-    batch = _inputs.batch_shape("c", c.shape, X)
-    flat, count = _inputs.flattened(c, X), math.prod(batch)
-    warm = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(batch) :]).astype(flat.dtype), warm)
-    function = functools.partial(method, X=X, eps=eps, tol=limits[0], max_steps=limits[1], sign=sign)
+    report: Callable[[Outcome, Structure, int], Result],
+    options: _Options,
+) -> Result:
+    axes = c.ndim - options.law_per_step
+    batch, flat = c.shape[: axes - len(X.shape)], pose.flattened(c if options.sign > 0 else -c, X, axes)
+    count, structure = math.prod(batch), describe(X, flat.dtype)
+    warm = jax.tree.map(lambda leaf: leaf.reshape(count, leaf.shape[-1]).astype(flat.dtype), warm)
+
+    def solve_chunk(flat: Marginal, warm: Witness) -> Result:
+        outcome = solve_flat(flat, structure, eps, *limits, jax.tree.map(jnp.transpose, warm), options.solver)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), report(outcome, structure, options.sign))
+
     if count == 0:
         one = jax.tree.map(lambda leaf: jnp.ones((1, *leaf.shape[1:]), leaf.dtype), (flat, warm))
-        result = jax.tree.map(
-            lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(function, *one)
-        )
-    elif chunk_size is not None and chunk_size < count:
-        result = in_chunks(function, (flat, warm), count, chunk_size)
+        shapes = jax.eval_shape(solve_chunk, *one)
+        result = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), shapes)
+    elif options.chunk_size is not None and options.chunk_size < count:
+        result = in_chunks(solve_chunk, (flat, warm), count, options.chunk_size)
     else:
-        result = function(flat, warm)
+        result = solve_chunk(flat, warm)
 
-    def restored(leaf: Array, shape: tuple[int, ...]) -> Array:
-        return leaf.reshape(batch + shape).astype(c.dtype if leaf.dtype == flat.dtype else leaf.dtype)
+    def restored(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
+        by_coordinate = path and path[0].name in ("x", "persistence", "psi")
+        shape = batch + (X.shape + leaf.shape[2:] if by_coordinate else leaf.shape[1:])
+        return leaf.reshape(shape).astype(c.dtype if leaf.dtype == flat.dtype else leaf.dtype)
 
-    if isinstance(result, Solution):
-        shapes = {
-            "x": X.shape,
-            "persistence": (*X.shape, result.psi.shape[-1]),
-            "psi": (*X.shape, result.psi.shape[-1]),
-        }
-        return jax.tree.map_with_path(
-            lambda path, leaf: restored(leaf, shapes.get(path[0].name, leaf.shape[1:])), result
-        )
-    return restored(result, ())
+    result = jax.tree.map_with_path(restored, result)
+    return dataclasses.replace(result, _outline=_outline(X)) if isinstance(result, Solution) else result
 
 
 def _call(
-    method: Any,
-    c: Any,
+    report: Callable[[Outcome, Structure, int], Result],
+    c: Marginal,
     X: Polytope,
-    eps: Any,
-    sense: str,
-    limits: Any,
+    eps: ArrayLike,
+    limits: tuple[ArrayLike | None, ArrayLike | None],
     warm_start: Solution | None,
-    chunk_size: Any,
-) -> Any:
-    c = _inputs.costs(c, X)
+    options: _Options,
+) -> Result:
+    shape = c.shape[: c.ndim - options.law_per_step]
     if warm_start is not None and not (
-        isinstance(warm_start, Solution)
-        and (warm_start.x.shape, warm_start._outline) == (c.shape, _outline(X))
+        isinstance(warm_start, Solution) and (warm_start.x.shape, warm_start._outline) == (shape, _outline(X))
     ):
         raise ValueError(
-            f"warm_start must be the Solution of a problem on the same X, with costs of shape {c.shape}."
+            f"warm_start must be the Solution of a problem on the same X, with costs of shape {shape}."
         )
-    return _run(
-        c,
-        X,
-        _inputs.smoothing(eps),
-        _inputs.limits(*limits),
-        None if warm_start is None else warm_start._state,
-        method=method,
-        sign=_inputs.sign_of(sense),
-        chunk_size=None if chunk_size is None else whole_number("chunk_size", chunk_size, 1),
+    warm = Witness() if warm_start is None else warm_start._witness
+    scalars = jax.tree.map(_on_device, (pose.smoothing(eps), pose.limits(*limits)))
+    return _run(c, X, *scalars, warm, report=report, options=options)
+
+
+def _on_device(number: ArrayLike) -> ArrayLike:
+    """A caller may have forbidden implicit transfers."""
+    return number if isinstance(number, jax.Array) else jax.device_put(number)
+
+
+def _options(sense: str, chunk_size: int | None, solver: str | None) -> _Options:
+    size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    return _Options(pose.sign_of(sense), size, check_solver(solver))
+
+
+@standard_promotion
+def solve_signed(
+    above: Marginal, below: Marginal, X: Polytope, *, eps: ArrayLike = 0.0, warm_start: Solution | None = None
+) -> Solution:
+    """`solve` for the payoff `above * max(x, 0) + below * min(x, 0)`, with `above` the higher law.
+
+    The two must be alike in family and shape. `persistence` and `psi` follow `parted_at_zero(X).levels`.
+    """
+    X, c = parted_at_zero(X), pose.costs(above, X)
+    structure = describe(X, pose.working_type(c.dtype))
+    if not structure.signed:
+        return _call(_solution, c, X, eps, (None, None), warm_start, _Options(1, None, None))
+    negative = (structure.levels[:, :-1] < 0).reshape(*X.shape, -1)
+    shape = (*c.shape, negative.shape[-1])
+
+    def by_side(first: Array, second: Array) -> Array:
+        return jnp.where(negative.reshape(negative.shape + (1,) * (first.ndim - len(shape))), second, first)
+
+    each = jax.tree.map(by_side, *(broadcast_to(law[..., None], shape) for law in (c, below)))
+    return _call(
+        _solution, each, X, eps, (None, None), warm_start, _Options(1, None, None, law_per_step=True)
     )
 
 
@@ -181,6 +176,7 @@ def solve(
     max_steps: int | None = None,
     warm_start: Solution | None = None,
     chunk_size: int | None = None,
+    solver: str | None = None,
 ) -> Solution:
     """The largest `E max_{x in X} c.x` over all joint laws with the marginals `c`, with its persistence.
 
@@ -189,13 +185,16 @@ def solve(
         X: The polytope.
         eps: The weight of the smoothing entropy; 0 is exact.
         sense: "min" gives the least `E min c.x` instead.
-        tol: The largest gap that counts as converged, relative to the problem's scale. The default is
+        tol: The largest gap that counts as converged, relative to what is in doubt. The default is
             1e-8 in float64 and 1e-4 in float32.
         max_steps: The most iterations for one problem; 200 by default.
         warm_start: The solution of a similar batch on the same X, to start from.
         chunk_size: Solve this many problems at a time, to limit memory.
+        solver: The name of a solver to use, in place of the quickest that applies.
     """
-    return _call(_solution, c, X, eps, sense, (tol, max_steps), warm_start, chunk_size)
+    return _call(
+        _solution, pose.costs(c, X), X, eps, (tol, max_steps), warm_start, _options(sense, chunk_size, solver)
+    )
 
 
 @standard_promotion
@@ -209,24 +208,9 @@ def bound(
     max_steps: int | None = None,
     warm_start: Solution | None = None,
     chunk_size: int | None = None,
+    solver: str | None = None,
 ) -> Float[Array, "*batch"]:
     """`solve(...).value` at the least cost, or NaN where the solve does not converge."""
-    return _call(_value, c, X, eps, sense, (tol, max_steps), warm_start, chunk_size)
-
-
-@standard_promotion
-def fenchel_young_loss(
-    c: Marginal | ArrayLike, X: Polytope, x_observed: ArrayLike, *, eps: ArrayLike = 0.0
-) -> Float[Array, "*batch"]:
-    """The bound minus the mean payoff of the observed decision: a convex loss for learning the costs.
-
-    Its gradient in a shift of `c` is `solve(c, X).x - x_observed`.
-    """
-    c, observed = _inputs.costs(c, X), _inputs.finite_numbers("x_observed", x_observed)
-    _inputs.joint_batch(
-        c=_inputs.batch_shape("c", c.shape, X),
-        x_observed=_inputs.batch_shape("x_observed", observed.shape, X),
+    return _call(
+        _value, pose.costs(c, X), X, eps, (tol, max_steps), warm_start, _options(sense, chunk_size, solver)
     )
-    # A masked option that was not chosen pays nothing, rather than 0 times infinity.
-    payoffs = jnp.where(view(c).masked() & (observed == 0), 0, c.mean()) * observed.astype(c.dtype)
-    return bound(c, X, eps=eps) - payoffs.sum(axis=tuple(range(-len(X.shape), 0)))

@@ -12,6 +12,9 @@ from .promotion import standard_promotion
 Numbers = Any
 """A scalar, a nested list, a NumPy or JAX array, or a pandas series."""
 
+MatrixLike = Any
+"""`Numbers` with two axes, or a SciPy sparse matrix."""
+
 Tree = TypeVar("Tree")
 
 

@@ -32,7 +32,7 @@ class Box(NamedTuple):
 
     @property
     def total_slackness(self) -> Array:
-        return rough_total(self.low * self.low_price, self.high * self.high_price)
+        return rough_total(self.low * self.low_price, self.high * self.high_price, batch_axes=1)
 
     def absorbing(self, gains: Array) -> "Box":
         """With the multipliers raised until they balance these marginal gains."""

@@ -35,3 +35,29 @@ def sorted_floats(values: Array) -> Array:
     ranks = float_rank(values)
     ranks = jnp.where(jnp.isnan(values), jnp.iinfo(ranks.dtype).max, ranks)
     return float_of_rank(jax.lax.sort(ranks, is_stable=False))
+
+
+def power_of_two(values: Array) -> Array:
+    """The greatest power of two that is at most each positive value. Scaling by it is exact."""
+    digits = jnp.finfo(values.dtype).nmant
+    return float_of_rank(float_rank(values) >> digits << digits)
+
+
+def exact_sum(first: Array, second: Array) -> tuple[Array, Array]:
+    """The rounded sum, and what the rounding lost (Knuth)."""
+    rounded = first + second
+    part = rounded - first
+    return rounded, (first - (rounded - part)) + (second - part)
+
+
+def exact_quotient(numerator: Array, divisor: Array) -> tuple[Array, Array]:
+    """The rounded quotient, and `numerator - quotient * divisor` without rounding (Dekker)."""
+    digits = jnp.finfo(numerator.dtype).nmant // 2 + 1
+
+    def halves(values: Array) -> tuple[Array, Array]:
+        leading = jnp.sign(values) * float_of_rank(float_rank(jnp.abs(values)) >> digits << digits)
+        return leading, values - leading
+
+    quotient = numerator / divisor
+    (a, b), (c, d) = halves(quotient), halves(divisor)
+    return quotient, numerator - a * c - a * d - b * c - b * d

@@ -1,19 +1,25 @@
 """Solving with `R.T @ diag(weights) @ R` for a constant R and changing positive weights."""
 
-from typing import Any
+import functools
+import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
 from .banded import factor_blocks, solve_blocks
 from .dense import cholesky, cholesky_solve, inflated, matmul
+from .elimination import WIDE_BATCH, Elimination, plan_elimination
+from .loops import per_problem
 from .matrices import add_at, indices, take
 from .ordering import MAX_CORE_ENTRIES, after_round, choose_ordering
 
 MAX_PRODUCTS = 40_000_000
+_MOST_PRODUCTS_TOGETHER = 200_000
+_MOST_DENSE_TOGETHER = 24
 
 
 def _pairs(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,13 +31,16 @@ def _pairs(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class DenseGram(eqx.Module):
-    matrix: np.ndarray
+    matrix: np.ndarray | None  # None if the weights are the entries of the product themselves
 
-    def factor(self, weights: Array, jitter: Array) -> Any:
-        gram = matmul(self.matrix.T * weights, jnp.asarray(self.matrix))
-        return cholesky(jnp.where(np.eye(len(gram), dtype=bool), inflated(gram, jitter), gram))
+    def factor(self, weights: Array, jitter: Array) -> PyTree:
+        if self.matrix is None:
+            gram = weights.reshape(math.isqrt(len(weights)), -1)
+        else:
+            gram = matmul(self.matrix.T * weights, jnp.asarray(self.matrix))
+        return cholesky(jnp.where(jnp.eye(len(gram), dtype=bool), inflated(gram, jitter), gram))
 
-    def solve(self, factors: Any, rhs: Array) -> Array:
+    def solve(self, factors: PyTree, rhs: Array) -> Array:
         return cholesky_solve(factors, rhs)
 
 
@@ -111,7 +120,7 @@ class SparseGram(eqx.Module):
         self.core_places = place(core % size - first, core // size - first)
         self.padding_places = place(padding, padding)
 
-    def factor(self, weights: Array, jitter: Array) -> Any:
+    def factor(self, weights: Array, jitter: Array) -> PyTree:
         terms = take(weights, self.terms) * self.products
         entries = add_at(jnp.zeros(len(self.is_diagonal), weights.dtype), self.slots, terms)
         entries = jnp.where(self.is_diagonal, inflated(entries, jitter), entries)
@@ -127,7 +136,7 @@ class SparseGram(eqx.Module):
         blocks = add_at(blocks, self.padding_places, jnp.ones(len(self.padding_places), weights.dtype))
         return eliminated, factor_blocks(blocks.reshape(self.core_shape))
 
-    def solve(self, factors: Any, rhs: Array) -> Array:
+    def solve(self, factors: PyTree, rhs: Array) -> Array:
         eliminated, core = factors
         rest, heads = take(rhs, self.order), []
         for stage, (pivots, ratios) in zip(self.rounds, eliminated, strict=True):
@@ -141,12 +150,46 @@ class SparseGram(eqx.Module):
         return take(solution, self.position)
 
 
-Gram = DenseGram | SparseGram
+class Gram(NamedTuple):
+    """A batch of systems, on the last axis. A wide batch of small ones is solved together."""
+
+    alone: DenseGram | SparseGram
+    together: Elimination | None
+
+    def factor(self, weights: Float[Array, "terms batch"], jitter: Float[Array, " batch"]) -> PyTree:
+        if self.together is not None and weights.shape[1] >= WIDE_BATCH:
+            return self.together.factor(weights, jitter)
+        return per_problem(self.alone.factor, weights, jitter)
+
+    def solve(self, factors: PyTree, rhs: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
+        if self.together is not None and rhs.shape[1] >= WIDE_BATCH:
+            return self.together.solve(factors, rhs)
+        return per_problem(self.alone.solve, factors, rhs)
+
+
+@functools.lru_cache(maxsize=16)
+def dense_system(size: int) -> Gram:
+    """For matrices whose `size * size` entries are the weights."""
+    if size > _MOST_DENSE_TOGETHER:
+        return Gram(DenseGram(None), None)
+    rows, columns = np.tril_indices(size)
+    plan = plan_elimination(size, rows, columns, rows * size + columns, np.ones(len(rows)), size**2)
+    return Gram(DenseGram(None), plan)
 
 
 def gram_of(matrix: sp.sparray) -> Gram:
+    matrix = sp.csr_array(matrix).sorted_indices()
+    alone, together = _plan_alone(matrix), None
+    if np.sum(np.diff(matrix.indptr) ** 2.0) <= _MOST_PRODUCTS_TOGETHER:
+        later, earlier = _pairs(matrix.indptr)
+        terms = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))[later]
+        places, products = matrix.indices[[later, earlier]], matrix.data[later] * matrix.data[earlier]
+        together = plan_elimination(matrix.shape[1], places[0], places[1], terms, products, matrix.shape[0])
+    return Gram(alone, together)
+
+
+def _plan_alone(matrix: sp.csr_array) -> DenseGram | SparseGram:
     """Plan the factorization in whichever form costs less."""
-    matrix = sp.csr_array(matrix)
     height, width = matrix.shape
     products = float(np.sum(np.diff(matrix.indptr) ** 2.0)) / 2
     # A dense product runs some fifty times faster per term than a scattered one.

@@ -1,18 +1,21 @@
 """Derivatives of optima, to any order, without going through the loops that found them."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .promotion import standard_promotion
 
 Point = TypeVar("Point")
+Parameters = TypeVar("Parameters")
 
 
-def implicit(tangent: Callable[[Point, Any, Any], Point], point: Point, parameters: Any) -> Point:
+def implicit(
+    tangent: Callable[[Point, Parameters, Parameters], Point], point: Point, parameters: Parameters
+) -> Point:
     """Return `point`, with the derivative `tangent(point, parameters, parameter_tangents)`.
 
     `tangent` must close over no traced value. It receives the differentiable point, so differentiating
@@ -20,25 +23,25 @@ def implicit(tangent: Callable[[Point, Any, Any], Point], point: Point, paramete
     """
 
     @eqx.filter_custom_jvp
-    def attach(point: Point, parameters: Any) -> Point:
+    def attach(point: Point, parameters: PyTree) -> Point:
         return point
 
     @attach.def_jvp
     @standard_promotion
-    def rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[Point, Point]:
         point = attach(*primals)
         return point, tangent(point, primals[1], tangents[1])
 
     return attach(jax.lax.stop_gradient(point), parameters)
 
 
-def directional(function: Callable[[Any], Any], parameters: Any, tangents: Any) -> Any:
+def directional(function: Callable[[PyTree], PyTree], parameters: PyTree, tangents: PyTree) -> PyTree:
     """The derivative of `function(parameters)` along `tangents`, whose None leaves stay fixed."""
     leaves, structure = jax.tree.flatten(parameters)
     moves = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
     moving = [i for i, move in enumerate(moves) if move is not None and eqx.is_inexact_array(leaves[i])]
 
-    def of_moving(*values: Array) -> Any:
+    def of_moving(*values: Array) -> PyTree:
         changed = dict(zip(moving, values, strict=True))
         return function(jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)]))
 

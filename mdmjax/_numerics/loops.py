@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+from .promotion import standard_promotion
 
 KEPT = "mdmjax_kept"  # the checkpoint name of results that a backward pass should not find again
 
@@ -36,8 +38,9 @@ def while_loop(
     return jax.lax.while_loop(keep_going, lambda current: varying_like(advance(current), first), first)
 
 
-def on_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+def by_platform(on_cpu: Callable[..., State], elsewhere: Callable[..., State], *arguments: PyTree) -> State:
+    """The one place where a program depends on its device. The choice is made while lowering."""
+    return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
 
 
 def map_batched(function: Callable[..., Any], batched: Any, arguments: Any) -> Any:
@@ -54,14 +57,49 @@ def map_batched(function: Callable[..., Any], batched: Any, arguments: Any) -> A
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """On a single CPU, make `vmap(function)` a loop: each member stays in cache and stops when it is done."""
-    if not on_one_cpu():
-        return function
+    """On a CPU, make `vmap(function)` a loop: each member stays in cache and stops when it is done."""
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        results = map_batched(wrapped, batched, arguments)
+    def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        together = jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))
+        results = by_platform(lambda *each: map_batched(wrapped, batched, each), together, *arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def per_problem(function: Callable[..., State], *arguments: PyTree) -> State:
+    """Apply a function of one problem along the last axis of every array."""
+    if jax.tree.leaves(arguments)[0].shape[-1] > 1:
+        return jax.vmap(function, -1, -1)(*arguments)
+    results = function(*jax.tree.map(lambda leaf: leaf[..., 0], arguments))
+    return jax.tree.map(lambda leaf: leaf[..., None], results)
+
+
+def absorbing_vmap(function: Callable[..., State]) -> Callable[..., State]:
+    """Make `vmap` lengthen the batch of `function(shared, problems, *more)`, which lies on the last axis.
+
+    If `shared` varies, or `problems` does not, it is an ordinary `vmap`. `function` has no derivative.
+    """
+    wrapped = custom_vmap(standard_promotion(function))
+
+    @wrapped.def_vmap
+    @standard_promotion
+    def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        def merged(leaf: Array, flag: bool) -> Array:
+            stacked = leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return jnp.moveaxis(stacked, 0, -2).reshape(*stacked.shape[1:-1], size * leaf.shape[-1])
+
+        def parted(leaf: Array) -> Array:
+            return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, leaf.shape[-1] // size), -2, 0)
+
+        if any(jax.tree.leaves(batched[0])) or not any(jax.tree.leaves(batched[1])) or not size:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+            results = jax.vmap(function, axes)(*arguments)
+        else:
+            members = jax.tree.map(merged, arguments[1:], tuple(batched[1:]))
+            results = jax.tree.map(parted, wrapped(arguments[0], *members))
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

@@ -1,4 +1,4 @@
-"""Constant matrices, stored in the form that multiplies fastest."""
+"""Constant matrices, stored in the form that multiplies fastest. They act on the first axis."""
 
 import equinox as eqx
 import jax
@@ -16,19 +16,19 @@ def indices(values: np.ndarray) -> np.ndarray:
     return np.asarray(values, np.int32)
 
 
-def take(values: Array, index: np.ndarray) -> Array:
+def take(values: Array, index: np.ndarray | Array) -> Array:
     """`values[index]` without the bounds checks and wrapping, which cost compile time."""
-    numbers = jax.lax.GatherDimensionNumbers((), (0,), (0,))
-    return jax.lax.gather(values, index[:, None], numbers, (1,), mode="promise_in_bounds")
+    numbers = jax.lax.GatherDimensionNumbers(tuple(range(1, values.ndim)), (0,), (0,))
+    return jax.lax.gather(values, index[:, None], numbers, (1, *values.shape[1:]), mode="promise_in_bounds")
 
 
-def add_at(values: Array, index: np.ndarray, terms: Array) -> Array:
+def add_at(values: Array, index: np.ndarray | Array, terms: Array) -> Array:
     """`values.at[index].add(terms)`, likewise."""
-    numbers = jax.lax.ScatterDimensionNumbers((), (0,), (0,))
+    numbers = jax.lax.ScatterDimensionNumbers(tuple(range(1, values.ndim)), (0,), (0,))
     return jax.lax.scatter_add(values, index[:, None], terms, numbers, mode="promise_in_bounds")
 
 
-class _Runs(eqx.Module):
+class Rows(eqx.Module):
     """A matrix whose rows are cut into runs of a few entries, since gathers cost far less than scatters."""
 
     columns: np.ndarray  # one column for each run
@@ -51,18 +51,21 @@ class _Runs(eqx.Module):
         self.owners = None if len(owners) == len(counts) else indices(owners)
 
     def times(self, vector: Array, height: int) -> Array:
-        terms = [values * take(vector, at) for values, at in zip(self.values, self.columns, strict=True)]
+        values = jnp.asarray(self.values, vector.dtype)[..., None]
+        terms = [weights * take(vector, at) for weights, at in zip(values, self.columns, strict=True)]
         sums = sum(terms[1:], terms[0])
-        return sums if self.owners is None else add_at(jnp.zeros(height, vector.dtype), self.owners, sums)
+        if self.owners is None:
+            return sums
+        return add_at(jnp.zeros((height, vector.shape[1]), vector.dtype), self.owners, sums)
 
 
 class SparseMatrix(eqx.Module):
-    by_rows: _Runs
-    by_columns: _Runs
+    by_rows: Rows
+    by_columns: Rows
     shape: tuple[int, int] = eqx.field(static=True)
 
     def __init__(self, matrix: sp.sparray):
-        self.by_rows, self.by_columns, self.shape = _Runs(matrix), _Runs(matrix.T), matrix.shape
+        self.by_rows, self.by_columns, self.shape = Rows(matrix), Rows(matrix.T), matrix.shape
 
     def apply(self, vector: Array) -> Array:
         return self.by_rows.times(vector, self.shape[0])
@@ -85,7 +88,7 @@ class DenseMatrix(eqx.Module):
         return matmul(jnp.asarray(self.values), vector)
 
     def adjoint(self, vector: Array) -> Array:
-        return matmul(vector, jnp.asarray(self.values))
+        return matmul(jnp.asarray(self.values).T, vector)
 
     def to_scipy(self) -> sp.csr_array:
         return sp.csr_array(self.values)

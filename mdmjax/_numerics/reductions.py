@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 # A product adds in sequence, so a long axis is left to the more accurate tree.
 _LONG = 256
@@ -25,8 +25,20 @@ def repeated(values: Array, count: int, axis: int = 0) -> Array:
 
 def rough_total(*arrays: Array, batch_axes: int = 0) -> Array:
     """The sum of arrays of one shape. It may add in sequence, so it suits a scale, and not a bound."""
+    if batch_axes == 1 and arrays[0].shape[-1] > 1:
+        return total(sum(arrays[1:], arrays[0]))
     zeros = (jnp.zeros((), arrays[0].dtype),) * len(arrays)
     totals = jax.lax.reduce(
         arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), range(arrays[0].ndim - batch_axes)
     )
     return sum(totals[1:], totals[0])
+
+
+def total(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
+    """The sum for each problem of a batch."""
+    return summed(values.reshape(-1, values.shape[-1]))
+
+
+def largest(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
+    """The maximum for each problem of a batch, or 0 if that is more."""
+    return values.max(range(values.ndim - 1), initial=0)

@@ -1,21 +1,25 @@
 """Equality constraints `C x = b`, and the Newton system that every step and every derivative solves:
 
 hessian * dx + C.T @ dual = gradient,    C @ dx = residual,    with a diagonal hessian > 0.
+
+Every vector has a batch on its second axis.
 """
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .dense import cholesky, cholesky_solve, inflated, matmul
-from .gram import Gram, gram_of
+from .dense import inflated, matmul
+from .gram import Gram, dense_system, gram_of
 from .matrices import Matrix, stored
+from .reductions import summed
+
+_FEW_ROWS = 16
 
 
 class System(eqx.Module):
@@ -32,14 +36,14 @@ class System(eqx.Module):
         """`C.T @ duals`."""
 
     @abc.abstractmethod
-    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> Any:
+    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> PyTree:
         """What `solve` needs. `jitter` is the relative amount by which to raise a factored diagonal.
 
         A method may let a constraint yield by `dual / ceiling`, so as to factor no curvature above that.
         """
 
     @abc.abstractmethod
-    def solve(self, factors: Any, gradient: Array, residual: Array) -> tuple[Array, Array]:
+    def solve(self, factors: PyTree, gradient: Array, residual: Array) -> tuple[Array, Array]:
         """`(dx, dual)`."""
 
 
@@ -47,16 +51,16 @@ class _NormalEquations(System):
     """Eliminates the variables, which leaves one unknown per row."""
 
     @abc.abstractmethod
-    def factor_normal(self, compliance: Array, jitter: Array) -> Any:
+    def factor_normal(self, compliance: Array, jitter: Array) -> PyTree:
         """Factor `C @ diag(compliance) @ C.T`."""
 
     @abc.abstractmethod
-    def solve_normal(self, factors: Any, rhs: Array) -> Array: ...
+    def solve_normal(self, factors: PyTree, rhs: Array) -> Array: ...
 
-    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> Any:
+    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> PyTree:
         return 1 / hessian, self.factor_normal(1 / hessian, jitter)
 
-    def solve(self, factors: Any, gradient: Array, residual: Array) -> tuple[Array, Array]:
+    def solve(self, factors: PyTree, gradient: Array, residual: Array) -> tuple[Array, Array]:
         compliance, normal = factors
         duals = self.solve_normal(normal, self.apply(compliance * gradient) - residual)
         return compliance * (gradient - self.adjoint(duals)), duals
@@ -80,46 +84,82 @@ class RowSpace(_NormalEquations):
     def adjoint(self, duals: Array) -> Array:
         return self.matrix.adjoint(duals)
 
-    def factor_normal(self, compliance: Array, jitter: Array) -> Any:
+    def factor_normal(self, compliance: Array, jitter: Array) -> PyTree:
         return self.gram.factor(compliance, jitter)
 
-    def solve_normal(self, factors: Any, rhs: Array) -> Array:
+    def solve_normal(self, factors: PyTree, rhs: Array) -> Array:
         return self.gram.solve(factors, rhs)
 
 
-class Margins(_NormalEquations):
-    """The row sums, then the column sums, of a square table of variables."""
+class Total(_NormalEquations):
+    """The sum of the variables."""
 
     size: int = eqx.field(static=True)
 
     def to_scipy(self) -> sp.csr_array:
-        identity, ones = sp.eye_array(self.size), np.ones((1, self.size))
-        return sp.csr_array(sp.vstack([sp.kron(identity, ones), sp.kron(ones, identity)]))
+        return sp.csr_array(np.ones((1, self.size)))
 
     def apply(self, variables: Array) -> Array:
-        table = variables.reshape(self.size, self.size)
-        return jnp.concatenate([table.sum(axis=1), table.sum(axis=0)])
+        return summed(variables)[None]
 
     def adjoint(self, duals: Array) -> Array:
-        return (duals[: self.size, None] + duals[self.size :]).ravel()
+        return jnp.broadcast_to(duals, (self.size, duals.shape[1]))
 
-    def factor_normal(self, compliance: Array, jitter: Array) -> Any:
-        table = compliance.reshape(self.size, self.size)
-        rows = inflated(table.sum(axis=1), 0 * jitter)
-        on_diagonal = jnp.eye(self.size, dtype=bool)
+    def factor_normal(self, compliance: Array, jitter: Array) -> PyTree:
+        return inflated(self.apply(compliance), jitter)
+
+    def solve_normal(self, factors: PyTree, rhs: Array) -> Array:
+        return rhs / factors
+
+
+class Margins(_NormalEquations):
+    """The row sums, then the column sums, of a table of variables."""
+
+    rows: int = eqx.field(static=True)
+    columns: int = eqx.field(static=True)
+
+    def to_scipy(self) -> sp.csr_array:
+        across = sp.kron(sp.eye_array(self.rows), np.ones((1, self.columns)))
+        return sp.csr_array(sp.vstack([across, sp.kron(np.ones((1, self.rows)), sp.eye_array(self.columns))]))
+
+    def apply(self, variables: Array) -> Array:
+        table = variables.reshape(self.rows, self.columns, -1)
+        return jnp.concatenate([_sums(table, 1), _sums(table, 0)])
+
+    def adjoint(self, duals: Array) -> Array:
+        return (duals[: self.rows, None] + duals[self.rows :]).reshape(-1, duals.shape[1])
+
+    def factor_normal(self, compliance: Array, jitter: Array) -> PyTree:
+        table = compliance.reshape(self.rows, self.columns, -1)
+        rows = inflated(_sums(table, 1), 0 * jitter)
+        shares = table / rows[:, None]
+        if self.rows <= _FEW_ROWS:
+            coupling = _sums(table[:, :, None] * shares[:, None], 0)
+        else:
+            coupling = jnp.einsum("ijb,ikb->jkb", table, shares, precision="highest")
         # Without the rows the system is a Laplacian, whose diagonal can be summed with no cancellation.
-        coupling = jnp.where(on_diagonal, 0, matmul(table.T, table / rows[:, None]))
-        diagonal = inflated(coupling.sum(axis=0) + jitter**2 * table.sum(axis=0), jitter)
-        return table, rows, cholesky(jnp.where(on_diagonal, diagonal, -coupling))
+        on_diagonal = jnp.eye(self.columns, dtype=bool)[..., None]
+        coupling = jnp.where(on_diagonal, 0, coupling)
+        laplacian = jnp.where(on_diagonal, _sums(coupling, 0) + jitter**2 * _sums(table, 0), -coupling)
+        return table, rows, dense_system(self.columns).factor(laplacian.reshape(-1, len(jitter)), jitter)
 
-    def solve_normal(self, factors: Any, rhs: Array) -> Array:
+    def solve_normal(self, factors: PyTree, rhs: Array) -> Array:
         table, rows, factor = factors
-        alone = rhs[: self.size] / rows
-        pushed = rhs[self.size :] - matmul(alone, table)
+        alone = rhs[: self.rows] / rows
+        pushed = rhs[self.rows :] - _sums(alone[:, None] * table, 0)
         # Adding a constant to the rows and taking it from the columns changes nothing, so none is asked for.
-        pushed = pushed - jnp.abs(pushed) * pushed.sum() / inflated(jnp.abs(pushed).sum(), 0 * rows[0])
-        columns = cholesky_solve(factor, pushed)
-        return jnp.concatenate([alone - matmul(table, columns) / rows, columns])
+        sizes = jnp.abs(pushed)
+        pushed -= sizes * _sums(pushed, 0) / inflated(_sums(sizes, 0), 0 * rows[0])
+        columns = dense_system(self.columns).solve(factor, pushed)
+        return jnp.concatenate([alone - _sums(table * columns, 1) / rows, columns])
+
+
+def _sums(table: Array, axis: int) -> Array:
+    """A short axis is added slice by slice, which fuses with what comes before and after."""
+    if table.shape[axis] > _FEW_ROWS:
+        return table.sum(axis)
+    first, *rest = jnp.unstack(table, axis=axis)
+    return sum(rest, first)
 
 
 class ColumnSpace(System):
@@ -146,30 +186,32 @@ class ColumnSpace(System):
 
     def adjoint(self, duals: Array) -> Array:
         defining, equating = jnp.split(duals, [len(duals) - len(self.equalities)])
-        free = self.definitions.adjoint(defining) + matmul(equating, jnp.asarray(self.equalities))
+        free = self.definitions.adjoint(defining) + matmul(jnp.asarray(self.equalities).T, equating)
         return jnp.concatenate([free, defining])
 
-    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> Any:
+    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> PyTree:
         # Beside a rigid constraint, rounding would swamp the curvature along it.
         width = self.equalities.shape[1]
         kept = 1 / (1 + hessian[width:] / ceiling)
         factors = self.gram.factor(jnp.concatenate([hessian[:width], kept * hessian[width:]]), jitter)
         if not len(self.equalities):
             return hessian[width:], kept, factors, None
-        responses = jax.vmap(lambda row: self.gram.solve(factors, row))(jnp.asarray(self.equalities))
-        schur = matmul(responses, jnp.asarray(self.equalities).T)
-        schur = jnp.where(np.eye(len(schur), dtype=bool), inflated(schur, jitter), schur)
-        return hessian[width:], kept, factors, (responses, cholesky(schur))
+        rows = jnp.asarray(self.equalities)
+        each = jnp.broadcast_to(rows[..., None], (*rows.shape, len(jitter)))
+        responses = jax.vmap(lambda row: self.gram.solve(factors, row))(each)
+        schur = matmul(rows, responses).reshape(-1, len(jitter))
+        return hessian[width:], kept, factors, (responses, dense_system(len(rows)).factor(schur, jitter))
 
-    def solve(self, factors: Any, gradient: Array, residual: Array) -> tuple[Array, Array]:
+    def solve(self, factors: PyTree, gradient: Array, residual: Array) -> tuple[Array, Array]:
         hessian, kept, gram, bordered = factors
         count, width = self.equalities.shape
         defining, equating = jnp.split(residual, [len(residual) - count])
         pull = kept * (gradient[width:] - hessian * defining)
         free = self.gram.solve(gram, gradient[:width] - self.definitions.adjoint(pull))
         if bordered is not None:
-            equating = cholesky_solve(bordered[1], matmul(jnp.asarray(self.equalities), free) - equating)
-            free = free - matmul(equating, bordered[0])
+            missed = matmul(jnp.asarray(self.equalities), free) - equating
+            equating = dense_system(count).solve(bordered[1], missed)
+            free = free - _sums(equating[:, None] * bordered[0], 0)
         exact = defining - self.definitions.apply(free)
         duals = kept * (gradient[width:] - hessian * exact)
         defined = kept * exact + (1 - kept) * gradient[width:] / hessian

@@ -1,6 +1,6 @@
 """The envelope theorem: the derivative of the bound, at fixed optimal masses and thresholds."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from ..marginals import Marginal
 from ..marginals._contract import view
 
 
-def payoff_tangent(law: Marginal, law_tangent: Any, mass: Array, thresholds: Array) -> Array:
+def _payoff_tangent(law: Marginal, law_tangent: Marginal, mass: Array, thresholds: Array) -> Array:
     """The envelope theorem for one term `tail(mass)` of the primal, at the optimal mass and threshold."""
     change = directional(lambda law: law.tail(mass), law, law_tangent)
     if not view(law).has_atoms:
@@ -23,24 +23,29 @@ def payoff_tangent(law: Marginal, law_tangent: Any, mass: Array, thresholds: Arr
     return change + kink * directional(lambda law: law.sf(thresholds), law, law_tangent)
 
 
-def with_envelope(
-    value: Array,
-    law: Marginal,
-    weights: Array,
-    mass: Array,
-    thresholds: Array,
-    eps: Any = 0.0,
-    entropy: Any = 0.0,
-) -> Array:
-    """Give `value` the derivative of `sum(weights * law.tail(mass)) + eps * entropy` at a fixed optimum.
+class Payoff(NamedTuple):
+    """`sum(weights * law.tail(masses)) + eps * entropy` at the optimum. The batch is the last axis."""
 
-    The sum runs over the leading axes that `value` lacks.
-    """
+    law: Marginal
+    eps: Array | None
+    weights: Array
+    masses: Array
+    thresholds: Array
+    entropy: Array | None
+    reward: Array | None = None  # a further term `reward @ variables`
+    variables: Array | None = None
 
-    def tangent(value: Array, parameters: Any, tangents: Any) -> Array:
-        law, _, weights, mass, thresholds, entropy = parameters
-        terms = weights * payoff_tangent(law, tangents[0], mass, thresholds)
-        change = jnp.sum(terms, axis=tuple(range(terms.ndim - value.ndim)))
-        return change if tangents[1] is None else change + tangents[1] * entropy
 
-    return implicit(tangent, value, (law, eps, weights, mass, thresholds, entropy))
+def _tangent(value: Array, payoff: Payoff, tangents: Payoff) -> Array:
+    terms = _payoff_tangent(payoff.law, tangents.law, payoff.masses, payoff.thresholds)
+    change = jnp.sum(payoff.weights * terms, axis=tuple(range(terms.ndim - value.ndim)))
+    if tangents.reward is not None:
+        change += jnp.sum(tangents.reward[:, None] * payoff.variables, axis=0)
+    return (
+        change if tangents.eps is None or payoff.entropy is None else change + tangents.eps * payoff.entropy
+    )
+
+
+def with_envelope(value: Array, payoff: Payoff) -> Array:
+    """Give `value` the derivative of `payoff` in its law, eps and reward."""
+    return implicit(_tangent, value, payoff)

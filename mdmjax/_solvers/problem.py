@@ -1,44 +1,83 @@
-"""What every method is given, and what it gives back. Both are in the threshold form."""
+"""What a search on an encoding is given, and what it proposes. The batch is on the last axis throughout."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
+from .._numerics.reductions import total
 from ..marginals import Marginal
-from ..marginals._contract import view
+from ..polytopes.encoding.program import Duals, Priced, Program, Row, Variables
+
+Counts = Int[Array, " batch"]
+Flags = Bool[Array, " batch"]
+
+REACH = 64  # in units: a cost further than this from its threshold decides its variable
+MASS_ROUNDING = 0.75  # this power of the float's precision is a negligible mass
+FEASIBILITY = 0.625  # and a point may miss its constraints by this one
 
 
-class Problem(NamedTuple):
-    """A batch of `max sum_il D_il tail_il(u_il) + eps H`, where D is the step between two levels."""
-
-    law: Marginal  # shape (batch, n, 1), or (batch, n, L - 1) if each threshold has its own; none is masked
-    masked: Bool[Array, "batch n"]  # these coordinates must take the level 0
-    eps: Float[Array, ""] | None  # None where it is known at trace time to be 0
-    tolerance: Float[Array, ""]
-    max_steps: Int[Array, " batch"]
-    warm: Any  # the `state` of an earlier optimum, or None
+def precision(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
 
 
-class Optimum(NamedTuple):
-    """`value`, `masses` and `thresholds` are differentiable in the problem's law and eps."""
+class Scales(NamedTuple):
+    """The sizes that matter in a problem, which a few huge costs do not sway."""
 
-    value: Float[Array, " batch"]
-    lower: Float[Array, " batch"]
-    upper: Float[Array, " batch"]
-    masses: Float[Array, "batch n L-1"]
-    thresholds: Float[Array, "batch n L-1"]
-    converged: Bool[Array, " batch"]
-    empty: Bool[Array, " batch"]  # the masks leave no solution
-    steps: Int[Array, " batch"]
-    state: Any  # the method's own variables, for warm starts and sampling
+    unit: Row  # of a typical cost
+    grain: Row  # of a typical difference between costs
+    spreads: Array  # of each continuous law, times its weight; 0 for atoms
+
+    @property
+    def caps(self) -> Array:
+        return REACH * jnp.maximum(self.unit, self.spreads)
+
+    def doubt(self, masses: Array) -> tuple[Row, Row]:
+        """How much of the objective is in doubt at these masses, and over how much undecided mass."""
+        undecided = jnp.clip(jnp.minimum(masses, 1 - masses), 0, 1)
+        return self.grain + total((self.grain + self.spreads) * undecided), 1 + total(undecided)
 
 
-def far_thresholds(law: Marginal, masses: Array) -> Array:
-    """Finite stand-ins for the thresholds of masses fixed at 0 or 1, which may lie at infinity."""
-    # A mass of 1 multiplies its threshold in the dual, so that one must stay small enough to cancel.
-    rounding = jnp.finfo(masses.dtype).eps
-    below = jnp.where(masses > 0.5, rounding, 1)
-    return view(law).quantile(
-        below.astype(masses.dtype), jnp.where(masses > 0.5, 1, rounding**2).astype(masses.dtype)
-    )
+def mass_tolerance(tolerance: Array) -> Array:
+    """The error of a mass that goes with a relative gap of `tolerance`."""
+    return jnp.sqrt(tolerance) / 5
+
+
+class Objective(NamedTuple):
+    """`sum(weights * law.tail(x[priced])) + reward @ x + eps * H(x)`, with some variables pinned."""
+
+    law: Marginal  # of shape (priced, batch)
+    weights: Priced
+    reward: Variables
+    eps: Row | None
+    free: Bool[Array, "variables batch"]
+    pinned: Variables  # the value, 0 or 1, of each variable that is not free
+    scales: Scales
+
+
+class Start(NamedTuple):
+    variables: Variables  # feasible
+    duals: Duals
+    warm: Flags  # whether these come from a problem like this one
+
+
+class Proposal(NamedTuple):
+    """A solver's guess at the optimum. Nothing in it is trusted."""
+
+    variables: Variables
+    duals: Duals
+    prices: Priced  # weights times thresholds; they count only where a mass has entropy
+    # For derivatives: the curvature that holds a variable at its bound, and a mass between two atoms.
+    stiffness: Variables
+    kinks: Priced
+    steps: Counts
+
+
+Search = Callable[[Program, Objective, Start, Row, Counts], Proposal]
+"""The last two arguments are the tolerance and the most steps."""
+
+
+def aim_for(tolerance: Array) -> Array:
+    """The masses can be as far off as the root of the gap, so searches go on past the tolerance."""
+    return jnp.maximum(tolerance**1.5, 32 * precision(tolerance))

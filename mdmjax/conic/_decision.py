@@ -146,7 +146,7 @@ def _dual(template: Template, means: Any, shift: Any) -> Model:
     ).sum(1)
     bound = program.target @ prices + certain @ (means + shift) + program.constant
     constraints: list[Any] = []
-    unpriced = ~program.held
+    unpriced = np.ones(len(program.start), bool)
     unpriced[program.priced] = False
     if unpriced.any():
         bound += cp.sum(cp.neg(charges[np.flatnonzero(unpriced)]))

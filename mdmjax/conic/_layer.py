@@ -48,7 +48,7 @@ class Layer:
         reward = cp.Parameter(y.shape)
         objective, constraints = (
             reward @ y,
-            [template.matrix @ y == program.target, y >= 0, y <= 1 - program.held],
+            [template.matrix @ y == program.target, y >= 0, y <= 1],
         )
         for block in template.blocks:
             tail, own = block.form.tail(cp, block.where, block.size, block.steps, y[block.variables])

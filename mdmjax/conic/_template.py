@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdmjax import Normal, Polytope
+from mdmjax import Polytope
 from mdmjax._optional import require
 from mdmjax.marginals import Marginal, as_marginal
 from mdmjax.marginals._contract import reshaped, view
+from mdmjax.polytopes.base import host_encoding
 
 from ._forms import Form, Piece, pieces_of
 
@@ -37,16 +38,15 @@ class Template:
     def __init__(self, c: Any, X: Polytope):
         self.cp = require("cvxpy", "conic")
         self.shape = X.shape
-        self.program = program = jax.tree.map(np.asarray, X._program())
-        self.levels = np.asarray(X._level_table(), float)
+        self.levels, program, bounded = host_encoding(X)
+        self.program = program
         self.steps = np.diff(self.levels)
         if len(program.start) > MAX_VARIABLES:
             raise ValueError(
                 f"X needs {len(program.start):,} variables, and the limit of a conic layer is "
                 f"{MAX_VARIABLES:,}. Use mdmjax.solve."
             )
-        zeros = np.zeros((1, len(self.levels)))
-        if X._unbounded(Normal(zeros, 1.0), jnp.asarray(zeros != 0))[0]:
+        if not bounded:
             raise ValueError("X is unbounded, but a conic layer needs a bounded set. Use mdmjax.solve.")
         self.matrix = program.system.to_scipy()
 

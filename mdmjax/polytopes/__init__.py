@@ -1,4 +1,4 @@
-"""The feasible sets. Each describes itself to the solvers, and may bring a faster method of its own."""
+"""The feasible sets. Each describes itself to the solvers, and solves nothing."""
 
 from .base import Polytope
 from .birkhoff import Birkhoff

@@ -1,18 +1,39 @@
-"""The questions that every polytope answers."""
+"""What a polytope says about itself. It never solves anything."""
 
 import abc
-from typing import Any
+import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._solvers.interior.decomposition import draw_from_program
-from .._solvers.interior.general import solve_program
-from .._solvers.problem import Optimum, Problem
-from ..marginals import Marginal
+from .._numerics.frozen import frozen, on_host, thawed
+from .encoding.forest import Forest
+from .encoding.presolve import Encoding
 from .encoding.program import Program
+
+Sampler = Callable[[PRNGKeyArray, Array, Array | None, int], Int[Array, "count n"]]
+"""From a key, one problem's masses, its variables in the encoding if it has any, and a count: random points
+of X with those masses, as indices into the levels."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """The levels of X, and whichever further descriptions it has. Solvers declare which they need."""
+
+    levels: Float[Array, "n L"]
+    signed: bool = False  # some level is negative
+    encoding: Callable[[], Program] | None = None
+    cardinality: int | None = None  # X is the 0/1 vectors with this many ones
+    ranked: bool = False  # X is the permutations of its levels
+    margins: bool = False  # the encoding is a table of masses with given row and column sums
+    forest: Forest | None = None  # X is the integers under difference constraints along these edges
+    rays: Float[Array, "rays n"] | None = None  # X is unbounded along these
+    sampler: Sampler | None = None  # without one, vertices are peeled off the encoding
 
 
 class Polytope(eqx.Module):
@@ -23,7 +44,7 @@ class Polytope(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def levels(self) -> Any:
+    def levels(self) -> np.ndarray:
         """The values that each coordinate takes, ascending, of shape `shape + (L,)`; short rows repeat."""
 
     @property
@@ -33,64 +54,81 @@ class Polytope(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def max_entropy(self) -> Any:
+    def max_entropy(self) -> float:
         """An upper bound on the smoothing entropy H, so that `Z* <= Z_eps <= Z* + eps * max_entropy`."""
 
     @abc.abstractmethod
-    def _program(self) -> Program:
-        """The encoding, ready for the general solver."""
-
-    def _level_table(self) -> Array:
-        """`levels`, with the coordinates on one axis."""
-        levels = jnp.asarray(self.levels)
-        return levels.reshape(-1, levels.shape[-1])
-
-    def _solve(self, problem: Problem) -> Optimum:
-        """A polytope with a faster method of its own overrides this."""
-        return solve_program(self._program(), self._level_table(), problem)
-
-    def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Int[Array, "count n"]:
-        """Random points of X, as indices into the levels, with the persistence of one problem's `optimum`."""
-        return draw_from_program(key, self._program(), optimum.state[0], count, len(optimum.masses))
-
-    def _unbounded(self, law: Marginal, masked: Bool[Array, "batch n"]) -> Bool[Array, " batch"]:
-        return jnp.zeros(len(masked), bool)
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        """See `describe`, which calls this once the polytope's floats are thawed."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape})"
 
 
-class Prebuilt(Polytope):
-    """A polytope whose constructor builds its levels and its program, as leaves."""
+def describe(X: Polytope, dtype: DTypeLike) -> Structure:
+    """All that the rest of the library may ask of X, in float32 or float64."""
+    return thawed(X, dtype)._structure(dtype)
 
-    _levels: Any
-    _built: Program
-    _max_entropy: Any
+
+def host_encoding(X: Polytope) -> tuple[np.ndarray, Program, bool]:
+    """The table of levels, the program, and whether X is bounded, in NumPy and float64."""
+    structure = on_host(X)._structure(np.float64)
+    if structure.encoding is None:
+        raise ValueError(f"{X!r} has no linear encoding. Use mdmjax.solve.")
+    bounded = structure.rays is None or not len(structure.rays)
+    return np.asarray(structure.levels, float), on_host(structure.encoding()), bounded
+
+
+class Prebuilt(Polytope):
+    """A polytope whose constructor builds its encoding."""
+
+    _encoding: Encoding = eqx.field(converter=frozen)
 
     @property
-    def levels(self) -> Any:
-        return self._levels
+    def levels(self) -> np.ndarray:
+        return on_host(self._encoding.levels)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._levels.shape[:-1]
+        return self._encoding.shape
 
     @property
-    def max_entropy(self) -> Any:
-        return self._max_entropy
+    def max_entropy(self) -> float:
+        return on_host(self._encoding.max_entropy)[()]
 
-    def _program(self) -> Program:
-        return self._built
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        levels, program = self._encoding.levels, self._encoding.program
+        return Structure(levels.reshape(-1, levels.shape[-1]), self._encoding.signed, lambda: program)
+
+
+def parted_at_zero(X: Polytope) -> Polytope:
+    """The same set, with the level 0 added wherever a step from one level to the next would cross it."""
+    if not isinstance(X, Prebuilt) or X._encoding.parted is None:
+        return X
+    parted = object.__new__(Prebuilt)
+    object.__setattr__(parted, "_encoding", X._encoding.parted)
+    return parted
+
+
+def with_reward(X: Prebuilt, reward: Float[Array, " variables"]) -> Prebuilt:
+    """X, whose program's variables earn this much more. The reward may be traced, and has derivatives."""
+    total = thawed(X._encoding.program.reward, reward.dtype) + reward
+    return eqx.tree_at(lambda X: X._encoding.program.reward, X, total)
 
 
 def binary_levels(shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(np.array([0.0, 1.0]), (*shape, 2))
 
 
-def padded_levels(rows: list[np.ndarray]) -> np.ndarray:
-    """Ascending rows as one table of at least two columns."""
-    width = max(2, *map(len, rows))
-    return np.array([np.pad(row, (0, width - len(row)), mode="edge") for row in rows], float)
+def binary_table(count: int, dtype: DTypeLike) -> Array:
+    """`binary_levels` on one axis, with no large constant for the compiler to fold."""
+    return jnp.broadcast_to(jnp.arange(2, dtype=jax.dtypes.canonicalize_dtype(dtype)), (count, 2))
+
+
+def built_now(program: Program, dtype: DTypeLike) -> Program:
+    """A program from NumPy, for a polytope that builds one only when it is asked."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if leaf.dtype.kind == "f" else None), program)
 
 
 def entropy_bound(count: int, total: float) -> float:

@@ -1,20 +1,17 @@
-"""Assignments. Every linear system is on the 2n duals of the row and column sums."""
+"""Assignments."""
 
 import math
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._numerics.arguments import whole_number
+from .._numerics.decomposition import draw_vertices
 from .._numerics.systems import Margins
-from .._solvers.interior.decomposition import draw_vertices
-from .._solvers.interior.general import solve_program
-from .._solvers.problem import Optimum, Problem
-from .._solvers.transport.transport import find_transport
-from ..marginals._contract import view
-from .base import Polytope, binary_levels
+from .base import Polytope, Structure, binary_levels, binary_table, built_now
 from .encoding.presolve import Affine, build_program, check_size
 from .encoding.program import Program
 
@@ -60,36 +57,18 @@ class Birkhoff(Polytope):
     def max_entropy(self) -> float:
         return self.n * math.log(self.n)
 
-    def _level_table(self) -> Array:
-        return jnp.broadcast_to(jnp.arange(2.0), (self.n**2, 2))
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        n = self.n
 
-    def _program(self) -> Program:
-        if self.n == 1:
-            return build_program(np.ones(1), Affine.of(np.eye(1)))
-        zeros, cells = jnp.zeros(self.n**2), jnp.arange(self.n**2, dtype=jnp.int32)
-        return Program(
-            system=Margins(self.n),
-            target=jnp.ones(2 * self.n),
-            start=zeros + 1 / self.n,
-            reward=zeros,
-            constant=jnp.zeros(()),
-            entropic=zeros + 1,
-            held=zeros > 0,
-            thresholds=cells,
-            fixed_masses=zeros,
-            sources=cells,
-            anchor=zeros,
-            first_priced=0,
-            in_order=True,
-        )
+        def encoding() -> Program:
+            if n == 1:
+                return built_now(build_program(np.ones(1), Affine.of(np.eye(1))), dtype)
+            return Program.of_masses(Margins(n, n), jnp.ones(2 * n), jnp.full(n**2, 1 / n), dtype)
 
-    def _solve(self, problem: Problem) -> Optimum:
-        if problem.eps is not None or view(problem.law).has_atoms or self.n == 1:
-            return super()._solve(problem)
-        return solve_program(self._program(), self._level_table(), problem, find_transport)
+        return Structure(binary_table(n**2, dtype), encoding=encoding, margins=n > 1, sampler=self._draw)
 
-    def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
-        columns = draw_permutations(key, optimum.masses.reshape(self.shape), count)[..., None]
+    def _draw(self, key: PRNGKeyArray, masses: Array, variables: Array | None, count: int) -> Array:
+        columns = draw_permutations(key, masses.reshape(self.shape), count)[..., None]
         return jnp.where(columns < 0, columns, columns == jnp.arange(self.n)).reshape(count, self.n**2)
 
     def __repr__(self) -> str:

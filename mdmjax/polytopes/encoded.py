@@ -1,38 +1,34 @@
 """Polytopes given by linear constraints on 0/1 variables."""
 
+import functools
 import itertools
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, PRNGKeyArray
 from scipy.optimize import linprog
 
 from .._numerics.arguments import constraints, matrix, reals, refuse_entries, whole_number
-from .._solvers.interior.decomposition import NO_VERTEX
-from .._solvers.problem import Optimum
+from .._numerics.arrays import MatrixLike, Numbers
 from .base import Prebuilt, binary_levels, entropy_bound
-from .encoding.presolve import Affine, build_program, check_size, relative_interior
+from .encoding.presolve import Affine, Encoding, build_program, check_size, relative_interior, scaled_rows
 
 MAX_ANALYSED = 200_000
-_LEAST_DRAWS = 1000
 
 
 def _distinct(rows: sp.csr_array, bounds: np.ndarray) -> Affine:
-    """`bounds - rows @ y`, with each row scaled to a largest entry of 1 and stated once."""
+    """`bounds - rows @ y`, with each row scaled to a largest entry near 1 and stated once."""
     affine = Affine.of(-rows, bounds)
     if not len(affine):
         return affine
     size = abs(affine.matrix).max(axis=1).toarray().ravel()
     size = np.where(size > 0, size, 1)
-    affine = Affine.of(sp.diags_array(1 / size) @ affine.matrix, affine.offset / size)
-    entries, starts = affine.matrix.sorted_indices(), affine.matrix.indptr
+    unit = Affine.of(sp.diags_array(1 / size) @ affine.matrix, affine.offset / size)
+    entries, starts = unit.matrix.sorted_indices(), unit.matrix.indptr
     keys = {
-        (entries.indices[a:b].tobytes(), entries.data[a:b].tobytes(), affine.offset[k]): k
+        (entries.indices[a:b].tobytes(), entries.data[a:b].tobytes(), unit.offset[k]): k
         for k, (a, b) in enumerate(itertools.pairwise(starts))
     }
-    return affine.rows(np.array(sorted(keys.values())))
+    return scaled_rows(affine, size).rows(np.array(sorted(keys.values())))
 
 
 def _optimum(costs: np.ndarray, equalities: Affine, slacks: Affine) -> float:
@@ -50,7 +46,14 @@ class Encoded(Prebuilt):
     """
 
     def __init__(
-        self, levels: Any, B: Any, *, A_eq: Any = None, b_eq: Any = None, A_ub: Any = None, b_ub: Any = None
+        self,
+        levels: Numbers,
+        B: MatrixLike,
+        *,
+        A_eq: MatrixLike | None = None,
+        b_eq: Numbers | None = None,
+        A_ub: MatrixLike | None = None,
+        b_ub: Numbers | None = None,
     ):
         table = reals("levels", levels, None)
         if table.ndim < 2 or table.shape[-1] < 2 or not table.size:
@@ -76,10 +79,8 @@ class Encoded(Prebuilt):
             raise ValueError(
                 "The constraints are infeasible: no y in [0, 1] has A_eq @ y = b_eq and A_ub @ y <= b_ub."
             )
-        # Rows that the bounds imply go. The others' slacks are scaled into [0, 1].
+        # Rows that the bounds imply go.
         slacks = slacks.rows(slacks.offset + slacks.matrix.minimum(0).sum(axis=1) < 0)
-        reach = np.maximum(slacks.offset + slacks.matrix.maximum(0).sum(axis=1), 1)
-        slacks = Affine.of(sp.diags_array(1 / reach) @ slacks.matrix, slacks.offset / reach)
 
         masses = Affine.of(sp.diags_array(rising.ravel().astype(float)) @ reached)
         typical = masses(interior)
@@ -91,15 +92,10 @@ class Encoded(Prebuilt):
             outside,
             "at a feasible y it must be P(x_i >= level): in [0, 1], and falling with the level",
         )
-        self._levels = table
-        self._built = build_program(interior, masses, equalities=equalities, slacks=slacks)
         free = ((interior > 0) & (interior < 1)).astype(float)
-        self._max_entropy = np.float64(entropy_bound(int(free.sum()), _optimum(free, equalities, slacks)))
-
-    def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
-        # A few draws could all miss a fractional vertex, and would then pass for draws from the worst law.
-        ranks = super()._draw(key, optimum, max(count, _LEAST_DRAWS))
-        return jnp.where(jnp.any(ranks == NO_VERTEX), NO_VERTEX, ranks[:count])
+        entropy = entropy_bound(int(free.sum()), _optimum(free, equalities, slacks))
+        build = functools.partial(build_program, interior, equalities=equalities, slacks=slacks)
+        self._encoding = Encoding(table, masses, build, entropy)
 
 
 class ZeroOne(Encoded):
@@ -109,7 +105,14 @@ class ZeroOne(Encoded):
     `sample_worst_case` refuses when it meets one. The entropy is `-sum(x log x)`.
     """
 
-    def __init__(self, n: int, A_eq: Any = None, b_eq: Any = None, A_ub: Any = None, b_ub: Any = None):
+    def __init__(
+        self,
+        n: int,
+        A_eq: MatrixLike | None = None,
+        b_eq: Numbers | None = None,
+        A_ub: MatrixLike | None = None,
+        b_ub: Numbers | None = None,
+    ):
         n = whole_number("n", n, 1)
         check_size(n, "variables", MAX_ANALYSED)
         super().__init__(binary_levels((n,)), sp.eye_array(n), A_eq=A_eq, b_eq=b_eq, A_ub=A_ub, b_ub=b_ub)

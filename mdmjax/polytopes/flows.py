@@ -1,28 +1,31 @@
 """Polytopes whose points are the paths of an acyclic graph. The encoding is a unit flow."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
+from .._numerics.frozen import frozen
 from .._numerics.loops import while_loop
-from .._solvers.problem import Optimum
-from .base import Prebuilt, entropy_bound
-from .encoding.presolve import Affine, build_program
-from .encoding.program import Program
+from .base import Prebuilt, Structure, entropy_bound
+from .encoding.presolve import Affine, Encoding, build_program
 from .graphs import depths, reachable
 
 
 class FlowGraph(NamedTuple):
     """Using an arc adds its sign (1, 0 or -1) to its coordinate, and its reward to the objective."""
 
-    arcs: Any
-    coordinates: Any
-    signs: Any
-    rewards: Any
+    arcs: np.ndarray
+    coordinates: np.ndarray
+    signs: np.ndarray
+    rewards: np.ndarray
 
     def only(self, chosen: np.ndarray) -> "FlowGraph":
         return FlowGraph(*(part[chosen] for part in self))
@@ -76,8 +79,8 @@ def _spread_flow(arcs: np.ndarray) -> np.ndarray:
     return flow / len(arcs)
 
 
-def flow_program(graph: FlowGraph, levels: np.ndarray) -> Program:
-    """The program of a graph in the form that `simplified` gives."""
+def flow_encoding(graph: FlowGraph, levels: np.ndarray) -> Encoding:
+    """The encoding of a graph in the form that `simplified` gives."""
     size, nodes = len(graph.arcs), graph.arcs.max() + 1
     entries = (np.tile([1.0, -1.0], size), (graph.arcs.ravel(), np.repeat(np.arange(size), 2)))
     supply = np.zeros(nodes)
@@ -92,23 +95,28 @@ def flow_program(graph: FlowGraph, levels: np.ndarray) -> Program:
     rows = coordinates * width + rest[coordinates] - (signs < 0)
     reached = sp.csr_array((signs, (rows, counted)), (len(levels) * width, size))
     masses = Affine.of(reached, (np.arange(width) < rest[:, None]).ravel())
-    return build_program(_spread_flow(graph.arcs), masses, equalities=balance, reward=graph.rewards)
+    flow = _spread_flow(graph.arcs)
+    build = functools.partial(build_program, flow, equalities=balance, reward=graph.rewards)
+    entropy = entropy_bound(int(np.sum(flow < 1 - 1e-9)), depths(graph.arcs, nodes).max())
+    return Encoding(levels, masses, build, entropy)
 
 
 class Flow(Prebuilt):
     """The entropy is `-sum(y log y)` over the flows y on the arcs."""
 
-    _graph: FlowGraph
+    _graph: FlowGraph = eqx.field(converter=frozen)
 
     def _encode(self, graph: FlowGraph, levels: np.ndarray) -> None:
-        self._graph, self._levels, self._built = graph, levels, flow_program(graph, levels)
-        longest = depths(graph.arcs, graph.arcs.max() + 1).max()
-        self._max_entropy = np.float64(entropy_bound(len(self._built.sources), longest))
+        self._graph, self._encoding = graph, flow_encoding(graph, levels)
 
-    def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        return dataclasses.replace(super()._structure(dtype), sampler=self._draw)
+
+    def _draw(self, key: PRNGKeyArray, masses: Array, variables: Array | None, count: int) -> Array:
         """Walk from the source, leaving each node in proportion to the flow."""
+        assert variables is not None
         arcs, coordinates, signs, _ = map(jnp.asarray, self._graph)
-        flow = self._built.encoded_point(optimum.state[0])
+        flow = self._encoding.program.encoded_point(variables)
 
         def add_within_node(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
             return b[0], jnp.where(a[0] == b[0], a[1] + b[1], b[1])
@@ -136,6 +144,6 @@ class Flow(Prebuilt):
             )
             return key, jnp.where(nodes < sink, arcs[arc, 1], sink), reached
 
-        rest = jnp.argmax(self._level_table() == 0, axis=1).astype(jnp.int32)
+        rest = jnp.argmax(self._encoding.levels == 0, axis=1).astype(jnp.int32)
         first = (key, jnp.zeros(count, jnp.int32), jnp.broadcast_to(rest, (count, len(rest))))
         return while_loop(lambda state: jnp.any(state[1] < sink), step, first, flow)[2]

@@ -1,10 +1,9 @@
 """Packings, as the paths of their dynamic program."""
 
-from typing import Any
-
 import numpy as np
 
 from .._numerics.arguments import integers, refuse_entries
+from .._numerics.arrays import Numbers
 from .base import binary_levels
 from .encoding.presolve import check_size
 from .flows import Flow, FlowGraph, simplified
@@ -19,7 +18,7 @@ class Knapsack(Flow):
     program takes the items in order, so smoothing, and the choice among several optimal `x`, depend on it.
     """
 
-    def __init__(self, weights: Any, capacity: int):
+    def __init__(self, weights: Numbers, capacity: int):
         weights, room = integers("weights", weights, 1), integers("capacity", capacity, 0)
         if not len(weights):
             raise ValueError("weights is empty, but X needs at least one item.")

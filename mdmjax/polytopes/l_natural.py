@@ -1,22 +1,22 @@
 """L-natural convex sets of integers, and bundles, which are their 0/1 case."""
 
-from typing import Any
+import dataclasses
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._numerics.arguments import index_pairs, integers, one_per_arc, refuse_entries, whole_number
-from .._solvers.forest import Forest, solve_forest
-from .._solvers.problem import Optimum, Problem
-from ..marginals._contract import view
+from .._numerics.arrays import Numbers
+from .._numerics.frozen import frozen
+from .base import Structure
+from .encoding.forest import Forest
 from .encoding.presolve import check_size
 from .graphs import adjacency
 from .lattice import MAX_POSITIONS, SETTLED, Lattice
-
-# The direct method holds a slope for each level and atom. Past this many, the general one needs less memory.
-_MOST_SLOPES = 50_000_000
 
 
 def _forest(levels: np.ndarray, arcs: np.ndarray, gaps: np.ndarray) -> Forest | None:
@@ -49,9 +49,9 @@ class LNatural(Lattice):
     Shannon entropies.
     """
 
-    _forest: Forest | None
+    _forest: Forest | None = eqx.field(converter=frozen)
 
-    def __init__(self, lower: Any, upper: Any, arcs: Any = (), gaps: Any = ()):
+    def __init__(self, lower: Numbers, upper: Numbers, arcs: Numbers = (), gaps: Numbers = ()):
         lower, upper = integers("lower", lower, None), integers("upper", upper, None)
         if {lower.shape, upper.shape} - {()} != {
             (max(lower.size, upper.size),)
@@ -73,26 +73,22 @@ class LNatural(Lattice):
 
         shifted = gaps - lower[arcs[:, 0]] + lower[arcs[:, 1]]
         self._encode(np.where(values <= upper[:, None], values, np.inf), arcs, shifted, explain)
-        self._forest = _forest(self._levels, arcs, gaps)
+        self._forest = _forest(self._encoding.levels, arcs, gaps)
 
-    def _solve(self, problem: Problem) -> Optimum:
-        samples = view(problem.law).samples()
-        few = samples is not None and samples.size * self._levels.shape[1] <= _MOST_SLOPES
-        if few and problem.eps is None and problem.law.shape[-1] == 1 and self._forest is not None:
-            return solve_forest(self._forest, self._level_table(), problem)
-        return super()._solve(problem)
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        return dataclasses.replace(super()._structure(dtype), forest=self._forest)
 
-    def _statements(self, optimum: Optimum) -> Array:
+    def _statements(self, masses: Array, variables: Array | None) -> Array:
         """Every statement that is not settled says that some coordinate reaches some level."""
-        anchor, nodes = jnp.asarray(self._built.anchor, optimum.masses.dtype), self._nodes[:, :-1]
-        reached = jnp.take_along_axis(optimum.masses, jnp.asarray(self._ranks) - 1, axis=1, mode="clip")
+        anchor, nodes = self._encoding.program.anchor, self._nodes[:, :-1]
+        reached = jnp.take_along_axis(masses, jnp.asarray(self._ranks) - 1, axis=1, mode="clip")
         return anchor.at[nodes].set(reached).at[:SETTLED].set(anchor[:SETTLED])
 
 
 class Closure(LNatural):
     """Bundles of n items, where each pair `(i, j)` in `requires` says that i needs j (EC.2.2)."""
 
-    def __init__(self, n: int, requires: Any):
+    def __init__(self, n: int, requires: Numbers):
         n = whole_number("n", n, 1)
         check_size(2 * n, "levels in all", MAX_POSITIONS)
         super().__init__(np.zeros(n), 1, index_pairs("requires", requires, n, "items"), 0)

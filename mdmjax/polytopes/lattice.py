@@ -5,20 +5,23 @@ constraint says that one is at most another, so the exact problem is isotonic, a
 cuts all of them at once: the worst law is comonotone (Corollary 7).
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from .._numerics.frozen import frozen
 from .._numerics.loops import while_loop
-from .._solvers.problem import Optimum
-from .base import Prebuilt, padded_levels
-from .encoding.presolve import Affine, build_program, check_size
+from .base import Prebuilt, Structure
+from .encoding.presolve import Affine, Encoding, build_program, check_size, padded_levels
 from .graphs import adjacency, depths, reachable
 
 MAX_POSITIONS = 200_000
@@ -51,9 +54,9 @@ class Lattice(Prebuilt):
     An infinite value forbids that position. The entropy is the sum of the Shannon entropies of the positions.
     """
 
-    _nodes: Any  # the variable that states each `t_i >= t`
-    _ranks: Any  # the level that goes with each position
-    _order: Any  # pairs (a, b) with y[a] <= y[b]
+    _nodes: np.ndarray = eqx.field(converter=frozen)  # the variable that states each `t_i >= t`
+    _ranks: np.ndarray = eqx.field(converter=frozen)  # the level that goes with each position
+    _order: np.ndarray = eqx.field(converter=frozen)  # pairs (a, b) with y[a] <= y[b]
 
     def _encode(
         self, values: np.ndarray, arcs: np.ndarray, gaps: np.ndarray, explain: Callable[[list[int]], str]
@@ -91,24 +94,28 @@ class Lattice(Prebuilt):
 
         possible = nodes[:, :-1] != nodes[:, 1:]
         rows = [np.unique(row[chosen]) for row, chosen in zip(values, possible, strict=True)]
-        self._levels = padded_levels(rows)
+        levels = padded_levels(rows)
         ranks = np.array([np.searchsorted(row, given) for row, given in zip(rows, values, strict=True)])
         self._nodes, self._ranks, self._order = (part.astype(np.int32) for part in (nodes, ranks, pairs))
-        self._max_entropy = np.log(possible.sum(axis=1)).sum()
 
         steps = np.column_stack([nodes[:, 1:][possible], nodes[:, :-1][possible]])
         others = pairs[~np.isin(pairs @ [width, 1], steps @ [width, 1])]
         slacks = Affine.of(_differences(np.concatenate([steps, others]), width))
-        masses = _masses(nodes, np.where(possible, ranks, -1), self._levels.shape[1], width)
+        masses = _masses(nodes, np.where(possible, ranks, -1), levels.shape[1], width)
         entropic = np.arange(len(slacks)) < len(steps)
-        self._built = build_program(interior, masses, slacks=slacks, entropic_slacks=entropic)
+        build = functools.partial(build_program, interior, slacks=slacks, entropic_slacks=entropic)
+        self._encoding = Encoding(levels, masses, build, np.log(possible.sum(axis=1)).sum())
 
-    def _statements(self, optimum: Optimum) -> Array:
-        """The probability of each statement, in one problem's `optimum`."""
-        return self._built.encoded_point(optimum.state[0])
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        return dataclasses.replace(super()._structure(dtype), sampler=self._draw)
 
-    def _draw(self, key: PRNGKeyArray, optimum: Optimum, count: int) -> Array:
-        point, order = self._statements(optimum), jnp.asarray(self._order)
+    def _statements(self, masses: Array, variables: Array | None) -> Array:
+        """The probability of each statement, at one problem's optimum."""
+        assert variables is not None
+        return self._encoding.program.encoded_point(variables)
+
+    def _draw(self, key: PRNGKeyArray, masses: Array, variables: Array | None, count: int) -> Array:
+        point, order = self._statements(masses, variables), jnp.asarray(self._order)
         # Rounding may break a tie the wrong way, and a cut between the two would leave X.
         point = while_loop(
             lambda y: jnp.any(y[order[:, 0]] > y[order[:, 1]]),

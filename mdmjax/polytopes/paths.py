@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arguments import index_pairs, whole_number
+from .._numerics.arrays import Numbers
 from .base import binary_levels
 from .encoding.presolve import check_size
 from .flows import Flow, FlowGraph, simplified
@@ -14,7 +15,7 @@ from .graphs import cycle_message, depths, reachable
 MAX_ARCS = 500_000
 
 
-def _check_route(arcs: np.ndarray, source: int, sink: int, labels: list[Any]) -> None:
+def _check_route(arcs: np.ndarray, source: int, sink: int, labels: list[Hashable]) -> None:
     check_size(len(arcs), "arcs", MAX_ARCS)
     if source == sink:
         raise ValueError(f"source and sink are both {labels[source]!r}, but a path needs two different ends.")
@@ -29,7 +30,7 @@ class Paths(Flow):
     Parallel arcs are separate options. The entropy is `-sum(x log x)`.
     """
 
-    def __init__(self, arcs: Any, source: int, sink: int):
+    def __init__(self, arcs: Numbers, source: int, sink: int):
         arcs = index_pairs("arcs", arcs, None)
         ends = [whole_number("source", source, 0), whole_number("sink", sink, 0)]
         labels, nodes = np.unique(np.append(arcs, ends), return_inverse=True)

@@ -1,13 +1,16 @@
 """Any polyhedron, through its vertices and its recession cone."""
 
-from typing import Any
+import dataclasses
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jax.typing import DTypeLike
 
 from .._numerics.arguments import constraints
-from ..marginals import Marginal
-from ..marginals._contract import view
+from .._numerics.arrays import MatrixLike, Numbers
+from .._numerics.frozen import frozen
+from .base import Structure
 from .enumeration import vertices_and_rays
 from .vertices import Vertices
 
@@ -20,9 +23,9 @@ class Polyhedron(Vertices):
     vertices and rays that are 0 in its coordinate.
     """
 
-    _rays: Any
+    _rays: np.ndarray = eqx.field(converter=frozen)
 
-    def __init__(self, A_ub: Any, b_ub: Any):
+    def __init__(self, A_ub: MatrixLike, b_ub: Numbers):
         rows, bounds = constraints("ub", A_ub, b_ub, None, allow_infinite=True)
         if not rows.shape[1]:
             raise ValueError("A_ub has no columns, but X needs at least one coordinate.")
@@ -31,11 +34,5 @@ class Polyhedron(Vertices):
             raise ValueError("The constraints are infeasible: no x has A_ub @ x <= b_ub.")
         super().__init__(points)
 
-    def _unbounded(self, law: Marginal, masked: Array) -> Array:
-        zero, one = jnp.zeros((), law.dtype), jnp.ones((), law.dtype)
-        rays = jnp.asarray(self._rays, law.dtype)[:, None]
-        ends = jnp.where(rays > 0, view(law).quantile(one, zero), view(law).quantile(zero, one))
-        gains = jnp.where(rays == 0, 0, rays * ends)
-        noise = 16 * jnp.finfo(law.dtype).eps * jnp.where(jnp.isfinite(gains), jnp.abs(gains), 0).sum(axis=-1)
-        open_rays = ~jnp.any(masked & (rays != 0), axis=-1)
-        return jnp.any(open_rays & (gains.sum(axis=-1) > noise), axis=0)
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        return dataclasses.replace(super()._structure(dtype), rays=jnp.asarray(self._rays))

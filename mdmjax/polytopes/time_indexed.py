@@ -1,10 +1,9 @@
 """Start times with irregular costs (EC.2.3)."""
 
-from typing import Any
-
 import numpy as np
 
 from .._numerics.arguments import index_pairs, one_per_arc, reals
+from .._numerics.arrays import Numbers
 from .encoding.presolve import check_size
 from .lattice import MAX_POSITIONS, Lattice
 
@@ -15,7 +14,7 @@ class TimeIndexed(Lattice):
     An infinite cost forbids that start. The entropy is the sum of the start times' Shannon entropies.
     """
 
-    def __init__(self, costs: Any, arcs: Any = (), lags: Any = ()):
+    def __init__(self, costs: Numbers, arcs: Numbers = (), lags: Numbers = ()):
         costs = reals("costs", costs, 2, allow_infinite=True)
         if not costs.size:
             raise ValueError(

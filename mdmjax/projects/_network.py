@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.arguments import index_pairs, whole_number
+from .._numerics.frozen import frozen, thawed
 from ..marginals import as_float
+from ..polytopes.base import Prebuilt, with_reward
 from ..polytopes.encoding.presolve import check_size
-from ..polytopes.encoding.program import Program
-from ..polytopes.flows import Flow, FlowGraph, flow_program, simplified
+from ..polytopes.flows import Flow, FlowGraph, flow_encoding, simplified
 from ..polytopes.graphs import cycle_message, depths
 
 MAX_ACTIVITIES = 100_000
@@ -104,8 +105,8 @@ class Network(Flow):
 
     names: tuple[str, ...] = eqx.field(static=True)
     _node_count: int = eqx.field(static=True)
-    _optional: Program  # the same flows, with one more arc that goes round the project
-    _bypass: np.ndarray  # 1 at that arc's variable
+    _optional: Prebuilt  # the same flows, with one more arc that goes round the project
+    _bypass: np.ndarray = eqx.field(converter=frozen)  # True at that arc's variable
 
     def __init__(
         self, n: int, links: Iterable[Sequence[Any]], *, names: Iterable[Any] | None = None, events: int = 0
@@ -126,11 +127,9 @@ class Network(Flow):
         self._encode(graph, levels)
         self._node_count = int(graph.arcs.max()) + 1
         bypass = FlowGraph([[0, graph.arcs.max()]], [0], [0], [0.0])
-        self._optional = flow_program(
-            FlowGraph(*map(np.concatenate, zip(bypass, graph, strict=True))), levels
-        )
-        self._bypass = np.zeros(len(self._optional.start))
-        self._bypass[np.flatnonzero(self._optional.sources == 0)] = 1
+        optional = flow_encoding(FlowGraph(*map(np.concatenate, zip(bypass, graph, strict=True))), levels)
+        self._optional, sources = Prebuilt(optional), optional.program.sources
+        self._bypass = np.arange(len(optional.program.start)) == np.argmin(sources)
 
     def makespan(self, durations: ArrayLike) -> Float[Array, "*batch"]:
         """The length of the project for known durations, of shape `(..., n)`."""
@@ -139,7 +138,12 @@ class Network(Flow):
             raise ValueError(
                 f"durations has shape {durations.shape}, but there are {self.shape[0]} activities."
             )
-        return _longest_path(self._graph, durations, self._node_count)
+        return _longest_path(thawed(self._graph, durations.dtype), durations, self._node_count)
 
     def __repr__(self) -> str:
         return f"Network({self.shape[0]} activities)"
+
+
+def with_deadline(network: Network, deadline: Float[Array, ""]) -> Prebuilt:
+    """The chains of `network`, and one more of this length: its bound is `E max(makespan, deadline)`."""
+    return with_reward(network._optional, jnp.where(network._bypass, deadline, 0))

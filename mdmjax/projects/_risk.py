@@ -1,53 +1,37 @@
 """The worst tail of the makespan. Both measures are flows of less than one unit through the network."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import bound
-from .._core import inputs as _inputs
+from .._core import pose as _inputs
+from .._numerics.frozen import thawed
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal, as_float
 from ..marginals._contract import broadcast_to, reshaped
-from ..polytopes.base import Prebuilt
-from ._network import Network
-
-
-def _bound_with(durations: Marginal, network: Network, eps: Any, **changes: Any) -> Array:
-    """The bound when flow may go round the project, on a program with these fields changed."""
-    program = dataclasses.replace(network._optional, **changes)
-    return bound(
-        durations, Prebuilt(network.levels, program, network.max_entropy), eps=0.0 if eps is None else eps
-    )
+from ._network import Network, with_deadline
 
 
 def _tardiness(durations: Marginal, network: Network, deadline: Array, eps: Any) -> Array:
-    reward = network._optional.reward + deadline * network._bypass
-    late = _bound_with(durations, network, eps, reward=reward) - deadline
+    late = bound(durations, with_deadline(network, deadline), eps=0.0 if eps is None else eps) - deadline
     return late - jax.lax.stop_gradient(jnp.minimum(late, 0))
 
 
 def _cvar(durations: Marginal, network: Network, level: Array, eps: Any) -> Array:
-    program, bypass = network._optional, network._bypass
     level = jnp.where((level >= 0) & (level < 1), level, jnp.nan)
-    # A share `level` goes round, so the rest is a scaled flow. `idle` is the point at which all goes round.
-    at_rest = (network.levels[:, 1:] <= 0).astype(bypass.dtype)
-    idle = jnp.asarray(bypass).at[program.priced].set(program.from_table(at_rest.ravel()))
-    share = jnp.sum(bypass * program.start)
-    start = idle + (program.start - idle) * jax.lax.stop_gradient(1 - level) / (1 - share)
-    changes = {
-        "start": jnp.where(bypass > 0, 0.5, start),
-        "held": bypass > 0,
-        "target": program.target - level * program.system.apply(jnp.asarray(bypass)),
-    }
-    return _bound_with(durations, network, eps, **changes) / (1 - level)
+    X = thawed(with_deadline(network, jnp.full_like(level, -1e9)), level.dtype)
+    program = X._encoding.program
+    target = program.target - level * program.system.apply(network._bypass[:, None].astype(level.dtype))[:, 0]
+    X = eqx.tree_at(lambda X: X._encoding.program.target, X, target)
+    return bound(durations, X, eps=0.0 if eps is None else eps) / (1 - level)
 
 
 @functools.partial(jax.jit, static_argnums=0)

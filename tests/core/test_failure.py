@@ -69,7 +69,7 @@ def test_bound_is_nan_when_the_steps_run_out(case):
 
     c = laws.marginal(case.X.shape, "normal")
     value, gradient = bound(c, 0)
-    assert np.isnan(value) and np.isnan(gradient.loc).all()
+    assert np.isnan(value) and np.all(gradient.loc == 0)
     assert_allclose(bound(c, 200)[0], solved(case.X, laws).value, atol=1e-7)
 
 

@@ -211,7 +211,7 @@ def test_one_bad_member_of_a_traced_batch_fails_alone(case, eps, name, value):
     assert solution.status.tolist() == [0, mdm.Status.INVALID, 0]
     for field in ("value", "lower", "upper", "x", "persistence", "psi"):
         assert np.isnan(getattr(solution, field)[1]).all()
-    assert np.isnan(gradients.loc[1][~np.isinf(batch.loc[1])]).all()  # an infinite number has no derivative
+    assert np.all(gradients.loc[1] == 0)
     for k in (0, 2):
         alone = probe(case.X, members[k], eps)
         assert_allclose(solution.value[k], alone.solution.value, atol=1e-9)

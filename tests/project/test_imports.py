@@ -14,7 +14,8 @@ PACKAGE = ROOT / "mdmjax"
 LAYERS = [
     {"_optional", "_numerics"},
     {"marginals"},
-    {"polytopes", "_solvers"},
+    {"polytopes"},
+    {"_solvers"},
     {"_core"},
     {"__init__"},
     {"_files"},
@@ -111,9 +112,7 @@ def test_no_module_imports_from_a_higher_layer():
 
 
 def test_no_imports_form_a_circle():
-    modules = {
-        path: "" if path[0] in ("_solvers", "choice") else source for path, source in sources().items()
-    }
+    modules = {path: "" if path[0] in ("choice",) else source for path, source in sources().items()}
     assert circle(modules) is None  # those two still have circles
 
 

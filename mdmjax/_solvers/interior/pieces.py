@@ -4,24 +4,27 @@ A piece is filled to a fraction between 0 and 1. Pieces lie on the first axis an
 the linear system has the size of the encoding whatever the laws are.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._numerics.boxes import Box
 from ..._numerics.floats import just_below
 from ...marginals import Marginal
 from ...marginals._contract import view
+from ..problem import Objective, precision
+
+_RESOLUTION = 1e3  # floats across a law's spread, below which its mass is too coarse to wait for
 
 
 class Pieces(NamedTuple):
     filled: Box
     masses: Array
     values: Array  # the marginal value of filling each further
-    falls: Any  # how fast that value falls
-    softness: Any  # the barrier on each, as a multiple of that on the variables
-    surplus: Any  # the mass that the pieces hold beyond their variable's
+    falls: ArrayLike  # how fast that value falls
+    softness: ArrayLike  # the barrier on each, as a multiple of that on the variables
+    surplus: ArrayLike  # the mass that the pieces hold beyond their variable's
 
     @property
     def compliances(self) -> Array:
@@ -39,39 +42,89 @@ def _softness(sizes: Array, share: float) -> Array:
     return share / jnp.maximum(sizes, jnp.finfo(sizes.dtype).eps)
 
 
+class Reading(NamedTuple):
+    """What a model reads off the laws at an iterate: a quantile, and its slope."""
+
+    values: Array
+    slopes: Array
+
+
+def _capped(values: Array, caps: Array) -> Array:
+    return jnp.clip(values, -caps, caps)
+
+
 class AllPieces(NamedTuple):
-    """One piece for each atom, and one for the rest of the law. Exact, and the fills are state."""
+    """One piece for each atom, and one for the rest of the law. Exact up to the caps; the fills are state."""
 
-    law: Marginal
-    weights: Array
+    objective: Objective
+    atoms: tuple[Array, Array] | None  # their values, weighted and capped, and their masses
 
-    def first(self, masses: Array, barrier: Array) -> tuple[tuple[Box, ...], Array]:
-        """The fills at the start, and the prices that suit them."""
-        counts = [view(self.law).atoms()[0].shape[-1]] * view(self.law).has_atoms + [1] * view(
-            self.law
-        ).has_diffuse
-        fills = tuple(
-            Box.centred(jnp.broadcast_to(masses, (count, len(masses))), barrier) for count in counts
-        )
-        kinds = self.at(fills, masses, masses, barrier)
-        prices = by_mass(kinds, [kind.values for kind in kinds])
-        centred = (Box.centred(kind.filled.low, barrier * kind.softness) for kind in kinds)
-        return tuple(
-            box.absorbing(kind.values - prices) for box, kind in zip(centred, kinds, strict=True)
-        ), prices
+    @staticmethod
+    def of(objective: Objective) -> "AllPieces":
+        if not view(objective.law).has_atoms:
+            return AllPieces(objective, None)
+        values, sizes = (jnp.moveaxis(part, -1, 0) for part in view(objective.law).atoms())
+        return AllPieces(objective, (_capped(objective.weights * values, objective.scales.caps), sizes))
 
-    def at(self, fills: tuple[Box, ...], masses: Array, prices: Array, barrier: Array) -> list[Pieces]:
-        kinds = []
-        if view(self.law).has_atoms:
-            values, sizes = (part.T for part in view(self.law).atoms())
-            share = max(1 / len(sizes), 0.1)
-            kinds.append(Pieces(fills[0], sizes, self.weights * values, 0, _softness(sizes, share), 0))
-        if view(self.law).has_diffuse:
-            values, slopes = view(self.law).diffuse_quantile(fills[-1].high, fills[-1].low)
-            rest = view(self.law).diffuse_mass()[None]
-            falls = self.weights * slopes
-            kinds.append(Pieces(fills[-1], rest, self.weights * values, falls, _softness(rest, 1), 0))
+    def read(self, above: Array, below: Array) -> Reading:
+        law, weights, caps = view(self.objective.law), self.objective.weights, self.objective.scales.caps
+        if not law.has_diffuse:
+            return Reading(jnp.zeros_like(above), jnp.zeros_like(above))
+        values, slopes = (weights * part for part in law.diffuse_quantile(below, above))
+        return Reading(_capped(values, caps), jnp.where(jnp.abs(values) < caps, slopes, 0))
+
+    def _kinds(self, reading: Reading) -> list[tuple[Array, Array, ArrayLike, Array]]:
+        """The fields of `Pieces` from `masses` to `softness`."""
+        kinds: list[tuple[Array, Array, ArrayLike, Array]] = []
+        if self.atoms is not None:
+            values, sizes = self.atoms
+            kinds.append((sizes, values, 0, _softness(sizes, max(1 / len(sizes), 0.1))))
+        if view(self.objective.law).has_diffuse:
+            rest = view(self.objective.law).diffuse_mass()[None]
+            kinds.append((rest, reading.values[None], reading.slopes, _softness(rest, 1)))
         return kinds
+
+    def first_prices(self, reading: Reading) -> Array:
+        return jnp.asarray(sum(jnp.sum(sizes * values, 0) for sizes, values, *_ in self._kinds(reading)))
+
+    def first_fills(self, reading: Reading, masses: Array, prices: Array, barrier: Array) -> tuple[Box, ...]:
+        return tuple(
+            Box.centred(jnp.broadcast_to(masses, values.shape), barrier * softness).absorbing(values - prices)
+            for _, values, _, softness in self._kinds(reading)
+        )
+
+    def at(
+        self, reading: Reading, fills: tuple[Box, ...], masses: Array, prices: Array, barrier: Array
+    ) -> list[Pieces]:
+        return [Pieces(fill, *kind, 0) for fill, kind in zip(fills, self._kinds(reading), strict=True)]
+
+    def misfit(
+        self, reading: Reading, fills: tuple[Box, ...], masses: Array, prices: Array
+    ) -> tuple[Array, Array]:
+        """What each mass loses at its price, and how far it is from the mass of a continuous law there."""
+        law, weights = self.objective.law, self.objective.weights
+        losses, drifts = jnp.zeros_like(masses), jnp.zeros_like(masses)
+        if self.atoms is not None:
+            gains = self.atoms[0] - prices
+            losses = jnp.sum(
+                self.atoms[1] * jnp.abs(gains) * jnp.where(gains > 0, fills[0].high, fills[0].low), 0
+            )
+        if view(law).has_diffuse:
+            gains, rest = reading.values - prices, view(law).diffuse_mass()
+            room = rest * jnp.where(gains > 0, fills[-1].high[0], fills[-1].low[0])
+            smooth = (rest == 1) & (self.objective.scales.spreads * weights > 0)
+            thresholds = prices / jnp.where(smooth, weights, 1)
+            distance = jnp.where(smooth, jnp.abs(law.sf(thresholds) - masses), room)
+            losses += jnp.abs(gains) * jnp.minimum(distance, room)
+            # A threshold cannot move by less than its own rounding.
+            resolved = self.objective.scales.spreads > _RESOLUTION * precision(prices) * jnp.abs(prices)
+            drifts = jnp.where(smooth & resolved & (reading.slopes > 0), distance, 0)
+        return losses, drifts
+
+    def kinks(self, kinds: list[Pieces]) -> Array:
+        """The curvature of each mass, if atoms have a part in it."""
+        curvature = 1 / by_mass(kinds, [kind.compliances for kind in kinds])
+        return jnp.zeros_like(curvature) if self.atoms is None else curvature
 
 
 class NearbyAtoms(NamedTuple):
@@ -85,18 +138,44 @@ class NearbyAtoms(NamedTuple):
     weights: Array
     deviation: Array
 
-    def first(self, masses: Array, barrier: Array) -> tuple[tuple[Box, ...], Array]:
-        return (), self.weights * self._at_mass(masses)
+    @staticmethod
+    def of(objective: Objective) -> "NearbyAtoms":
+        return NearbyAtoms(
+            objective.law, objective.weights, 2 * objective.law.stop_loss(objective.law.mean())
+        )
 
     def _at_mass(self, masses: Array) -> Array:
         masses = jnp.clip(masses, 0, 1)
         return view(self.law).quantile(1 - masses, masses)
 
-    def at(self, fills: tuple[Box, ...], masses: Array, prices: Array, barrier: Array) -> list[Pieces]:
-        law, weights, rounding = self.law, self.weights, jnp.finfo(masses.dtype).eps
-        atom = self._at_mass(masses)
-        threshold = jnp.where(weights > 0, prices / jnp.where(weights > 0, weights, 1), atom)
-        top, bottom, wanted = law.sf(jnp.stack([atom, just_below(atom), threshold]))
+    def _threshold(self, reading: Reading, prices: Array) -> Array:
+        return jnp.where(
+            self.weights > 0, prices / jnp.where(self.weights > 0, self.weights, 1), reading.values
+        )
+
+    def read(self, above: Array, below: Array) -> Reading:
+        return Reading(self._at_mass(above), jnp.zeros_like(above))
+
+    def first_prices(self, reading: Reading) -> Array:
+        return self.weights * reading.values
+
+    def first_fills(self, reading: Reading, masses: Array, prices: Array, barrier: Array) -> tuple[Box, ...]:
+        return ()
+
+    def misfit(
+        self, reading: Reading, fills: tuple[Box, ...], masses: Array, prices: Array
+    ) -> tuple[Array, Array]:
+        distance = jnp.abs(self.law.sf(self._threshold(reading, prices)) - masses)
+        return distance * jnp.abs(self.weights * reading.values - prices), jnp.zeros_like(masses)
+
+    def kinks(self, kinds: list[Pieces]) -> Array:
+        return 1 / by_mass(kinds, [kind.compliances for kind in kinds])
+
+    def at(
+        self, reading: Reading, fills: tuple[Box, ...], masses: Array, prices: Array, barrier: Array
+    ) -> list[Pieces]:
+        law, weights, rounding, atom = self.law, self.weights, precision(masses), reading.values
+        top, bottom, wanted = law.sf(jnp.stack([atom, just_below(atom), self._threshold(reading, prices)]))
         blur = 0.3 * jnp.sqrt(barrier / (weights * self.deviation + barrier))
         radius = jnp.abs(masses - wanted) / 2 + (bottom - top) + blur
         near, far = jnp.maximum(masses - radius, 0), jnp.minimum(masses + radius, 1)
@@ -115,7 +194,7 @@ class NearbyAtoms(NamedTuple):
         tails = law.tail(jnp.stack([masses - half, masses + half]))
         blurred = jnp.where(half > rounding**0.5, (tails[1] - tails[0]) / (2 * half), atom)
         fall = weights * (near_value - far_value) / (far - near) + barrier
-        secant = ~exact & (jnp.arange(3) == 1)[:, None]
+        secant = ~exact & (jnp.arange(3) == 1)[:, None, None]
         return [
             atoms._replace(
                 masses=jnp.where(secant, 1, atoms.masses),
@@ -123,6 +202,9 @@ class NearbyAtoms(NamedTuple):
                 falls=jnp.where(atoms.masses > 0, 0, fall),
             )
         ]
+
+
+Model = AllPieces | NearbyAtoms
 
 
 def _three_atoms(

@@ -49,7 +49,8 @@ def _log_mass_by_root(law: Marginal, eps: Array, t: Array) -> tuple[Array, Array
 
 def _log_mass_of_atoms(law: Marginal, eps: Array, t: Array) -> tuple[Array, Array]:
     """The same in closed form: each atom holds its own curve, up to the mass at or above it."""
-    values, masses = (jnp.moveaxis(part, -1, 0) for part in view(law).atoms())
+    leading = range(1, 1 + t.ndim - law.ndim)
+    values, masses = (jnp.expand_dims(jnp.moveaxis(part, -1, 0), leading) for part in view(law).atoms())
     info = jnp.finfo(t.dtype)
     reach = _log(law.sf(just_below(values)))
     curves = jnp.where(masses > 0, (values - t) / eps - 1, -jnp.inf)

@@ -1,16 +1,18 @@
 """Over-relaxed Sinkhorn sweeps: duals a and b that make `exp(gains - a[:, None] - b)` doubly stochastic."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._numerics.dense import matmul
 from ..._numerics.loops import while_loop
 
 _SWEEPS_PER_STEP = 10
+_FIRST_RELAXATION, _MOST_RELAXATION = 1.4, 1.92  # the sweeps diverge at 2
 _FEW_STEPS = 8  # about the price of a Newton step
 
 
@@ -28,12 +30,14 @@ def _relaxed(state: _Sweeps, error: Array) -> Array:
     omega = state.relaxation
     rate = jnp.minimum((error / state.error) ** (1 / _SWEEPS_PER_STEP), 0.9999)
     plain_rate = jnp.minimum((rate + omega - 1) ** 2 / (rate * omega**2), 1)
-    best = jnp.minimum(2 / (1 + jnp.sqrt(1 - plain_rate)), jnp.minimum(2 - 0.7 * (2 - omega), 1.92))
+    best = jnp.minimum(
+        2 / (1 + jnp.sqrt(1 - plain_rate)), jnp.minimum(2 - 0.7 * (2 - omega), _MOST_RELAXATION)
+    )
     return jnp.where(rate > (omega - 1) ** 0.7, best, omega)
 
 
 def _sweep_in(
-    dtype: Any, gains: Array, rows: Array, columns: Array, accuracy: Array, max_steps: Array
+    dtype: DTypeLike, gains: Array, rows: Array, columns: Array, accuracy: Array, max_steps: Array
 ) -> tuple[Array, Array, Array]:
     """The duals keep their type. Only the kernel and the corrections to them are in `dtype`."""
     info = jnp.finfo(dtype)
@@ -76,7 +80,7 @@ def _sweep_in(
         return inner._replace(rows=outer.rows + inner.rows, columns=outer.columns + inner.columns)
 
     far = jnp.full((), jnp.inf, info.dtype)
-    first = _Sweeps(rows, columns, jnp.full_like(far, 1.4), far, far, jnp.zeros((), jnp.int32))
+    first = _Sweeps(rows, columns, jnp.full_like(far, _FIRST_RELAXATION), far, far, jnp.zeros((), jnp.int32))
     last = while_loop(unfinished, on_one_kernel, first, (gains, accuracy, max_steps))
     return last.rows, last.columns, last.steps
 

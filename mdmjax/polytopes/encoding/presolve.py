@@ -1,7 +1,9 @@
 """From an encoding to a `Program`. NumPy and SciPy, at construction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import equinox as eqx
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
@@ -13,6 +15,8 @@ from .program import Program
 MAX_VARIABLES = 2_000_000
 _FEW_EQUALITIES = 4
 _ROUNDING = 1e-11
+_FEASIBILITY = 1e-6  # above that of HiGHS, which finds some interior points
+_MOST_BITS = 12
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,27 @@ def _inside(values: np.ndarray) -> np.ndarray:
     return (values > _ROUNDING) & (values < 1 - _ROUNDING)
 
 
+def scaled_rows(affine: Affine, sizes: np.ndarray) -> Affine:
+    """Each row over the least power of two that is at least its size, so that whole entries stay exact."""
+    factors = 2.0 ** -np.ceil(np.log2(np.where(sizes > 0, sizes, 1)))
+    return Affine.of(sp.diags_array(factors) @ affine.matrix, affine.offset * factors)
+
+
+def _span(system: System) -> float:
+    """See `Program.span`."""
+    sizes = abs(system.to_scipy())
+    whole = (2.0**bits for bits in range(_MOST_BITS) if not np.any(sizes.data * 2.0**bits % 1))
+    return float(sizes.sum(axis=0).max(initial=1)) * next(whole, 0)
+
+
+def _check_interior(interior: np.ndarray, masses: Affine, equalities: Affine, slacks: Affine) -> None:
+    """What `interior` leaves tight is removed, so a point outside the set would lose constraints."""
+    unit = np.concatenate([interior, masses(interior)])
+    misses = (-unit, unit - 1, np.abs(equalities(interior)), -slacks(interior))
+    if max(miss.max(initial=0) for miss in misses) > _FEASIBILITY:
+        raise ValueError("The encoding's interior point breaks a constraint, or gives a mass outside [0, 1].")
+
+
 def _differenced(rows: sp.csr_array, count: int) -> sp.csr_array:
     """The row operation that takes from each of the first rows its successor, where that thins it."""
     thinner = np.diff((rows[: count - 1] - rows[1:count]).indptr) < np.diff(rows.indptr)[: count - 1]
@@ -116,14 +141,17 @@ def build_program(
     entropic_slacks: np.ndarray | None = None,
     reward: np.ndarray | None = None,
 ) -> Program:
-    """The program over `{0 <= y <= 1 : equalities(y) = 0, 0 <= slacks(y) <= 1}` with `u = masses(y)`.
+    """The program over `{0 <= y <= 1 : equalities(y) = 0, slacks(y) >= 0}` with `u = masses(y)`.
 
     `interior` is a point of that set's relative interior: what is tight there is constant, and is removed.
-    The entropy is that of y, or of the masked slacks if `entropic_slacks` is given.
+    The entropy is that of y, or of the masked slacks if `entropic_slacks` is given, which are in [0, 1].
     """
     check_size(len(interior) + len(masses), "variables")
     nothing = Affine.of(sp.csr_array((0, len(interior))))
     equalities, slacks = equalities or nothing, slacks or nothing
+    # A slack becomes a variable in [0, 1].
+    slacks = scaled_rows(slacks, slacks.offset + slacks.matrix.maximum(0).sum(axis=1))
+    _check_interior(interior, masses, equalities, slacks)
     reward = np.zeros(len(interior)) if reward is None else reward
     free = _inside(interior)
     settled = np.where(free, 0, np.round(interior))
@@ -161,6 +189,7 @@ def build_program(
         defined = Affine.of(sp.csr_array((1, len(sources))), 0.5)
         entropic = np.append(entropic, 0.0)
     system, target = _system(defined, equalities, len(derived))
+    positions = np.concatenate([direct, derived])
     return Program(
         system=system,
         target=target,
@@ -168,10 +197,45 @@ def build_program(
         reward=np.concatenate([reward[sources], np.zeros(len(defined))]),
         constant=np.asarray(reward @ settled),
         entropic=entropic,
-        held=np.zeros(len(entropic), bool),
-        thresholds=indices(np.concatenate([direct, derived])),
+        thresholds=indices(positions),
         fixed_masses=np.where(_inside(fixed_masses), 0, np.round(fixed_masses)),
         sources=indices(sources),
         anchor=settled,
+        span=np.asarray(_span(system)),
         first_priced=len(sources) - len(direct),
+        in_order=np.array_equal(positions, np.arange(len(masses))),
     )
+
+
+def padded_levels(rows: list[np.ndarray]) -> np.ndarray:
+    """Ascending rows as one table of at least two columns."""
+    width = max(2, *map(len, rows))
+    return np.array([np.pad(row, (0, width - len(row)), mode="edge") for row in rows], float)
+
+
+class Encoding(eqx.Module):
+    """What a constructor keeps of X."""
+
+    levels: np.ndarray
+    program: Program
+    max_entropy: np.ndarray
+    parted: "Encoding | None"  # if a step crosses 0: the same, with the level 0 put in there
+    shape: tuple[int, ...] = eqx.field(static=True)
+    signed: bool = eqx.field(static=True)
+
+    def __init__(
+        self, levels: np.ndarray, masses: Affine, build: Callable[[Affine], Program], entropy: float
+    ):
+        """`build` gives the program with these masses."""
+        self.levels, self.program, self.max_entropy = levels, build(masses), np.asarray(entropy, float)
+        self.shape, self.signed, self.parted = levels.shape[:-1], bool(levels.min() < 0), None
+        table = levels.reshape(-1, levels.shape[-1])
+        crossed = ((table[:, :-1] < 0) & (table[:, 1:] > 0)).any(axis=1)
+        if crossed.any():
+            finer = np.sort(np.column_stack([table, np.where(crossed, 0, table[:, -1])]))
+            steps = (table[:, None, 1:] < finer[:, 1:, None]).sum(axis=-1)
+            rows = np.arange(len(table))[:, None] * (table.shape[1] - 1) + steps
+            kept = masses.rows(rows.ravel())
+            rising = (np.diff(finer) > 0).ravel()
+            kept = Affine.of(sp.diags_array(rising.astype(float)) @ kept.matrix, rising * kept.offset)
+            self.parted = Encoding(finer.reshape(*self.shape, -1), kept, build, entropy)

@@ -1,14 +1,20 @@
-"""An encoding (Theorem 3) in the form that the interior-point method solves."""
-
-from typing import Any
+"""An encoding (Theorem 3) in the form that solvers take. Vectors of variables have a batch on axis 1."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
 
+from ..._numerics.matrices import take
+from ..._numerics.reductions import total
 from ..._numerics.systems import System
+
+Variables = Float[Array, "variables batch"]
+Priced = Float[Array, "priced batch"]
+Duals = Float[Array, "rows batch"]
+Row = Float[Array, " batch"]
 
 
 class Program(eqx.Module):
@@ -20,46 +26,91 @@ class Program(eqx.Module):
     """
 
     system: System
-    target: Any
-    start: Any  # feasible, and strictly between the bounds
-    reward: Any
-    constant: Any
-    entropic: Any  # 1 where a variable has entropy, else 0
-    held: Any  # True where a variable is held at 0
-    thresholds: Any
-    fixed_masses: Any
+    target: Float[Array, " rows"]
+    start: Float[Array, " variables"]  # feasible, and strictly between the bounds
+    reward: Float[Array, " variables"]
+    constant: Float[Array, ""]
+    entropic: Float[Array, " variables"]  # 1 where a variable has entropy, else 0
+    thresholds: Int[Array, " priced"]
+    fixed_masses: Float[Array, " masses"]
     # The first variables are the entries `sources` of the encoding's y; its other entries keep `anchor`.
-    sources: Any
-    anchor: Any
+    sources: Int[Array, " sources"]
+    anchor: Float[Array, " y"]
+    # The largest sum of a column's sizes, in units that make all of C whole; 0 if no power of two does.
+    span: Float[Array, ""]
     first_priced: int = eqx.field(static=True)
     in_order: bool = eqx.field(static=True, default=False)  # `thresholds` is every position, ascending
+
+    @staticmethod
+    def of_masses(system: System, target: Array, start: Array, dtype: DTypeLike) -> "Program":
+        """Where the variables are the masses themselves, and no column of C has more than two ones."""
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        zeros, cells = jnp.zeros(len(start), dtype), jnp.arange(len(start), dtype=jnp.int32)
+        zero = jnp.zeros((), dtype)
+        floats = (target.astype(dtype), start.astype(dtype), zeros, zero, zeros + 1)
+        return Program(system, *floats, cells, zeros, cells, zeros, zero + 2, 0, in_order=True)
 
     @property
     def priced(self) -> slice:
         return slice(self.first_priced, self.first_priced + len(self.thresholds))
 
-    def astype(self, dtype: Any) -> "Program":
-        def cast(leaf: Any) -> Array:
-            return jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, np.floating) else None)
-
-        return jax.tree.map(cast, self)
-
-    def spread(self, values: Array) -> Array:
+    def spread(self, values: Priced) -> Variables:
         """Values of the priced variables, among zeros for the others."""
-        return jnp.pad(values, (self.first_priced, len(self.start) - self.priced.stop))
+        return jnp.pad(values, ((self.first_priced, len(self.start) - self.priced.stop), (0, 0)))
 
     def from_table(self, table: Array, stride: int = 1) -> Array:
         """The priced variables' entries of a flat table, in which each entry serves `stride` positions."""
-        return table if self.in_order and stride == 1 else table[self.thresholds // stride]
+        return table if self.in_order and stride == 1 else take(table, self.thresholds // np.int32(stride))
 
     def into_table(self, table: Array, values: Array) -> Array:
         """A flat table, with `values` at the priced variables' positions."""
-        return values if self.in_order else table.at[self.thresholds].set(values)
+        if self.in_order:
+            return values
+        table = jnp.broadcast_to(table, (len(table), values.shape[1]))
+        return table.at[self.thresholds].set(values, mode="promise_in_bounds", unique_indices=True)
 
-    def masses(self, variables: Array) -> Array:
+    def masses(self, variables: Variables) -> Array:
         """The flat table of every `u_il`."""
-        return self.into_table(jnp.asarray(self.fixed_masses, variables.dtype), variables[self.priced])
+        return self.into_table(self.fixed_masses[:, None], variables[self.priced])
 
-    def encoded_point(self, variables: Array) -> Array:
-        """The point y of the encoding."""
-        return jnp.asarray(self.anchor, variables.dtype).at[self.sources].set(variables[: len(self.sources)])
+    def encoded_point(self, variables: Float[Array, " variables"]) -> Float[Array, " y"]:
+        """One problem's point y of the encoding."""
+        return self.anchor.at[self.sources].set(variables[: len(self.sources)])
+
+    def infeasibility(self, variables: Variables) -> Duals:
+        """`target - C x`, less what is only rounding: chasing that would push variables into their bounds."""
+        residual = self.target[:, None] - self.system.apply(variables)
+        noise = jnp.finfo(residual.dtype).eps * jnp.maximum(jnp.abs(self.target[:, None]), 1)
+        return jnp.where(jnp.abs(residual) <= noise, 0, residual)
+
+    def entropy(self, variables: Variables) -> Row:
+        return -total(self.entropic[:, None] * variables * jnp.log(jnp.where(variables > 0, variables, 1)))
+
+    def implied(self, gains: Variables, prices: Priced, eps: Row | None) -> tuple[Priced, Variables]:
+        """The prices of the masses, and what `gains` leave for each variable beyond its price.
+
+        The Lagrangian separates over the variables. Without entropy, the best price leaves nothing.
+        """
+        if eps is not None:
+            prices = jnp.where(self.entropic[self.priced, None] * eps > 0, prices, -gains[self.priced])
+        else:
+            prices = -gains[self.priced]
+        return prices, gains + self.spread(prices)
+
+
+def conjugate(gains: Array, weights: Array | None) -> Array:
+    """The most that `gains * x - weights * x log x` can be on [0, 1]."""
+    if weights is None:
+        return jnp.maximum(gains, 0)
+    peak = jnp.exp(jnp.minimum(gains / jnp.where(weights > 0, weights, 1) - 1, 0))
+    return weights * peak + jnp.maximum(gains - weights, 0)
+
+
+def shortfall(gains: Array, weights: Array | None, x: Array) -> Array:
+    """How far `x` falls short of the `conjugate`, as a sum of terms that do not cancel with the gains."""
+    net = gains if weights is None else gains - weights
+    linear = x * jnp.maximum(-net, 0) + (1 - x) * jnp.maximum(net, 0)
+    if weights is None:
+        return linear
+    peak = jnp.exp(jnp.minimum(net / jnp.where(weights > 0, weights, 1), 0))
+    return jnp.maximum(linear + weights * (peak - x + x * jnp.log(jnp.where(x > 0, x, 1))), 0)

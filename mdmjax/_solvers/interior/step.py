@@ -7,13 +7,15 @@ from jaxtyping import Array
 
 from ..._numerics.barrier import Pair, mean_product, predictor_corrector
 from ..._numerics.boxes import Box
+from ..._numerics.reductions import total
 from ...polytopes.encoding.program import Program
-from .objective import Objective, infeasibility
-from .pieces import AllPieces, NearbyAtoms, Pieces, by_mass
-
-Model = AllPieces | NearbyAtoms
+from ..problem import Objective, precision
+from .pieces import Model, Pieces, Reading, by_mass
 
 _OVERSHOOT = 3  # pieces that are rebuilt at every step may be carried this far past their bounds
+_LAG = 0.1  # the barrier stays above this share of the part of the gap that it does not explain
+_PINNING = 1e3  # times the stiffness of a bound that holds
+_RIGIDITY = 0.6  # the power of the precision by which a constraint may yield
 
 
 class Iterate(NamedTuple):
@@ -26,9 +28,9 @@ class Iterate(NamedTuple):
         nearer = jnp.where(self.box.low < self.box.high, self.box.low, 1 - self.box.high)
         return jnp.where(objective.free, nearer, objective.pinned)
 
-    def pieces(self, program: Program, model: Model) -> list[Pieces]:
+    def pieces(self, program: Program, model: Model, reading: Reading) -> list[Pieces]:
         barrier = self.box.total_slackness / (2 * len(self.box.low))
-        return model.at(self.fills, self.box.low[program.priced], self.prices, barrier)
+        return model.at(reading, self.fills, self.box.low[program.priced], self.prices, barrier)
 
 
 def advance(
@@ -56,18 +58,18 @@ def advance(
             )
         return pairs
 
-    barrier = mean_product(pairs_of(point))
+    barrier = mean_product(pairs_of(point), 1)
     gradient = objective.reward + program.spread(point.prices) - system.adjoint(point.duals)
     # A little proximal curvature keeps the normal equations solvable where the objective is linear.
     hessian = box.stiffness + damping * scale
     if objective.eps is not None:
-        gradient -= objective.eps * program.entropic * (1 + jnp.log(box.low))
-        hessian += objective.eps * program.entropic / box.low
+        gradient -= objective.eps * program.entropic[:, None] * (1 + jnp.log(box.low))
+        hessian += objective.eps * program.entropic[:, None] / box.low
     compliances = [kind.compliances for kind in kinds]
     give = by_mass(kinds, compliances)
-    hessian = jnp.where(free, hessian + program.spread(1 / give), 1e3 * scale * (scale / barrier))
-    factors = system.factor(hessian, jitter, scale / jnp.finfo(scale.dtype).eps ** 0.6)
-    residual = infeasibility(program, point.variables(objective))
+    hessian = jnp.where(free, hessian + program.spread(1 / give), _PINNING * scale * (scale / barrier))
+    factors = system.factor(hessian, jitter, scale / precision(scale) ** _RIGIDITY)
+    residual = program.infeasibility(point.variables(objective))
 
     def newton(all_aims: list[Array]) -> tuple[Iterate, Array]:
         aim, *aims = zip(all_aims[::2], all_aims[1::2], strict=True)
@@ -76,7 +78,7 @@ def advance(
         drift = by_mass(kinds, yields) + sum(kind.surplus for kind in kinds)
         pull = jnp.where(free, gradient + box.push(aim) + program.spread(drift / give), 0)
         move, duals = system.solve(factors, pull, residual)
-        sound = jnp.isfinite(move.sum() + duals.sum())
+        sound = jnp.isfinite(total(move))
         move, duals = jnp.where(free & sound, move, 0), jnp.where(sound, duals, 0)
         prices = (drift - move[program.priced]) / give
         fills = tuple(
@@ -85,6 +87,6 @@ def advance(
         )
         return Iterate(box.direction(move, aim), fills, duals, prices), sound
 
-    slack = box.total_slackness + sum(jnp.sum(k.masses * k.filled.slackness) for k in kinds[:kept])
-    point, sound = predictor_corrector(point, pairs_of, newton, 0.1 * (gap - slack))
+    slack = box.total_slackness + sum(total(k.masses * k.filled.slackness) for k in kinds[:kept])
+    point, sound = predictor_corrector(point, pairs_of, newton, _LAG * (gap - slack), 1)
     return point._replace(fills=point.fills[:kept]), jnp.asarray(sound)

@@ -1,17 +1,13 @@
 """Random vertices of a 0/1 polytope with a given mean (Caratheodory's theorem)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._numerics.loops import while_loop
-from ...marginals import as_marginal
-from ...polytopes.encoding.program import Program
-from .masks import find_optimum
-from .objective import Objective, infeasibility
+from .loops import while_loop
 
 NO_VERTEX = -1  # the label of a draw for which no 0/1 vertex was found
 _ATTEMPTS = 8
@@ -59,26 +55,3 @@ def draw_vertices(
     labels = jnp.full((count, width), NO_VERTEX, jnp.int32)
     first = _Peeling(point, jnp.ones((), point.dtype), labels, jnp.zeros((), jnp.int32), key)
     return while_loop(unfinished, peel, first).labels
-
-
-def draw_from_program(key: PRNGKeyArray, program: Program, variables: Array, count: int, width: int) -> Array:
-    """Level indices of random vertices of any program. Each vertex comes from one linear program."""
-    program = program.astype(variables.dtype)
-    rounding = jnp.finfo(variables.dtype).eps
-    encoded = jnp.arange(len(variables)) < len(program.sources)
-    nothing = jnp.zeros(len(program.thresholds), variables.dtype)
-
-    def oracle(key: PRNGKeyArray, remainder: Array, weight: Array) -> tuple[Array, Array, Any]:
-        # Steer hard towards the face that the remainder lies on, and at random within it.
-        tight = jnp.maximum(weight * 1e-3 / len(remainder), rounding**0.75)
-        face = (weight - remainder <= tight).astype(weight.dtype) - (remainder <= tight)
-        reward = 4 * len(remainder) * face + jax.random.uniform(key, remainder.shape, weight.dtype, -1, 1)
-        objective = Objective(as_marginal(nothing), nothing, reward, None, ~program.held, 0 * reward)
-        found = find_optimum(program, objective, 0 * reward, None, rounding**0.6, jnp.int32(100))[0].variables
-        vertex = jnp.where(encoded | (jnp.abs(found - jnp.round(found)) < 1e-3), jnp.round(found), found)
-        integral = jnp.abs(infeasibility(program, vertex)).max() < 1e-2
-        integral &= jnp.abs(vertex - found).max() < 1e-2
-        reached = jnp.round(program.masses(vertex)).reshape(width, -1).sum(axis=1)
-        return vertex, reached, integral
-
-    return draw_vertices(key, variables, oracle, count, width)

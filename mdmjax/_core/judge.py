@@ -1,0 +1,115 @@
+"""The one judge: a certificate and a verdict from the marginals and the polytope, whatever the solver did.
+
+The upper bound is the dual objective. The lower bound is that less the gap, which is a sum of terms that
+are each at least 0: one for each law, and one for the separation problem. So the bounds cannot cross, and a
+huge cost that is never or always chosen cannot hide an error in the rest.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._numerics.reductions import largest, total
+from .._solvers.problem import FEASIBILITY, MASS_ROUNDING, Flags, Scales, mass_tolerance, precision
+from ..marginals import Marginal
+from ..marginals._contract import view
+from ..polytopes.encoding.program import Row
+
+_ULPS = 4  # allowed for the rounding of one term
+
+
+class Separation(NamedTuple):
+    """What the polytope says of proposed masses and thresholds."""
+
+    best: Row  # at least what any point of X earns at the thresholds, with every constant of the problem
+    size: Row  # of the terms that `best` adds up
+    shortfall: Row  # at least how much less the masses earn
+    misses: Array  # by how much they break each constraint
+    fallback: Row  # a lower bound that owes nothing to the solver, or -inf
+    bonus: Row | float = 0.0  # eps times the entropy
+
+
+class Claim(NamedTuple):
+    """Any entries, then the batch. The laws and their thresholds may be measured from any origin."""
+
+    law: Marginal
+    weights: Array
+    below: Array | None  # the part of each weight that lies below the level 0
+    masses: Array
+    thresholds: Array
+    blur: Array | None  # how far rounding may have moved the thresholds, if it has
+    bulk: Array  # the size of each cost, from the true origin
+
+
+class Verdict(NamedTuple):
+    value: Row
+    lower: Row
+    upper: Row
+    gap: Row  # of the smoothed problem; infinite for masses that are not feasible
+    converged: Flags
+    masses: Array  # as proposed, but moved by rounding to where their thresholds put them
+
+
+def _misfits(claim: Claim, masses: Array, moves: Array, excess: Array) -> Array:
+    """At least `stop_loss(t) + t u - tail(u)` for each law, where `moves` lead to masses that make it 0."""
+    law, thresholds = view(claim.law), claim.thresholds
+    linear = thresholds * masses
+    misfits = excess + linear - law.tail(masses)
+    misfits = jnp.maximum(misfits, 0) + _ULPS * precision(masses) * (excess + jnp.abs(linear))
+    if law.has_atoms:
+        # A far atom would swamp that difference. The rectangle around the same area has no cancellation.
+        inside = jnp.clip(masses + jnp.sign(moves) * precision(masses), 0, 1)
+        misfits = jnp.fmin(misfits, jnp.abs(moves * (law.quantile(1 - inside, inside) - thresholds)))
+    return jnp.where(moves == 0, 0, misfits)
+
+
+def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) -> Verdict:
+    law, weights, thresholds = claim.law, claim.weights, claim.thresholds
+    rounding, counted = precision(tolerance), weights > 0
+    margin = _ULPS * rounding * jnp.abs(thresholds) + 8 * jnp.finfo(thresholds.dtype).tiny
+    least, most = law.sf(thresholds + margin), law.sf(thresholds - margin)
+    wanted = jnp.where(counted, jnp.clip(claim.masses, least, most), claim.masses)
+    moves = wanted - claim.masses
+
+    # A move within rounding is priced at no more than the cap, or a cost of -1e30 could never be left out.
+    slight = rounding**MASS_ROUNDING * jnp.where(moves > 0, wanted, 1)
+    forgiven = jnp.clip(moves, -slight, slight)
+    masses = jnp.where(forgiven == moves, wanted, claim.masses)
+    excess = law.stop_loss(thresholds)
+    misfits = weights * _misfits(claim, jnp.clip(claim.masses, 0, 1), moves, excess)
+    misfits = jnp.where(forgiven == moves, jnp.fmin(misfits, jnp.abs(moves) * scales.caps), misfits)
+    doubt, undecided = scales.doubt(masses)
+    gap = (
+        total(jnp.where(counted, misfits, 0))
+        + separation.shortfall
+        + total(separation.misses) * doubt / undecided
+    )
+    feasible = largest(separation.misses) <= rounding**FEASIBILITY
+    gap = jnp.where(feasible & (gap >= 0), gap, jnp.inf)
+
+    losses, taken = weights * excess, weights * masses
+    if claim.below is not None:
+        shortfalls = jnp.where(claim.below > 0, claim.below * (-law).stop_loss(-thresholds), 0)
+        losses = jnp.where(weights > claim.below, (weights - claim.below) * excess, 0) + shortfalls
+        taken = (weights - claim.below) * masses + claim.below * (1 - masses)
+    losses = total(jnp.where(counted, losses, 0))
+    value, noise = separation.best + losses, rounding * (separation.size + losses)
+
+    # A small gap bounds a mass only by its root, so continuous laws must also agree with their thresholds.
+    drifts = jnp.abs(moves)
+    if claim.blur is not None:
+        drifts += jnp.minimum(claim.blur / margin, 1e3) * (most - least) / 2
+    smooth = counted & (scales.spreads > 0) & (view(law).diffuse_mass() == 1)
+    converged = (gap <= tolerance * doubt) & (
+        largest(jnp.where(smooth, drifts, 0)) <= mass_tolerance(tolerance)
+    )
+    # Terms that cancel must not have rounded away the value.
+    own_size = doubt + jnp.abs(value) + total(jnp.where(counted, claim.bulk * taken, 0))
+    converged &= (noise <= jnp.maximum(tolerance, 64 * rounding) * own_size) & jnp.isfinite(value)
+
+    upper = jnp.where(jnp.isfinite(value), value + _ULPS * noise, jnp.inf)
+    lower = jnp.fmax(
+        value - _ULPS * noise - gap * (1 + _ULPS * rounding) - separation.bonus, separation.fallback
+    )
+    return Verdict(value, jnp.where(jnp.isfinite(lower), lower, -jnp.inf), upper, gap, converged, masses)

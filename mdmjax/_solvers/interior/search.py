@@ -1,0 +1,149 @@
+"""The interior-point method on any `Program`: its start and its stopping rule."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._numerics.barrier import follow_path
+from ..._numerics.boxes import Box
+from ..._numerics.floats import power_of_two
+from ..._numerics.reductions import largest, total
+from ...polytopes.encoding.program import Program, Row, shortfall
+from ..problem import (
+    FEASIBILITY,
+    REACH,
+    Counts,
+    Objective,
+    Proposal,
+    Scales,
+    Start,
+    aim_for,
+    mass_tolerance,
+    precision,
+)
+from .pieces import AllPieces, Model, NearbyAtoms, Reading
+from .step import Iterate, advance
+
+_WARM_HEAT = 0.01  # the first barrier, as a share of that of a cold start
+_PROGRESS = 0.7  # a step makes progress if it leaves less than this share of the gap
+# The steps without progress that end a search: within the tolerance, on the local model, and otherwise.
+_STEPS_TO_POLISH, _STEPS_TO_STALL, _STEPS_TO_GIVE_UP = 2, 8, 16
+_LEAST_DAMPING, _MOST_DAMPING = 0.75, 0.45  # powers of the float's precision
+
+
+class _Run(NamedTuple):
+    point: Iterate
+    reading: Reading
+    scale: Row  # of the terms that the objective adds up
+    gap: Row
+    residual: Row
+    damping: Row
+    jitter: Row
+
+
+def _in_units(objective: Objective, unit: Row) -> Objective:
+    """With costs of order 1, and none that is larger than it needs to be to decide its variable."""
+    return objective._replace(
+        weights=objective.weights / unit,
+        reward=jnp.clip(objective.reward / unit, -REACH, REACH),
+        eps=None if objective.eps is None else objective.eps / unit,
+        scales=Scales(*(part / unit for part in objective.scales)),
+    )
+
+
+def _scale(program: Program, objective: Objective, variables: Array, prices: Array) -> Row:
+    sizes = jnp.abs(objective.reward) + program.spread(jnp.abs(prices) + objective.scales.spreads)
+    return objective.scales.unit + total(sizes * variables)
+
+
+def _first_run(program: Program, objective: Objective, model: Model, start: Start) -> _Run:
+    centre = program.start[:, None]
+    heat = jnp.where(start.warm, _WARM_HEAT, 1).astype(centre.dtype)
+    variables = jnp.where(
+        objective.free, start.variables + start.warm * heat * (centre - start.variables), 0.5
+    )
+    masses = variables[program.priced]
+    reading = model.read(masses, 1 - masses)
+    prices = model.first_prices(reading)
+    scale = _scale(program, objective, variables, prices)
+    barrier = heat * scale / (len(variables) + len(masses))
+    # Good duals say which bounds hold; a cold start's say nothing.
+    gains = objective.reward + program.spread(prices) - program.system.adjoint(start.duals)
+    box = Box.centred(variables, barrier).absorbing(jnp.where(start.warm, gains, 0))
+    point = Iterate(box, model.first_fills(reading, masses, prices, barrier), start.duals, prices)
+    zero, rounding = jnp.zeros_like(scale), precision(scale)
+    return _Run(point, reading, scale, zero, zero, zero + rounding**_LEAST_DAMPING, zero + 4 * rounding)
+
+
+def _descend(
+    kind: type[Model], program: Program, objective: Objective, start: Start, tolerance: Row, max_steps: Counts
+) -> Proposal:
+    unit, aim, rounding = power_of_two(objective.scales.unit), aim_for(tolerance), precision(tolerance)
+    objective, start = _in_units(objective, unit), start._replace(duals=start.duals / unit)
+    model = kind.of(objective)
+    entropic = None if objective.eps is None else objective.eps * program.entropic[:, None]
+
+    def step(run: _Run) -> tuple[_Run, Proposal, Row]:
+        kinds = run.point.pieces(program, model, run.reading)
+        point, sound = advance(
+            program, objective, kinds, run.point, run.scale, run.gap, run.damping, run.jitter
+        )
+        variables, last = point.variables(objective), (point.fills or [point.box])[-1]
+        masses = variables[program.priced]
+        reading = model.read(last.low[0], last.high[0]) if point.fills else model.read(masses, 1 - masses)
+        prices, gains = program.implied(
+            objective.reward - program.system.adjoint(point.duals), point.prices, objective.eps
+        )
+        misfits, drifts = model.misfit(reading, point.fills, masses, prices)
+        terms = shortfall(gains, entropic, variables) + program.spread(misfits)
+        gap, scale = total(jnp.where(objective.free, terms, 0)), _scale(program, objective, variables, prices)
+        # No iterate resolves what is below the rounding of its terms; conditioning can, in another round.
+        merit = gap / (objective.scales.doubt(masses)[0] + scale * rounding / aim)
+        merit = jnp.maximum(merit, aim * largest(drifts) / (mass_tolerance(tolerance) / 4))
+        residual = largest(jnp.abs(program.infeasibility(variables)))
+        feasible = (residual <= rounding**FEASIBILITY) & jnp.isfinite(merit)
+        # Rounding breaks the constraints when the curvatures span too wide a range. Damping narrows it.
+        drifting = residual > jnp.maximum(rounding**_LEAST_DAMPING, run.residual / 2)
+        damping = jnp.clip(
+            run.damping * jnp.where(drifting, 100, 0.5), rounding**_LEAST_DAMPING, rounding**_MOST_DAMPING
+        )
+        jitter = jnp.where(sound, run.jitter, 10 * run.jitter)
+        found = Proposal(
+            variables, point.duals, point.prices, point.box.stiffness, model.kinks(kinds), max_steps
+        )
+        run = _Run(point, reading, scale, jnp.where(feasible, gap, run.gap), residual, damping, jitter)
+        return run, found, jnp.where(feasible, merit, jnp.inf)
+
+    run = _first_run(program, objective, model, start)
+    prices, variables = run.point.prices, run.point.variables(objective)
+    blank = Proposal(variables, start.duals, prices, 0 * variables + 1, 0 * prices, max_steps)
+    patience = _STEPS_TO_STALL if kind is NearbyAtoms else _STEPS_TO_GIVE_UP
+    path = follow_path(
+        step,
+        run,
+        blank,
+        goal=aim,
+        patience=lambda merit: jnp.where(
+            merit <= jnp.maximum(tolerance, 16 * aim), _STEPS_TO_POLISH, patience
+        ),
+        max_steps=max_steps,
+        progress=_PROGRESS,
+        inputs=(program, objective, tolerance, max_steps),
+    )
+    variables, *priced, _ = path.best
+    return Proposal(variables, *(unit * part for part in priced), path.steps)  # type: ignore[call-arg]
+
+
+def search(
+    program: Program, objective: Objective, start: Start, tolerance: Row, max_steps: Counts
+) -> Proposal:
+    """The sturdy search, whose steps pass over every atom."""
+    return _descend(AllPieces, program, objective, start, tolerance, max_steps)
+
+
+def search_nearby(
+    program: Program, objective: Objective, start: Start, tolerance: Row, max_steps: Counts
+) -> Proposal:
+    """For laws of many atoms. Its steps cost far less, but nothing proves that it converges."""
+    return _descend(NearbyAtoms, program, objective, start, tolerance, max_steps)

@@ -1,0 +1,114 @@
+"""Masses with given margins for continuous laws, from the duals alone: `u_ij = P(c_ij > a_i + b_j)`.
+
+Damped Newton steps minimize the dual, after Sinkhorn sweeps where the laws are exponentials of one scale.
+It is quick and fragile: masks, point masses and very sharp laws are beyond it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..._numerics.loops import per_problem, while_loop
+from ..._numerics.reductions import largest, total
+from ..._numerics.systems import Margins
+from ...marginals import Marginal
+from ...marginals._contract import view
+from ...polytopes.encoding.program import Duals, Program, Row, Variables
+from ..problem import Counts, Flags, Objective, Proposal, Start, precision
+from .sinkhorn import sinkhorn
+
+_MAX_NEWTON_STEPS = 40
+_MAX_SINKHORN_STEPS = 30
+_SHORTEST = 0.5**10
+_DAMPING = 0.01
+_DECREASE = 1e-4  # the share of the predicted decrease that a step must achieve
+
+
+class _Point(NamedTuple):
+    duals: Duals
+    masses: Variables
+    excess: Duals  # the row and column sums, less their targets
+    error: Row
+    value: Row
+
+
+class _Run(NamedTuple):
+    point: _Point
+    direction: Duals
+    length: Row
+    steps: Counts
+
+
+def _first_duals(
+    system: Margins, law: Marginal, start: Start, accuracy: Row, max_steps: Counts
+) -> tuple[Duals, Counts]:
+    half, shape = jnp.full((), 0.5, law.dtype), (system.rows, system.columns, -1)
+    # Every row and column starts with a cell that is half full, where its law has density.
+    medians = view(law).quantile(half, half).reshape(shape)
+    rows = medians.max(axis=1)
+    duals = jnp.where(start.warm, start.duals, jnp.concatenate([rows, (medians - rows[:, None]).max(axis=0)]))
+    exponential = view(law).exponential()
+    if exponential is None or system.rows != system.columns:
+        return duals, 0 * max_steps
+    loc, scale = exponential[0].reshape(shape), exponential[1][0]
+    allowed = jnp.where(jnp.all(exponential[1] == scale, axis=0) & (scale > 0), max_steps, 0)
+    rows, columns, steps = per_problem(
+        sinkhorn, loc / scale, *jnp.split(duals / scale, 2), accuracy / 4, allowed
+    )
+    swept = scale * jnp.concatenate([rows, columns])
+    return jnp.where(jnp.isfinite(total(swept)), swept, duals), steps
+
+
+def search(
+    program: Program, objective: Objective, start: Start, tolerance: Row, max_steps: Counts
+) -> Proposal:
+    system, law, rounding = program.system, objective.law, precision(tolerance)
+    assert isinstance(system, Margins)
+    accuracy, loosest = (jnp.maximum(tolerance / margin, 16 * rounding) for margin in (100, 4))
+    duals, sweeps = _first_duals(
+        system, law, start, accuracy, jnp.minimum(max_steps // 2, _MAX_SINKHORN_STEPS)
+    )
+    # Large duals resolve the sums more coarsely, and steps below that resolution are wasted.
+    accuracy = jnp.clip(2 * rounding * largest(jnp.abs(duals)), accuracy, loosest)
+    budget = jnp.minimum(max_steps - sweeps, _MAX_NEWTON_STEPS)
+
+    def going(run: _Run) -> Flags:
+        return (run.point.error > accuracy) & (run.steps < budget) & (run.length >= _SHORTEST)
+
+    def step(run: _Run) -> _Run:
+        """Each pass tries one point, so that no problem of the batch waits for another's line search."""
+        point, duals = run.point, run.point.duals + run.length * run.direction
+        thresholds, target = system.adjoint(duals), program.target[:, None]
+        masses, density = law.sf(thresholds), law.pdf(thresholds)
+        excess = system.apply(masses) - target
+        error = largest(jnp.abs(excess))
+        trial = _Point(duals, masses, excess, error, total(target * duals) + total(law.stop_loss(thresholds)))
+        # Near the end the decrease is below rounding, and only the sums can tell.
+        noise = 16 * rounding * total(jnp.abs(duals))
+        lower = (
+            trial.value < point.value - _DECREASE * run.length * total(run.direction * point.excess) - noise
+        )
+        taken = going(run) & (lower | ((trial.value <= point.value + noise) & (error < 0.9 * point.error)))
+        # Damping that vanishes with the error ties together groups of rows that share no mass yet.
+        damping = _DAMPING * jnp.minimum(error, 1) * total(density) / (len(density) * system.rows**0.5)
+        direction = system.solve_normal(
+            system.factor_normal(density + damping, 16 * rounding + 0 * error), excess
+        )
+        return _Run(
+            _Point(*(jnp.where(taken, new, old) for new, old in zip(trial, point, strict=True))),
+            jnp.where(taken, direction, run.direction),
+            jnp.where(taken, 1, run.length / 2),
+            run.steps + going(run),
+        )
+
+    far = jnp.full_like(tolerance, jnp.inf)
+    first = _Run(
+        _Point(duals, start.variables, 0 * duals, far, far), 0 * duals, jnp.ones_like(far), 0 * sweeps
+    )
+    last = while_loop(lambda run: going(run).any(), step, first, (law, budget))
+    duals, masses = last.point[:2]
+    # A mass at 0 or 1 stays there under small changes.
+    stiffness = jnp.where((masses > 0) & (masses < 1), 0, jnp.inf).astype(duals.dtype)
+    return Proposal(
+        masses, duals, system.adjoint(duals), stiffness, jnp.zeros_like(masses), sweeps + last.steps
+    )

@@ -1,0 +1,62 @@
+"""Huge costs, offsets, far atoms and foreign warm starts leave the rest of the answer as it would be."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mdmjax as mdm
+
+F = np.float32
+GRID = [(3 * r + c, 3 * r + c + 1) for r in range(3) for c in range(2)] + [(k, k + 3) for k in range(6)]
+HUGE = [1e3, 1e5, 1e7, 1e9, 1e20, 1e28]
+
+
+def test_a_bundle_whose_add_on_costs_a_fortune():
+    loc = np.array([[1, -size] for size in HUGE], F)
+    solution = mdm.solve(mdm.Normal(loc, 1), mdm.Closure(2, [(1, 0)])).check()
+    assert_allclose([solution.value, solution.lower, solution.upper], 1.08332, atol=1e-4)
+    assert_allclose(solution.x, [[0.8413, 0]] * len(HUGE), atol=1e-3)
+
+
+def test_a_grid_with_an_arc_that_is_avoided_or_an_offset_on_every_arc():
+    avoided = np.ones((len(HUGE), 12), F)
+    avoided[:, 0] = -np.array(HUGE)
+    X = mdm.Paths(GRID, 0, 8)
+    solution = mdm.solve(mdm.Normal(avoided, 1), X).check()
+    assert_allclose([solution.value, solution.lower, solution.upper], 6.59847, atol=1e-3)
+    assert np.all(solution.x[:, 0] == 0)
+
+    # Every path has four arcs. Sixteenths survive an offset of a million, and the rest are all equal.
+    plain = np.random.default_rng(0).integers(-32, 32, 12) / 16 * (np.array(HUGE)[:, None] < 1e6)
+    expected = mdm.solve(mdm.Normal(plain.astype(F), 1), X)
+    for sign in (1, -1):
+        shifted = mdm.solve(mdm.Normal((plain + sign * np.array(HUGE)[:, None]).astype(F), 1), X).check()
+        assert_allclose(shifted.x, expected.x, atol=2e-3)
+        assert_allclose(shifted.value, expected.value + 4 * sign * np.array(HUGE), rtol=1e-6)
+
+
+def test_an_assignment_with_a_pair_forbidden_by_its_cost():
+    costs = np.array([[[8, size, 5], [3, 3, 1], [1, 1, 2]] for size in HUGE], F)
+    solution = mdm.solve(costs, mdm.Birkhoff(3), sense="min").check()
+    assert_allclose([solution.value, solution.lower, solution.upper], 9, atol=1e-3)
+
+
+def test_a_warm_start_from_a_problem_with_a_huge_cost():
+    loc = np.array([[1, -0.7, -0.5], [0.1, 3, 0.5], [0, 0.2, 1]], F)
+    solve = jax.jit(
+        lambda loc, warm: mdm.solve(mdm.Normal(loc, 1), mdm.Birkhoff(3), eps=0.1, warm_start=warm)
+    )
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solve, loc, None))
+    foreign = solve(np.where(loc == F(-0.7), F(-1e9), loc), blank).check()
+    assert_allclose(solve(loc, foreign).check().value, 6.2114, atol=2e-4)
+
+
+@pytest.mark.parametrize("X", [mdm.Birkhoff(3), mdm.Paths(GRID, 0, 8)], ids=repr)
+def test_a_few_far_samples_count_as_merely_bad_ones(X):
+    samples = np.random.default_rng(0).normal(size=(1 + len(HUGE), *X.shape, 100)).astype(F)
+    samples[:] = samples[0]
+    samples[..., 0] = -np.reshape([100, *HUGE], (-1,) + (1,) * len(X.shape))
+    solution = mdm.solve(mdm.Empirical(samples), X).check()
+    assert_allclose(solution.value, solution.value[0], atol=1e-4)
+    assert_allclose(solution.x - solution.x[0], 0, atol=1e-3)
