@@ -114,23 +114,22 @@ def _refuse_contradiction(region: Region, names: list[str], tolerance: float) ->
     rows, limits = rows[index] * factors[:, None], limits[index] * factors
 
     least = rows * np.where(rows > 0, lower, np.where(rows < 0, upper, 0))
-    conflict = np.flatnonzero(least.sum(axis=1) - tolerance * np.abs(least).sum(axis=1) > limits)[:1]
-    if not len(conflict) and len(names) > 1 and (rows @ np.clip(0, lower, upper) > limits).any():
+    unmet = least.sum(axis=1) - tolerance * np.abs(least).sum(axis=1) > limits
+    conflict = np.flatnonzero(unmet | (limits == -np.inf))[:1]
+    missed = (rows @ np.clip(0, lower, upper) - limits).max(initial=0)
+    if not len(conflict) and len(names) > 1 and missed > 0:
         from scipy.optimize import linprog  # slow to import, and seldom needed
 
-        unit = np.abs(limits - rows @ np.clip(0, lower, upper))[
-            rows @ np.clip(0, lower, upper) > limits
-        ].max()
         found = linprog(
             np.r_[np.zeros(len(lower)), 1],
             np.column_stack([rows, -np.ones(len(rows))]),
-            limits / unit,
-            bounds=np.column_stack([np.r_[lower / unit, 0], np.r_[upper / unit, np.inf]]),
+            limits / missed,
+            bounds=np.column_stack([np.r_[lower / missed, 0], np.r_[upper / missed, np.inf]]),
             options={"primal_feasibility_tolerance": _LP_TOLERANCE},
         )
         if found.status == 0:
             resisting = np.flatnonzero(found.ineqlin.marginals < -_LP_TOLERANCE)
-            sizes = np.abs(rows[resisting]) @ np.abs(found.x[:-1]) + np.abs(limits[resisting]) / unit
+            sizes = np.abs(rows[resisting]) @ np.abs(found.x[:-1]) + np.abs(limits[resisting]) / missed
             conflict = resisting if found.fun > tolerance * sizes.max(initial=0) + _LP_TOLERANCE else conflict
     if len(conflict):
         named = [names[i] for i in np.unique(index[conflict])]
