@@ -92,7 +92,7 @@ __all__ = [
     "solve",
 ]
 
-_APPLICATIONS = ("appointments", "choice", "conic", "optimize", "projects", "ranking")
+_APPLICATIONS = ("appointments", "choice", "conic", "optimize", "projects", "ranking", "risk")
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -140,10 +140,9 @@ class Network(Flow):
             )
         return _longest_path(thawed(self._graph, durations.dtype), durations, self._node_count)
 
+    def _with_alternative(self, payoff: Float[Array, ""]) -> Prebuilt:
+        """For `risk.excess`: these chains, and one more of this length."""
+        return with_reward(self._optional, jnp.where(self._bypass, payoff, 0))
+
     def __repr__(self) -> str:
         return f"Network({self.shape[0]} activities)"
-
-
-def with_deadline(network: Network, deadline: Float[Array, ""]) -> Prebuilt:
-    """The chains of `network`, and one more of this length: its bound is `E max(makespan, deadline)`."""
-    return with_reward(network._optional, jnp.where(network._bypass, deadline, 0))

@@ -19,7 +19,7 @@ LAYERS = [
     {"_core"},
     {"__init__"},
     {"_files"},
-    {"optimize"},
+    {"optimize", "risk"},
     {"appointments", "choice", "conic", "projects", "ranking"},
     {"_cli"},
     {"__main__"},

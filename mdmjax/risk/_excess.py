@@ -1,0 +1,230 @@
+"""The worst expected excess of the optimum over a threshold.
+
+It is the largest `share * (cvar - threshold)`, which is concave in the share. Each solve gives a point on
+that curve and, from its dual thresholds, a line above it. So the search ends with a certificate.
+"""
+
+import functools
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._core import pose
+from .._core.solve import bound
+from .._numerics.arguments import FINITE, checked
+from .._numerics.batches import detached_unless
+from .._numerics.implicit import directional, implicit
+from .._numerics.loops import while_loop
+from .._numerics.promotion import standard_promotion
+from .._numerics.sharding import keeps_batch_sharding
+from .._solvers.envelope import Payoff, with_envelope
+from ..marginals import Marginal
+from ..marginals._contract import reshaped, unmasked, view
+from ..polytopes import Polytope
+from ..polytopes.base import describe, parted_at_zero
+from ._tail import broadcast_with, solve_tail
+
+_MOST_SOLVES = 40
+_GOAL = 1 / 16  # of the tolerance, since the share is less accurate than the value
+_FIRST_ODDS = -1.0
+
+
+@runtime_checkable
+class HasAlternative(Protocol):
+    """A polytope that can take one more point, whose payoff is certain. Its excess is then one solve."""
+
+    def _with_alternative(self, payoff: Float[Array, ""]) -> Polytope: ...
+
+
+class _Problem(NamedTuple):
+    c: Marginal
+    X: Polytope
+    threshold: Array
+    eps: Array | None
+
+
+class _Steps(NamedTuple):
+    """Each coordinate as steps away from 0: first to its nearest level, then from level to level."""
+
+    law: Marginal  # of the cost in that direction
+    widths: Float[Array, "n steps"]
+    signs: Float[Array, "n steps"]
+
+
+class _Point(NamedTuple):
+    """`gain` is reached at `share`, and no share s gains more than `intercept + s * slope`."""
+
+    share: Array
+    masses: Float[Array, "n steps"]  # the probability that the event happens and the step is taken
+    thresholds: Float[Array, "n steps"]
+    gain: Array
+    intercept: Array
+    slope: Array
+    noise: Array  # in `gain`; NaN if the solve failed
+
+
+def _steps(c: Marginal, X: Polytope) -> _Steps:
+    structure, c = describe(parted_at_zero(X), c.dtype), reshaped(c, (-1, 1))
+    levels = structure.levels
+    widths = jnp.hstack([jnp.abs(jnp.clip(0, levels[:, :1], levels[:, -1:])), jnp.diff(levels)])
+    signs = jnp.where(jnp.hstack([levels[:, :1], levels[:, :-1]]) < 0, -1, 1).astype(c.dtype)
+    law = unmasked(c) * signs if structure.signed else unmasked(c)
+    return _Steps(law, jnp.where(view(c).masked(), 0, widths), signs)
+
+
+def _point(problem: _Problem, share: Array) -> _Point:
+    found = solve_tail(problem.c, problem.X, share, eps=problem.eps)
+    law, widths, signs = _steps(problem.c, problem.X)
+    persistence, psi = (table.reshape(widths.shape) for table in (found.persistence, found.psi))
+    above = jax.lax.cumsum(persistence, 1, reverse=True)
+    taken = jnp.where(signs > 0, above, jnp.cumsum(persistence, 1) - persistence).at[:, 0].set(1)
+    rates = signs[:, 1:] * jnp.diff(psi) / jnp.where(widths[:, 1:] > 0, widths[:, 1:], 1)
+    edges = view(law).quantile(1 - share, share)
+    rates = jnp.pad(rates, ((0, 0), (1, 0)), constant_values=-jnp.inf)
+    thresholds = jnp.where(rates > edges, rates, edges)
+    intercept = jnp.where(widths > 0, widths * law.stop_loss(thresholds), 0).sum()
+
+    margin = found.value - problem.threshold
+    noise = 4 * jnp.finfo(share.dtype).eps * jnp.abs(found.value) + (found.upper - found.value)
+    noise = share * jnp.where(found.converged, jnp.abs(noise), jnp.nan)
+    return _Point(
+        share, share * taken, thresholds, share * margin, intercept, margin - intercept / share, noise
+    )
+
+
+class _Search(NamedTuple):
+    odds: Array  # the log-odds of the next share
+    last: tuple[Array, Array]  # the log-odds and the slope of the last solve
+    ends: _Point  # on a first axis: the nearest points whose slopes rise and fall
+    seen: Array  # which ends exist
+    spread: Array  # the first intercept
+    gap: Array  # in tolerances
+    solves: Array
+
+
+def _weights(search: _Search) -> Float[Array, " 2"]:
+    """The mixture of the two lines that is level, or the one line that exists."""
+    slopes = jnp.abs(search.ends.slope)
+    return jnp.where(search.seen.all(), slopes[::-1] / slopes.sum(), search.seen)
+
+
+def _best(search: _Search) -> _Point:
+    gains = jnp.where(search.seen, search.ends.gain, -jnp.inf)
+    return jax.tree.map(lambda leaf: jnp.where(gains[0] > gains[1], leaf[0], leaf[1]), search.ends)
+
+
+def _next_odds(search: _Search, point: _Point) -> Array:
+    """A secant in the log-odds. If that stops halving the slope, as on atoms, where the lines meet."""
+    (low, high), (last_odds, last_slope) = jax.scipy.special.logit(search.ends.share), search.last
+    entropy = jax.scipy.special.entr(jnp.stack([point.share, 1 - point.share])).sum()
+    # The first step is exact if the worst law of the optimum is logistic.
+    move, fall = search.odds - last_odds, last_slope - point.slope
+    rate = jnp.where(search.solves > 1, fall / move, point.intercept / entropy)
+    blind = 2 * jnp.abs(move) + 1
+    step = jnp.where(rate > 0, point.slope / rate, jnp.sign(point.slope) * blind)
+    secant = search.odds + jnp.where(point.intercept > 0, step, jnp.sign(point.slope) * jnp.inf)
+    trusted = (secant > low) & (secant < high) & (jnp.abs(point.slope) < jnp.abs(last_slope) / 2)
+    meeting = jax.scipy.special.logit(-jnp.diff(search.ends.intercept)[0] / jnp.diff(search.ends.slope)[0])
+    meeting = jnp.where((meeting > low) & (meeting < high), meeting, (low + high) / 2)
+    limit = -jnp.log(jnp.finfo(secant.dtype).eps)
+    return jnp.clip(jnp.where(trusted | ~search.seen.all(), secant, meeting), -2 * limit, limit - 1)
+
+
+def _search(problem: _Problem) -> _Search:
+    dtype = problem.threshold.dtype
+    tolerance, eps = pose.DEFAULT_TOLERANCES[dtype.name], jnp.finfo(dtype).eps
+
+    def advance(search: _Search) -> _Search:
+        point = _point(problem, jax.nn.sigmoid(search.odds))
+        side = jnp.stack([point.slope > 0, ~(point.slope > 0)])
+        ends = jax.vmap(optax.tree.where, (0, None, 0))(side, point, search.ends)
+        spread = jnp.where(search.solves == 0, point.intercept, search.spread)
+        search = search._replace(ends=ends, seen=search.seen | side, spread=spread, solves=search.solves + 1)
+
+        upper = (_weights(search) * ends.intercept).sum() + jnp.where(search.seen[1], 0, point.slope)
+        lower = jnp.maximum(_best(search).gain, 0)
+        noise = (_weights(search) * ends.noise).sum() + eps * spread + jnp.finfo(dtype).tiny
+        gap = (upper - lower) / (tolerance * lower + noise / _GOAL)
+        return search._replace(odds=_next_odds(search, point), last=(search.odds, point.slope), gap=gap)
+
+    zero, table = jnp.zeros((), dtype), jnp.zeros((2, *_steps(problem.c, problem.X).widths.shape), dtype)
+    pair = jnp.zeros(2, dtype)
+    blank = _Point(pair, table, table, pair, pair, pair, pair)
+    first = _Search(zero + _FIRST_ODDS, (zero, zero), blank, pair > 0, zero, zero + jnp.inf, jnp.int32(0))
+    return while_loop(lambda s: (s.gap > _GOAL) & (s.solves < _MOST_SOLVES), advance, first, problem)
+
+
+def _optimum_tangent(optimum: tuple[Array, ...], problem: _Problem, tangents: _Problem) -> tuple[Array, ...]:
+    """The share moves so that the slope stays 0, unless it is at an end or between two atoms."""
+    share = optimum[0]
+    _, along = jax.jvp(functools.partial(_point, problem), [share], [jnp.ones_like(share)])
+    drift = directional(lambda problem: _point(problem, share), problem, tangents)
+    eps = jnp.finfo(share.dtype).eps
+    free = (along.slope < 0) & (share > 2 * eps**2) & (share < 1 - 4 * eps) & view(problem.c).has_diffuse
+    move = drift.slope * jnp.where(free, -1 / jnp.where(free, along.slope, -1), 0)
+    return tuple(fixed + move * rate for fixed, rate in zip(drift[:3], along[:3], strict=True))
+
+
+def _value_tangent(value: Array, inputs: tuple[_Problem, tuple[Array, ...]], tangents: PyTree) -> Array:
+    """The envelope theorem, which needs no further solve. Only a higher derivative moves the optimum."""
+    problem, moves = inputs[0], tangents[0]
+    share, masses, thresholds = implicit(_optimum_tangent, inputs[1], problem)
+
+    def payoff(moved: _Problem) -> Array:
+        law, widths, _ = _steps(moved.c, problem.X)
+        total = with_envelope(value, Payoff(law, None, widths, masses, thresholds, None))
+        if moves.eps is not None:
+            total += share * solve_tail(problem.c, problem.X, share, eps=moved.eps).value
+        return total - share * moved.threshold
+
+    return directional(payoff, problem, moves)
+
+
+def _one_excess(c: Marginal, threshold: Array, X: Polytope, eps: Array | None) -> Array:
+    if isinstance(X, HasAlternative):
+        finite = jnp.isfinite(threshold)
+        threshold = jnp.where(finite, threshold, 0)
+        late = bound(c, X._with_alternative(threshold), eps=0.0 if eps is None else eps) - threshold
+        return jnp.where(
+            finite & jnp.isfinite(late), late - jax.lax.stop_gradient(jnp.minimum(late, 0)), jnp.nan
+        )
+
+    problem = _Problem(c, X, threshold, None if eps is None else jnp.asarray(eps, c.dtype))
+    search = _search(jax.lax.stop_gradient(problem))
+    best, certified = _best(search), search.gap <= 1
+    optimum = (best.share, best.masses, (_weights(search) * search.ends.thresholds.T).sum(-1).T)
+    value = implicit(
+        _value_tangent, jnp.maximum(best.gain, 0), (detached_unless(certified, problem), optimum)
+    )
+    return jnp.where(certified, value, jnp.nan)
+
+
+@jax.jit
+@keeps_batch_sharding
+def _excess(c: Marginal, X: Polytope, threshold: Array, eps: Array | None) -> Array:
+    each = functools.partial(_one_excess, X=X, eps=eps)
+    members, threshold = broadcast_with(c, X, threshold=threshold)
+    for _ in threshold.shape:
+        each = jax.vmap(each)
+    return each(members, threshold).astype(c.dtype)
+
+
+@standard_promotion
+def excess(
+    c: Marginal | ArrayLike, X: Polytope, threshold: ArrayLike, *, eps: ArrayLike = 0.0
+) -> Float[Array, "*batch"]:
+    """The largest `E max(Z - threshold, 0)`, where `Z = max c.x`, over all joint laws with the marginals `c`.
+
+    It is differentiable in `c` and in `threshold`, and is NaN where it could not be certified. Minus its
+    derivative in `threshold` is the probability of an excess under that worst law.
+
+    Args:
+        c: marginals whose shape ends in `X.shape`. Leading axes are a batch.
+        X: the polytope.
+        threshold: any finite number. An array broadcasts with the batch.
+        eps: the smoothing of `bound`.
+    """
+    return _excess(pose.costs(c, X), X, checked("threshold", threshold, FINITE), pose.smoothing(eps))
