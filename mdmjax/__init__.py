@@ -3,6 +3,7 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
+from ._core.argmax import argmax
 from ._core.dual import dual_objective, separate
 from ._core.losses import fenchel_young_loss
 from ._core.sampling import sample_worst_case
@@ -82,6 +83,7 @@ __all__ = [
     "Vertices",
     "Weibull",
     "ZeroOne",
+    "argmax",
     "bound",
     "concat",
     "dual_objective",

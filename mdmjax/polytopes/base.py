@@ -20,6 +20,10 @@ Sampler = Callable[[PRNGKeyArray, Array, Array | None, int], Int[Array, "count n
 """From a key, one problem's masses, its variables in the encoding if it has any, and a count: random points
 of X with those masses, as indices into the levels."""
 
+Argmax = Callable[[Float[Array, "n batch"]], Float[Array, "n batch"]]
+"""From plain costs to a best point of X for each. A cost of -inf is a mask: the point is 0 there if it can
+be. No cost is NaN or +inf."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
@@ -34,6 +38,9 @@ class Structure:
     forest: Forest | None = None  # X is the integers under difference constraints along these edges
     rays: Float[Array, "rays n"] | None = None  # X is unbounded along these
     sampler: Sampler | None = None  # without one, vertices are peeled off the encoding
+    argmax: Argmax | None = None  # without one, a best point comes from a solve and a draw
+    # Only where points also earn rewards that are not in `c.x`: the best value for plain costs, with those.
+    longest: Callable[[Float[Array, "n batch"]], Float[Array, " batch"]] | None = None
 
 
 class Polytope(eqx.Module):

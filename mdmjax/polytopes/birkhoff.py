@@ -12,6 +12,7 @@ from .._numerics.arguments import whole_number
 from .._numerics.decomposition import draw_vertices
 from .._numerics.systems import Margins
 from .base import Polytope, Structure, binary_levels, binary_table, built_now
+from .best.matching import best_columns, best_table
 from .encoding.presolve import Affine, build_program, check_size
 from .encoding.program import Program
 
@@ -21,16 +22,13 @@ MAX_SAMPLED_SIDE = 200
 
 def draw_permutations(key: PRNGKeyArray, table: Float[Array, "n n"], count: int) -> Int[Array, "count n"]:
     """Each row's column in random permutations whose mean is `table` (Birkhoff and von Neumann)."""
-    from optax.assignment import hungarian_algorithm  # optax is slow to import
-
     size = len(table)
     check_size(size, "rows to sample permutations of", MAX_SAMPLED_SIDE)
 
     def oracle(key: PRNGKeyArray, remainder: Array, weight: Array) -> tuple[Array, Array, Array]:
         # A steep cost on small entries finds a permutation whose least entry is nearly the largest possible.
         costs = weight / jnp.maximum(remainder.reshape(size, size), weight * 1e-3 / size**3)
-        rows, columns = hungarian_algorithm(costs)
-        columns = jnp.zeros(size, jnp.int32).at[rows].set(columns.astype(jnp.int32))
+        columns = best_columns(-costs, jnp.ones(size, jnp.int32))
         return (columns[:, None] == jnp.arange(size)).ravel().astype(table.dtype), columns, jnp.array(True)
 
     return draw_vertices(key, table.ravel(), oracle, count, size)
@@ -65,7 +63,12 @@ class Birkhoff(Polytope):
                 return built_now(build_program(np.ones(1), Affine.of(np.eye(1))), dtype)
             return Program.of_masses(Margins(n, n), jnp.ones(2 * n), jnp.full(n**2, 1 / n), dtype)
 
-        return Structure(binary_table(n**2, dtype), encoding=encoding, margins=n > 1, sampler=self._draw)
+        return Structure(
+            binary_table(n**2, dtype), encoding=encoding, margins=n > 1, sampler=self._draw, argmax=self._best
+        )
+
+    def _best(self, costs: Array) -> Array:
+        return best_table(costs.reshape(*self.shape, -1), jnp.ones(self.n, jnp.int32)).reshape(costs.shape)
 
     def _draw(self, key: PRNGKeyArray, masses: Array, variables: Array | None, count: int) -> Array:
         columns = draw_permutations(key, masses.reshape(self.shape), count)[..., None]

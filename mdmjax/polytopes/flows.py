@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,20 +14,9 @@ from jaxtyping import Array, PRNGKeyArray
 from .._numerics.frozen import frozen
 from .._numerics.loops import while_loop
 from .base import Prebuilt, Structure, entropy_bound
+from .best.longest_path import Waves, longest_length, longest_path
 from .encoding.presolve import Affine, Encoding, build_program
-from .graphs import depths, reachable
-
-
-class FlowGraph(NamedTuple):
-    """Using an arc adds its sign (1, 0 or -1) to its coordinate, and its reward to the objective."""
-
-    arcs: np.ndarray
-    coordinates: np.ndarray
-    signs: np.ndarray
-    rewards: np.ndarray
-
-    def only(self, chosen: np.ndarray) -> "FlowGraph":
-        return FlowGraph(*(part[chosen] for part in self))
+from .graphs import FlowGraph, depths, reachable
 
 
 def _contracted(graph: FlowGraph, count: int) -> tuple[FlowGraph, np.ndarray]:
@@ -105,12 +93,21 @@ class Flow(Prebuilt):
     """The entropy is `-sum(y log y)` over the flows y on the arcs."""
 
     _graph: FlowGraph = eqx.field(converter=frozen)
+    _waves: Waves = eqx.field(converter=frozen)
+    _rewarded: bool = eqx.field(static=True)
 
     def _encode(self, graph: FlowGraph, levels: np.ndarray) -> None:
         self._graph, self._encoding = graph, flow_encoding(graph, levels)
+        self._waves = Waves(graph, depths(graph.arcs, graph.arcs.max() + 1))
+        self._rewarded = bool(graph.rewards.any())
 
     def _structure(self, dtype: DTypeLike) -> Structure:
-        return dataclasses.replace(super()._structure(dtype), sampler=self._draw)
+        return dataclasses.replace(
+            super()._structure(dtype),
+            sampler=self._draw,
+            argmax=functools.partial(longest_path, self._waves),
+            longest=functools.partial(longest_length, self._waves) if self._rewarded else None,
+        )
 
     def _draw(self, key: PRNGKeyArray, masses: Array, variables: Array | None, count: int) -> Array:
         """Walk from the source, leaving each node in proportion to the flow."""

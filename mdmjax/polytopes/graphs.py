@@ -2,10 +2,26 @@
 
 import graphlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
+
+
+class FlowGraph(NamedTuple):
+    """Using an arc adds its sign (1, 0 or -1) to its coordinate, and its reward to the objective."""
+
+    arcs: np.ndarray
+    coordinates: np.ndarray
+    signs: np.ndarray
+    rewards: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "FlowGraph":
+        return FlowGraph(*(part[chosen] for part in self))
+
+    def joined(self, other: "FlowGraph") -> "FlowGraph":
+        return FlowGraph(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 def adjacency(arcs: np.ndarray, count: int) -> sp.csr_array:

@@ -6,7 +6,8 @@ from .._numerics.arguments import integers, refuse_entries
 from .._numerics.arrays import Numbers
 from .base import binary_levels
 from .encoding.presolve import check_size
-from .flows import Flow, FlowGraph, simplified
+from .flows import Flow, simplified
+from .graphs import FlowGraph
 
 MAX_STATES = 100_000
 

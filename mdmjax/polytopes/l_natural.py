@@ -13,7 +13,7 @@ from .._numerics.arguments import index_pairs, integers, one_per_arc, refuse_ent
 from .._numerics.arrays import Numbers
 from .._numerics.frozen import frozen
 from .base import Structure
-from .encoding.forest import Forest
+from .encoding.forest import Forest, best_steps
 from .encoding.presolve import check_size
 from .graphs import adjacency
 from .lattice import MAX_POSITIONS, SETTLED, Lattice
@@ -76,7 +76,15 @@ class LNatural(Lattice):
         self._forest = _forest(self._encoding.levels, arcs, gaps)
 
     def _structure(self, dtype: DTypeLike) -> Structure:
-        return dataclasses.replace(super()._structure(dtype), forest=self._forest)
+        argmax = None if self._forest is None else self._best
+        return dataclasses.replace(super()._structure(dtype), forest=self._forest, argmax=argmax)
+
+    def _best(self, costs: Array) -> Array:
+        assert self._forest is not None
+        levels = jnp.asarray(self._encoding.levels)[..., None]
+        rising, forced = levels[:, 1:] > levels[:, :-1], (costs[:, None] == -jnp.inf) & (levels[:, 1:] <= 0)
+        gains = jnp.where(rising, jnp.where(forced, jnp.inf, costs[:, None]), -jnp.inf)
+        return levels[:, 0] + (rising * best_steps(self._forest, gains)).sum(axis=1)
 
     def _statements(self, masses: Array, variables: Array | None) -> Array:
         """Every statement that is not settled says that some coordinate reaches some level."""

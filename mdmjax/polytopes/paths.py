@@ -9,8 +9,8 @@ from .._numerics.arguments import index_pairs, whole_number
 from .._numerics.arrays import Numbers
 from .base import binary_levels
 from .encoding.presolve import check_size
-from .flows import Flow, FlowGraph, simplified
-from .graphs import cycle_message, depths, reachable
+from .flows import Flow, simplified
+from .graphs import FlowGraph, cycle_message, depths, reachable
 
 MAX_ARCS = 500_000
 

@@ -60,6 +60,7 @@ class Permutahedron(Polytope):
             encoding=lambda: built_now(_assignment_program(self.n), dtype),
             ranked=self.n > 1,
             sampler=self._draw,
+            argmax=lambda costs: ranks[jnp.argsort(jnp.argsort(costs, axis=0), axis=0)],
         )
 
     def _draw(self, key: PRNGKeyArray, masses: Array, variables: Array | None, count: int) -> Array:

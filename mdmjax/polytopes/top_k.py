@@ -51,8 +51,18 @@ class TopK(Polytope):
             )
 
         return Structure(
-            binary_table(self.n, dtype), encoding=encoding, cardinality=self.k, sampler=self._draw
+            binary_table(self.n, dtype),
+            encoding=encoding,
+            cardinality=self.k,
+            sampler=self._draw,
+            argmax=self._best,
         )
+
+    def _best(self, costs: Array) -> Array:
+        if self.k == 1:
+            return (jnp.arange(self.n)[:, None] == jnp.argmax(costs, axis=0)).astype(costs.dtype)
+        chosen = jax.lax.top_k(costs.T, self.k)[1].T
+        return jnp.zeros_like(costs).at[chosen, jnp.arange(costs.shape[1])].set(1)
 
     def _draw(self, key: PRNGKeyArray, table: Array, variables: Array | None, count: int) -> Array:
         """Systematic sampling: k evenly spaced marks on the masses laid end to end."""

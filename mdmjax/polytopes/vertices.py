@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._numerics.arguments import reals
 from .._numerics.arrays import Numbers
+from .._numerics.dense import matmul
 from .._numerics.frozen import frozen
 from .base import Prebuilt, Structure
 from .encoding.presolve import Affine, Encoding, build_program, check_size, padded_levels
@@ -44,7 +45,14 @@ class Vertices(Prebuilt):
         self._encoding = Encoding(levels, Affine.of(reached), build, np.log(count))
 
     def _structure(self, dtype: DTypeLike) -> Structure:
-        return dataclasses.replace(super()._structure(dtype), sampler=self._draw)
+        return dataclasses.replace(super()._structure(dtype), sampler=self._draw, argmax=self._best)
+
+    def _best(self, costs: Array) -> Array:
+        points = jnp.take_along_axis(self._encoding.levels.T, self._ranks, axis=0)
+        masked = costs == -jnp.inf
+        barred = matmul((points != 0).astype(costs.dtype), masked.astype(costs.dtype)) > 0
+        scores = jnp.where(barred, -jnp.inf, matmul(points, jnp.where(masked, 0, costs)))
+        return points[jnp.argmax(scores, axis=0)].T
 
     def _draw(self, key: PRNGKeyArray, masses: Array, variables: Array | None, count: int) -> Array:
         assert variables is not None

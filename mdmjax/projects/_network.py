@@ -1,6 +1,5 @@
 """A project's precedence network, as the polytope of its chains of activities."""
 
-import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,9 +14,10 @@ from .._numerics.arguments import index_pairs, whole_number
 from .._numerics.frozen import frozen, thawed
 from ..marginals import as_float
 from ..polytopes.base import Prebuilt, with_reward
+from ..polytopes.best.longest_path import Waves, longest_length
 from ..polytopes.encoding.presolve import check_size
-from ..polytopes.flows import Flow, FlowGraph, flow_encoding, simplified
-from ..polytopes.graphs import cycle_message, depths
+from ..polytopes.flows import Flow, flow_encoding, simplified
+from ..polytopes.graphs import FlowGraph, cycle_message, depths
 
 MAX_ACTIVITIES = 100_000
 MAX_LINKS = 500_000
@@ -77,17 +77,10 @@ def _event_graph(n: int, count: int, pairs: np.ndarray, finishes: np.ndarray, la
     return simplified(FlowGraph(np.column_stack([tails, heads]), *rest), sink + 1, source, sink)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _longest_path(graph: FlowGraph, durations: Array, node_count: int) -> Array:
-    durations = jnp.moveaxis(durations, -1, 0)
-
-    def relax(times: Array, arc: FlowGraph) -> tuple[Array, None]:
-        counted = jnp.where(arc.signs == 0, 0, arc.signs * durations[arc.coordinates])
-        arrival = times[arc.arcs[0]] + counted + arc.rewards.astype(times.dtype)
-        return times.at[arc.arcs[1]].set(jnp.maximum(times[arc.arcs[1]], arrival)), None
-
-    times = jnp.full((node_count, *durations.shape[1:]), -jnp.inf, durations.dtype).at[0].set(0)
-    return jax.lax.scan(relax, times, graph)[0][-1]
+@jax.jit
+def _makespan(waves: Waves, durations: Array) -> Array:
+    flat = durations.reshape(-1, durations.shape[-1]).T
+    return longest_length(thawed(waves, durations.dtype), flat).reshape(durations.shape[:-1])
 
 
 class Network(Flow):
@@ -104,7 +97,6 @@ class Network(Flow):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    _node_count: int = eqx.field(static=True)
     _optional: Prebuilt  # the same flows, with one more arc that goes round the project
     _bypass: np.ndarray = eqx.field(converter=frozen)  # True at that arc's variable
 
@@ -125,9 +117,8 @@ class Network(Flow):
         reversible = np.isin(np.arange(n), graph.coordinates[graph.signs < 0])
         levels = np.minimum(np.arange(2 + reversible.any()) - reversible[:, None], 1.0)
         self._encode(graph, levels)
-        self._node_count = int(graph.arcs.max()) + 1
         bypass = FlowGraph([[0, graph.arcs.max()]], [0], [0], [0.0])
-        optional = flow_encoding(FlowGraph(*map(np.concatenate, zip(bypass, graph, strict=True))), levels)
+        optional = flow_encoding(bypass.joined(graph), levels)
         self._optional, sources = Prebuilt(optional), optional.program.sources
         self._bypass = np.arange(len(optional.program.start)) == np.argmin(sources)
 
@@ -138,7 +129,7 @@ class Network(Flow):
             raise ValueError(
                 f"durations has shape {durations.shape}, but there are {self.shape[0]} activities."
             )
-        return _longest_path(thawed(self._graph, durations.dtype), durations, self._node_count)
+        return _makespan(self._waves, durations)
 
     def _with_alternative(self, payoff: Float[Array, ""]) -> Prebuilt:
         """For `risk.excess`: these chains, and one more of this length."""
