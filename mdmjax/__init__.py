@@ -5,7 +5,7 @@ from types import ModuleType as _ModuleType
 
 from ._core.argmax import argmax
 from ._core.dual import dual_objective, separate
-from ._core.losses import fenchel_young_loss
+from ._core.losses import fenchel_young_loss, regret_loss
 from ._core.sampling import sample_worst_case
 from ._core.solution import Solution, Status
 from ._core.solve import bound, solve
@@ -89,6 +89,7 @@ __all__ = [
     "dual_objective",
     "fenchel_young_loss",
     "from_scipy",
+    "regret_loss",
     "sample_worst_case",
     "separate",
     "solve",

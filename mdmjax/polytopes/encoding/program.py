@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.matrices import take
-from ..._numerics.reductions import total
+from ..._numerics.reductions import largest, total
 from ..._numerics.systems import System
 
 Variables = Float[Array, "variables batch"]
@@ -82,6 +82,16 @@ class Program(eqx.Module):
         residual = self.target[:, None] - self.system.apply(variables)
         noise = jnp.finfo(residual.dtype).eps * jnp.maximum(jnp.abs(self.target[:, None]), 1)
         return jnp.where(jnp.abs(residual) <= noise, 0, residual)
+
+    def miss(self, masses: Array) -> Row:
+        """How far a flat table of masses is from feasible, where all other variables are slacks."""
+        assert self.first_priced == 0
+        variables = self.spread(self.from_table(masses))
+        residual = self.target[:, None] - self.system.apply(variables)
+        # A slack's row has the same place among the rows as the slack has after the sources.
+        slacks = slice(self.priced.stop - len(self.sources), len(self.start) - len(self.sources))
+        residual = residual.at[slacks].add(-jnp.clip(residual[slacks], 0, 1))
+        return jnp.maximum(largest(jnp.abs(residual)), largest(jnp.abs(masses - self.masses(variables))))
 
     def entropy(self, variables: Variables) -> Row:
         return -total(self.entropic[:, None] * variables * jnp.log(jnp.where(variables > 0, variables, 1)))
