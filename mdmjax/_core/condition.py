@@ -29,12 +29,12 @@ class Frame(NamedTuple):
     remainders: Variables
     offset: Row
     size: Row  # of the terms in `offset`
-    leak: Row  # what rounding has added to any price, where C is not whole
+    leak: Variables  # what rounding has added to each price
 
     @staticmethod
     def plain(program: Program, zero: Row) -> "Frame":
         prices = zero - program.reward[:, None]
-        return Frame(zero + 0 * program.target[:, None], prices, 0 * prices, zero, zero, zero)
+        return Frame(zero + 0 * program.target[:, None], prices, 0 * prices, zero, zero, 0 * prices)
 
     def rebased(self, program: Program, duals: Duals) -> "Frame":
         """With `duals` taken out too, after rounding them to a grid on which `C.T @ duals` is exact."""
@@ -42,13 +42,14 @@ class Frame(NamedTuple):
         grid = power_of_two(2 * rounding * top * jnp.maximum(program.span, 1) + jnp.finfo(top.dtype).tiny)
         duals = jnp.where(jnp.isfinite(top), jnp.round(duals / grid) * grid, 0)
         prices, lost = exact_sum(self.prices, program.system.adjoint(duals))
+        remainders, dropped = exact_sum(self.remainders, lost)
         earned = program.target[:, None] * duals
         return Frame(
             self.duals + duals,
-            *exact_sum(prices, self.remainders + lost),
+            *exact_sum(prices, remainders),
             self.offset + total(earned),
             self.size + total(jnp.abs(earned)),
-            self.leak + jnp.where(program.span > 0, 0, rounding * top),
+            self.leak + jnp.abs(dropped) + jnp.where(program.span > 0, 0, rounding * top),
         )
 
 

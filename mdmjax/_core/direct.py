@@ -46,7 +46,6 @@ def _judge_shares(
         size=total(jnp.abs(earned)) + extra,
         shortfall=zero if eps is None else total(weights * shortfall(gains, eps, inside)),
         misses=jnp.maximum(misses / jnp.maximum(count, 1) - precision(zero), 0).reshape(earned.shape),
-        fallback=zero - jnp.inf,
         bonus=0.0 if eps is None else eps * total(Smoothed.entropy(inside)),
     )
     claim = Claim(_from_centre(law, found.centre), weights, None, masses, thresholds, None, bulk)
@@ -193,13 +192,11 @@ def solve_forest(problem: Problem, forest: Forest) -> Answer:
     earned = weights * steady * (best - (0 if below is None else below))
     lost = weights * steady * (best - masses)
     constant, size = stop_gradient(problem.settled(masses, False))
-    zero = jnp.zeros_like(problem.tolerance)
     separation = Separation(
         best=constant + total(earned),
         size=size + total(jnp.abs(earned)) + total(jnp.abs(lost)),
         shortfall=jnp.maximum(total(lost) - 4 * precision(lost) * total(jnp.abs(lost)), 0),
         misses=violations(forest, masses) + jnp.where(held, jnp.abs(masses - (ends > 0)), 0),
-        fallback=zero - jnp.inf,
     )
     scales, bulk = scales_of(fixed, weights[:, :1], None)
     verdict = judge(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics.floats import just_below
 from .._numerics.reductions import largest, total
 from .._solvers.problem import FEASIBILITY, MASS_ROUNDING, Flags, Scales, mass_tolerance, precision
 from ..marginals import Marginal
@@ -26,7 +27,7 @@ class Separation(NamedTuple):
     size: Row  # of the terms that `best` adds up
     shortfall: Row  # at least how much less the masses earn
     misses: Array  # by how much they break each constraint
-    fallback: Row  # a lower bound that owes nothing to the solver, or -inf
+    doubtful: Row | float = 0.0  # the most that a variable is from the bound that its gain points to
     bonus: Row | float = 0.0  # eps times the entropy
 
 
@@ -67,8 +68,10 @@ def _misfits(claim: Claim, masses: Array, moves: Array, excess: Array) -> Array:
 def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) -> Verdict:
     law, weights, thresholds = claim.law, claim.weights, claim.thresholds
     rounding, counted = precision(tolerance), weights > 0
-    margin = _ULPS * rounding * jnp.abs(thresholds) + 8 * jnp.finfo(thresholds.dtype).tiny
-    least, most = law.sf(thresholds + margin), law.sf(thresholds - margin)
+    # The thresholds are known only so well. Whatever mass lies that near one is in doubt.
+    blur = 0 if claim.blur is None else claim.blur
+    margin = blur + (_ULPS * rounding * jnp.abs(thresholds) if view(law).has_diffuse else 0)
+    least, most = law.sf(thresholds + margin), law.sf(just_below(thresholds - margin))
     wanted = jnp.where(counted, jnp.clip(claim.masses, least, most), claim.masses)
     moves = wanted - claim.masses
 
@@ -80,6 +83,7 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     misfits = weights * _misfits(claim, jnp.clip(claim.masses, 0, 1), moves, excess)
     misfits = jnp.where(forgiven == moves, jnp.fmin(misfits, jnp.abs(moves) * scales.caps), misfits)
     doubt, undecided = scales.doubt(masses)
+    misfits += weights * blur * (most - least)
     gap = (
         total(jnp.where(counted, misfits, 0))
         + separation.shortfall
@@ -99,17 +103,17 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     # A small gap bounds a mass only by its root, so continuous laws must also agree with their thresholds.
     drifts = jnp.abs(moves)
     if claim.blur is not None:
-        drifts += jnp.minimum(claim.blur / margin, 1e3) * (most - least) / 2
+        drifts += (most - least) / _ULPS
     smooth = counted & (scales.spreads > 0) & (view(law).diffuse_mass() == 1)
-    converged = (gap <= tolerance * doubt) & (
-        largest(jnp.where(smooth, drifts, 0)) <= mass_tolerance(tolerance)
-    )
+    accuracy = mass_tolerance(tolerance)
+    # Where no tie is claimed, what is left of the gap may be the rounding of a typical cost.
+    decided = jnp.maximum(largest(jnp.abs(moves)), separation.doubtful) <= accuracy
+    converged = gap <= tolerance * doubt + jnp.where(decided, _ULPS**2 * rounding * scales.unit, 0)
+    converged &= largest(jnp.where(smooth, drifts, 0)) <= accuracy
     # Terms that cancel must not have rounded away the value.
     own_size = doubt + jnp.abs(value) + total(jnp.where(counted, claim.bulk * taken, 0))
     converged &= (noise <= jnp.maximum(tolerance, 64 * rounding) * own_size) & jnp.isfinite(value)
 
     upper = jnp.where(jnp.isfinite(value), value + _ULPS * noise, jnp.inf)
-    lower = jnp.fmax(
-        value - _ULPS * noise - gap * (1 + _ULPS * rounding) - separation.bonus, separation.fallback
-    )
+    lower = value - _ULPS * noise - gap * (1 + _ULPS * rounding) - separation.bonus
     return Verdict(value, jnp.where(jnp.isfinite(lower), lower, -jnp.inf), upper, gap, converged, masses)

@@ -1,26 +1,32 @@
 """The sizes that matter in a problem. Masks by large costs, offsets and far atoms must not sway them."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.reductions import total
-from .._solvers.problem import REACH, Scales
+from .._solvers.problem import REACH, Scales, precision
 from ..marginals import Marginal
 from ..marginals._contract import view
 from ..polytopes.encoding.program import Row
 
+_LAST_DIGIT = 0.01  # of a float's spacing, when the tolerance is about the root of its precision
 
-def _least_positive(first: Array, *others: Array) -> Array:
-    for other in others:
-        first = jnp.where((first > 0) & ((first < other) | ~(other > 0)), first, other)
-    return first
+
+def _least_positive(first: Array, second: Array) -> Array:
+    return jnp.where((first > 0) & (second > 0), jnp.minimum(first, second), jnp.maximum(first, second))
+
+
+def _power_mean(sizes: Array) -> Row:
+    positive = sizes > 0
+    inverse = total(jnp.where(positive, jax.lax.rsqrt(sizes), 0))
+    return (total(positive.astype(sizes.dtype)) / jnp.where(inverse > 0, inverse, 1)) ** 2
 
 
 def _typical(sizes: Array) -> Row:
-    """The power mean of order -1/2 of the positive sizes, in which huge ones hardly count; 0 without any."""
-    positive = sizes > 0
-    inverse = total(jnp.where(positive, 1 / jnp.sqrt(sizes), 0))
-    return (total(positive.astype(sizes.dtype)) / jnp.where(inverse > 0, inverse, 1)) ** 2
+    """A mean of order -1/2 of the positive sizes, or 0. Huge ones hardly count, and a second pass drops them."""
+    sizes = sizes.reshape(-1, sizes.shape[-1])
+    return _power_mean(jnp.where(sizes <= REACH * _power_mean(sizes), sizes, 0))
 
 
 def scales_of(
@@ -32,19 +38,16 @@ def scales_of(
     spreads = jnp.zeros_like(low)
     if view(law).has_diffuse:
         # Unlike the difference of the quartiles, a slope survives any offset.
-        slopes = view(law).diffuse_quantile(2 * quarter, 2 * quarter)[1]
-        spreads = view(law).diffuse_mass() * slopes / 2
-    bulk = jnp.maximum(_least_positive(jnp.abs(low), jnp.abs(high)), spreads)
+        spreads = view(law).diffuse_mass() * view(law).diffuse_quantile(2 * quarter, 2 * quarter)[1] / 2
+    bulk, ranges = jnp.maximum(_least_positive(jnp.abs(low), jnp.abs(high)), spreads), spreads
     if view(law).has_atoms:
         bulk = jnp.where(bulk > 0, bulk, jnp.abs(law.mean()))
-    differences = [jnp.abs(part - jnp.roll(part, 1, axis=0)) for part in (low, high)]
-    grains = jnp.where(spreads > 0, spreads, _least_positive(bulk, high - low, *differences))
-    sizes, grains = ((weights * part).reshape(-1, law.shape[-1]) for part in (bulk, grains))
-    if others is not None:
-        sizes, grains = (jnp.concatenate([part, jnp.abs(others)]) for part in (sizes, grains))
-    # A second pass leaves out the huge sizes, however many there are.
-    grain = _typical(jnp.where(grains <= REACH * _typical(grains), grains, 0))
-    if eps is not None:
-        grain = jnp.maximum(grain, eps)
-    grain = jnp.where(grain > 0, grain, 1)
-    return Scales(jnp.maximum(_typical(sizes), grain), grain, weights * spreads), bulk
+        ranges = jnp.where(high > low, high - low, jnp.abs(law.mean() - low))
+        ranges = jnp.where(spreads > 0, spreads, jnp.where(ranges <= REACH * bulk, ranges, 0))
+    sizes = weights * bulk if others is None else jnp.concatenate([weights * bulk, jnp.abs(others)])
+    grain = jnp.maximum(_typical(weights * ranges), 0 if eps is None else eps)
+    unit = jnp.maximum(_typical(sizes), grain)
+    unit = jnp.where(unit > 0, unit, 1)
+    # Plain costs give no sign of which digits matter, so a tie between them must hold to the last.
+    grain = jnp.where(grain > 0, grain, _LAST_DIGIT * precision(unit) ** 0.5 * unit)
+    return Scales(unit, grain, weights * spreads), bulk

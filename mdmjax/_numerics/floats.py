@@ -6,9 +6,11 @@ from jaxtyping import Array
 
 
 def just_below(values: Array) -> Array:
-    """A float or two lower, so that `sf(just_below(t))` is `P(c >= t)`."""
-    info = jnp.finfo(values.dtype)
-    return values - jnp.maximum(info.eps * jnp.abs(values), 8 * info.tiny)
+    """The next float down, so that `sf(just_below(t))` is `P(c >= t)`. It has no derivative."""
+    values, least = jax.lax.stop_gradient(values), 8 * jnp.finfo(values.dtype).tiny
+    return jnp.minimum(
+        float_of_rank(float_rank(jnp.maximum(values, jnp.finfo(values.dtype).min)) - 1), values - least
+    )
 
 
 def _mirrored(bits: Array) -> Array:

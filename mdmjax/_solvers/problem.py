@@ -26,7 +26,7 @@ class Scales(NamedTuple):
     """The sizes that matter in a problem, which a few huge costs do not sway."""
 
     unit: Row  # of a typical cost
-    grain: Row  # of a typical difference between costs
+    grain: Row  # of a typical law's range, which no shift changes
     spreads: Array  # of each continuous law, times its weight; 0 for atoms
 
     @property
@@ -70,7 +70,7 @@ class Proposal(NamedTuple):
     prices: Priced  # weights times thresholds; they count only where a mass has entropy
     # For derivatives: the curvature that holds a variable at its bound, and a mass between two atoms.
     stiffness: Variables
-    kinks: Priced
+    kinks: Priced | None  # None without atoms
     steps: Counts
 
 

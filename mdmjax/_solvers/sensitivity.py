@@ -116,7 +116,7 @@ def differentiable(
         return jnp.minimum(curvature * (1 + (curvature / unit) ** 2), rigid)
 
     kink = jnp.zeros_like(masses)
-    if view(law).has_atoms:
+    if proposal.kinks is not None:
         kink = hardened(jnp.maximum(proposal.kinks - weights * _quantile_and_fall(law, masses)[1], 0))
     stiffness = jnp.where(objective.free, hardened(proposal.stiffness), rigid)
     conditions = _Conditions(

@@ -54,7 +54,10 @@ def _capped(values: Array, caps: Array) -> Array:
 
 
 class AllPieces(NamedTuple):
-    """One piece for each atom, and one for the rest of the law. Exact up to the caps; the fills are state."""
+    """One piece for each atom, and one for the rest of the law. Exact up to the caps; the fills are state.
+
+    Laws without atoms need no pieces: each price is simply the quantile at its mass.
+    """
 
     objective: Objective
     atoms: tuple[Array, Array] | None  # their values, weighted and capped, and their masses
@@ -79,12 +82,14 @@ class AllPieces(NamedTuple):
         if self.atoms is not None:
             values, sizes = self.atoms
             kinds.append((sizes, values, 0, _softness(sizes, max(1 / len(sizes), 0.1))))
-        if view(self.objective.law).has_diffuse:
+        if self.atoms is not None and view(self.objective.law).has_diffuse:
             rest = view(self.objective.law).diffuse_mass()[None]
             kinds.append((rest, reading.values[None], reading.slopes, _softness(rest, 1)))
         return kinds
 
     def first_prices(self, reading: Reading) -> Array:
+        if self.atoms is None:
+            return reading.values
         return jnp.asarray(sum(jnp.sum(sizes * values, 0) for sizes, values, *_ in self._kinds(reading)))
 
     def first_fills(self, reading: Reading, masses: Array, prices: Array, barrier: Array) -> tuple[Box, ...]:
@@ -111,7 +116,8 @@ class AllPieces(NamedTuple):
             )
         if view(law).has_diffuse:
             gains, rest = reading.values - prices, view(law).diffuse_mass()
-            room = rest * jnp.where(gains > 0, fills[-1].high[0], fills[-1].low[0])
+            above, below = (fills[-1].low[0], fills[-1].high[0]) if fills else (masses, 1 - masses)
+            room = rest * jnp.where(gains > 0, below, above)
             smooth = (rest == 1) & (self.objective.scales.spreads * weights > 0)
             thresholds = prices / jnp.where(smooth, weights, 1)
             distance = jnp.where(smooth, jnp.abs(law.sf(thresholds) - masses), room)
@@ -121,10 +127,9 @@ class AllPieces(NamedTuple):
             drifts = jnp.where(smooth & resolved & (reading.slopes > 0), distance, 0)
         return losses, drifts
 
-    def kinks(self, kinds: list[Pieces]) -> Array:
+    def kinks(self, kinds: list[Pieces]) -> Array | None:
         """The curvature of each mass, if atoms have a part in it."""
-        curvature = 1 / by_mass(kinds, [kind.compliances for kind in kinds])
-        return jnp.zeros_like(curvature) if self.atoms is None else curvature
+        return 1 / by_mass(kinds, [kind.compliances for kind in kinds]) if kinds else None
 
 
 class NearbyAtoms(NamedTuple):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -9,7 +10,8 @@ from ..._numerics.barrier import follow_path
 from ..._numerics.boxes import Box
 from ..._numerics.floats import power_of_two
 from ..._numerics.reductions import largest, total
-from ...polytopes.encoding.program import Program, Row, shortfall
+from ...marginals._contract import view
+from ...polytopes.encoding.program import Duals, Program, Row, shortfall
 from ..problem import (
     FEASIBILITY,
     REACH,
@@ -37,7 +39,8 @@ class _Run(NamedTuple):
     reading: Reading
     scale: Row  # of the terms that the objective adds up
     gap: Row
-    residual: Row
+    residual: Duals
+    miss: Row
     damping: Row
     jitter: Row
 
@@ -73,7 +76,10 @@ def _first_run(program: Program, objective: Objective, model: Model, start: Star
     box = Box.centred(variables, barrier).absorbing(jnp.where(start.warm, gains, 0))
     point = Iterate(box, model.first_fills(reading, masses, prices, barrier), start.duals, prices)
     zero, rounding = jnp.zeros_like(scale), precision(scale)
-    return _Run(point, reading, scale, zero, zero, zero + rounding**_LEAST_DAMPING, zero + 4 * rounding)
+    residual = program.infeasibility(point.variables(objective))
+    return _Run(
+        point, reading, scale, zero, residual, zero, zero + rounding**_LEAST_DAMPING, zero + 4 * rounding
+    )
 
 
 def _descend(
@@ -87,11 +93,25 @@ def _descend(
     def step(run: _Run) -> tuple[_Run, Proposal, Row]:
         kinds = run.point.pieces(program, model, run.reading)
         point, sound = advance(
-            program, objective, kinds, run.point, run.scale, run.gap, run.damping, run.jitter
+            program,
+            objective,
+            kinds,
+            run.reading.slopes,
+            run.point,
+            run.residual,
+            run.scale,
+            run.gap,
+            run.damping,
+            run.jitter,
         )
-        variables, last = point.variables(objective), (point.fills or [point.box])[-1]
-        masses = variables[program.priced]
-        reading = model.read(last.low[0], last.high[0]) if point.fills else model.read(masses, 1 - masses)
+        variables = point.variables(objective)
+        masses, box = variables[program.priced], point.box
+        if point.fills:
+            reading = model.read(point.fills[-1].low[0], point.fills[-1].high[0])
+        else:
+            reading = model.read(box.low[program.priced], box.high[program.priced])
+        if not kinds:
+            point = point._replace(prices=reading.values)
         prices, gains = program.implied(
             objective.reward - program.system.adjoint(point.duals), point.prices, objective.eps
         )
@@ -101,10 +121,11 @@ def _descend(
         # No iterate resolves what is below the rounding of its terms; conditioning can, in another round.
         merit = gap / (objective.scales.doubt(masses)[0] + scale * rounding / aim)
         merit = jnp.maximum(merit, aim * largest(drifts) / (mass_tolerance(tolerance) / 4))
-        residual = largest(jnp.abs(program.infeasibility(variables)))
-        feasible = (residual <= rounding**FEASIBILITY) & jnp.isfinite(merit)
+        residual = program.infeasibility(variables)
+        miss = largest(jnp.abs(residual))
+        feasible = (miss <= rounding**FEASIBILITY) & jnp.isfinite(merit)
         # Rounding breaks the constraints when the curvatures span too wide a range. Damping narrows it.
-        drifting = residual > jnp.maximum(rounding**_LEAST_DAMPING, run.residual / 2)
+        drifting = miss > jnp.maximum(rounding**_LEAST_DAMPING, run.miss / 2)
         damping = jnp.clip(
             run.damping * jnp.where(drifting, 100, 0.5), rounding**_LEAST_DAMPING, rounding**_MOST_DAMPING
         )
@@ -112,12 +133,13 @@ def _descend(
         found = Proposal(
             variables, point.duals, point.prices, point.box.stiffness, model.kinks(kinds), max_steps
         )
-        run = _Run(point, reading, scale, jnp.where(feasible, gap, run.gap), residual, damping, jitter)
+        run = _Run(point, reading, scale, jnp.where(feasible, gap, run.gap), residual, miss, damping, jitter)
         return run, found, jnp.where(feasible, merit, jnp.inf)
 
     run = _first_run(program, objective, model, start)
     prices, variables = run.point.prices, run.point.variables(objective)
-    blank = Proposal(variables, start.duals, prices, 0 * variables + 1, 0 * prices, max_steps)
+    kinks = jnp.zeros_like(prices) if view(objective.law).has_atoms else None
+    blank = Proposal(variables, start.duals, prices, jnp.ones_like(variables), kinks, max_steps)
     patience = _STEPS_TO_STALL if kind is NearbyAtoms else _STEPS_TO_GIVE_UP
     path = follow_path(
         step,
@@ -131,8 +153,8 @@ def _descend(
         progress=_PROGRESS,
         inputs=(program, objective, tolerance, max_steps),
     )
-    variables, *priced, _ = path.best
-    return Proposal(variables, *(unit * part for part in priced), path.steps)  # type: ignore[call-arg]
+    scaled = jax.tree.map(lambda part: unit * part, path.best)
+    return scaled._replace(variables=path.best.variables, steps=path.steps)
 
 
 def search(

@@ -37,13 +37,15 @@ def advance(
     program: Program,
     objective: Objective,
     kinds: list[Pieces],
+    slopes: Array,
     point: Iterate,
+    residual: Array,
     scale: Array,
     gap: Array,
     damping: Array,
     jitter: Array,
 ) -> tuple[Iterate, Array]:
-    """The next iterate, and whether the linear algebra held."""
+    """The next iterate, and whether the linear algebra held. Laws without pieces give their own `slopes`."""
     system, free, box = program.system, objective.free, point.box
     kept = len(point.fills)
     point = point._replace(fills=tuple(kind.filled for kind in kinds))
@@ -66,21 +68,22 @@ def advance(
         gradient -= objective.eps * program.entropic[:, None] * (1 + jnp.log(box.low))
         hessian += objective.eps * program.entropic[:, None] / box.low
     compliances = [kind.compliances for kind in kinds]
-    give = by_mass(kinds, compliances)
-    hessian = jnp.where(free, hessian + program.spread(1 / give), _PINNING * scale * (scale / barrier))
+    curvature = 1 / by_mass(kinds, compliances) if kinds else slopes
+    hessian = jnp.where(free, hessian + program.spread(curvature), _PINNING * scale * (scale / barrier))
     factors = system.factor(hessian, jitter, scale / precision(scale) ** _RIGIDITY)
-    residual = program.infeasibility(point.variables(objective))
 
     def newton(all_aims: list[Array]) -> tuple[Iterate, Array]:
         aim, *aims = zip(all_aims[::2], all_aims[1::2], strict=True)
         forces = [k.values - point.prices + k.filled.push(a) for k, a in zip(kinds, aims, strict=True)]
-        yields = [c * f for c, f in zip(compliances, forces, strict=True)]
-        drift = by_mass(kinds, yields) + sum(kind.surplus for kind in kinds)
-        pull = jnp.where(free, gradient + box.push(aim) + program.spread(drift / give), 0)
+        drift = jnp.zeros_like(curvature)
+        if kinds:
+            yields = [c * f for c, f in zip(compliances, forces, strict=True)]
+            drift = by_mass(kinds, yields) + sum(kind.surplus for kind in kinds)
+        pull = jnp.where(free, gradient + box.push(aim) + program.spread(drift * curvature), 0)
         move, duals = system.solve(factors, pull, residual)
         sound = jnp.isfinite(total(move))
         move, duals = jnp.where(free & sound, move, 0), jnp.where(sound, duals, 0)
-        prices = (drift - move[program.priced]) / give
+        prices = (drift - move[program.priced]) * curvature
         fills = tuple(
             k.filled.direction(c * (f - prices), a)
             for k, c, f, a in zip(kinds, compliances, forces, aims, strict=True)

@@ -109,6 +109,4 @@ def search(
     duals, masses = last.point[:2]
     # A mass at 0 or 1 stays there under small changes.
     stiffness = jnp.where((masses > 0) & (masses < 1), 0, jnp.inf).astype(duals.dtype)
-    return Proposal(
-        masses, duals, system.adjoint(duals), stiffness, jnp.zeros_like(masses), sweeps + last.steps
-    )
+    return Proposal(masses, duals, system.adjoint(duals), stiffness, None, sweeps + last.steps)
