@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._numerics.reductions import largest, total
-from .._solvers.problem import MASS_ROUNDING, REACH, Counts, Objective, Proposal, precision
+from .._solvers.problem import MASS_ROUNDING, Counts, Objective, Proposal, precision
 from ..polytopes.encoding.program import Priced, Program, Row, Variables, conjugate, shortfall
 from .condition import Frame
 from .judge import Claim, Separation
@@ -59,8 +59,8 @@ def audit(
     thresholds = jnp.where(moving, prices, 0) / divisors
     entropic = None if objective.eps is None else objective.eps * program.entropic[:, None]
 
-    # As in the judge, a variable within rounding of its bound is priced at no more than the cap.
-    inside, cap = jnp.clip(variables, 0, 1), REACH * objective.scales.unit
+    # As in the judge, a variable within rounding of its bound is priced as an ordinary cost.
+    inside, cap = jnp.clip(variables, 0, 1), objective.scales.unit
     distances = jnp.where(free & ((gains != 0) | ~program.spread(moving)), jnp.abs((gains > 0) - inside), 0)
     decided = distances <= rounding**MASS_ROUNDING
     short = shortfall(jnp.where(decided, jnp.clip(gains, -cap, cap), gains), entropic, inside)
@@ -74,7 +74,7 @@ def audit(
     terms = jnp.concatenate([program.target[:, None] * duals, earned])
     separation = Separation(
         best=posed.constant + frame.offset + total(terms),
-        size=posed.size + frame.size + total(jnp.abs(terms)),
+        size=posed.size + frame.size + total(jnp.abs(terms)) + total(blur * inside) / rounding,
         shortfall=total(jnp.where(free, short, 0)),
         misses=jnp.abs(jnp.concatenate([program.infeasibility(variables), variables - inside])),
         doubtful=largest(distances),

@@ -25,9 +25,9 @@ from .scales import scales_of
 _BLOCK = 2**17  # masses of a ranking that are sought together, which bounds the working memory
 
 
-def _from_centre(law: Marginal, centre: Array) -> Marginal:
-    # Atoms alone have no need of a centre, and their tables are costly to move.
-    return prepared(law - centre) if view(law).has_diffuse else law
+def _from_centre(law: Marginal, centre: Array, eps: Row | None = None) -> Marginal:
+    # Exact atoms have no need of a centre, and their tables are costly to move.
+    return prepared(law - centre) if view(law).has_diffuse or eps is not None else law
 
 
 def _judge_shares(
@@ -37,6 +37,8 @@ def _judge_shares(
     law, found, thresholds, eps = stop_gradient((law, found, thresholds, problem.eps))
     zero, masses = jnp.zeros_like(problem.tolerance), found.masses
     scales, bulk = scales_of(law, weights, eps)
+    if masses.ndim > 2:
+        bulk += total(bulk)  # the lowest rank puts every cost into the value
     earned = (count * (found.centre + found.remainder)).reshape(-1, len(zero))
     gains, inside = weights * (thresholds - found.remainder), jnp.clip(masses, 0, 1)
     extra = zero if eps is None else total(weights * conjugate(gains, eps))
@@ -48,7 +50,7 @@ def _judge_shares(
         misses=jnp.maximum(misses / jnp.maximum(count, 1) - precision(zero), 0).reshape(earned.shape),
         bonus=0.0 if eps is None else eps * total(Smoothed.entropy(inside)),
     )
-    claim = Claim(_from_centre(law, found.centre), weights, None, masses, thresholds, None, bulk)
+    claim = Claim(_from_centre(law, found.centre, eps), weights, None, masses, thresholds, None, bulk)
     return judge(claim, separation, scales, problem.tolerance)
 
 
@@ -60,7 +62,7 @@ def _nearest_zero(law: Marginal, eps: Row | None, available: Array, found: Share
         lowest -= eps * (1 + jnp.log(jnp.maximum(masses, precision(masses))))
     lifted = jnp.minimum(jnp.min(jnp.where(available & (masses > 0), lowest, jnp.inf), axis=0), 0)
     far = found.centre + found.remainder < 2 * lifted - jnp.finfo(lifted.dtype).tiny
-    centre, remainder = (lifted, 0) if view(law).has_diffuse else (0, lifted)
+    centre, remainder = (lifted, 0) if view(law).has_diffuse or eps is not None else (0, lifted)
     return found._replace(
         centre=jnp.where(far, centre, found.centre), remainder=jnp.where(far, remainder, found.remainder)
     ), far
@@ -78,7 +80,10 @@ def solve_top_k(problem: Problem, k: int) -> Answer:
         )
         if weight is None:
             return found, jnp.broadcast_to(found.remainder, weights.shape)
-        return found, Smoothed(_from_centre(laws.law, found.centre), weight).threshold(found.remainder)
+        # Each law's own threshold differs from the common one by about eps, which must not be rounded away.
+        centre = jnp.where(found.centre == 0, stop_gradient(found.remainder), found.centre)
+        found = found._replace(centre=centre, remainder=found.remainder - (centre - found.centre))
+        return found, Smoothed(_from_centre(law, centre, weight), weight).threshold(found.remainder)
 
     if eps is None:
         found, thresholds = search(None)
@@ -101,7 +106,7 @@ def solve_top_k(problem: Problem, k: int) -> Answer:
     means = stop_gradient(weights * law.mean()) * (k > 0)
     whole, noise = total(means), 4 * precision(means) * total(jnp.abs(means))
     entropy = None if eps is None else summed(Smoothed.entropy(found.masses))
-    payoff = Payoff(_from_centre(law, found.centre), eps, weights, found.masses, thresholds, entropy)
+    payoff = Payoff(_from_centre(law, found.centre, eps), eps, weights, found.masses, thresholds, entropy)
     far = far_thresholds(law, jnp.full((1, 1), k > 0, law.dtype))
     return Answer(
         value=with_envelope(jnp.where(trivial, whole, verdict.value), payoff),

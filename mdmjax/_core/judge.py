@@ -62,7 +62,7 @@ def _misfits(claim: Claim, masses: Array, moves: Array, excess: Array) -> Array:
         # A far atom would swamp that difference. The rectangle around the same area has no cancellation.
         inside = jnp.clip(masses + jnp.sign(moves) * precision(masses), 0, 1)
         misfits = jnp.fmin(misfits, jnp.abs(moves * (law.quantile(1 - inside, inside) - thresholds)))
-    return jnp.where(moves == 0, 0, misfits)
+    return jnp.where(jnp.abs(moves) <= precision(masses) * masses, 0, misfits)
 
 
 def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) -> Verdict:
@@ -75,13 +75,15 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     wanted = jnp.where(counted, jnp.clip(claim.masses, least, most), claim.masses)
     moves = wanted - claim.masses
 
-    # A move within rounding is priced at no more than the cap, or a cost of -1e30 could never be left out.
+    # A move within rounding is priced as an ordinary cost, or one of -1e30 could never be left out.
     slight = rounding**MASS_ROUNDING * jnp.where(moves > 0, wanted, 1)
     forgiven = jnp.clip(moves, -slight, slight)
     masses = jnp.where(forgiven == moves, wanted, claim.masses)
     excess = law.stop_loss(thresholds)
     misfits = weights * _misfits(claim, jnp.clip(claim.masses, 0, 1), moves, excess)
-    misfits = jnp.where(forgiven == moves, jnp.fmin(misfits, jnp.abs(moves) * scales.caps), misfits)
+    misfits = jnp.where(
+        forgiven == moves, jnp.fmin(misfits, jnp.abs(moves) * (scales.unit + scales.spreads)), misfits
+    )
     doubt, undecided = scales.doubt(masses)
     misfits += weights * blur * (most - least)
     gap = (
@@ -101,15 +103,17 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     value, noise = separation.best + losses, rounding * (separation.size + losses)
 
     # A small gap bounds a mass only by its root, so continuous laws must also agree with their thresholds.
-    drifts = jnp.abs(moves)
-    if claim.blur is not None:
-        drifts += (most - least) / _ULPS
     smooth = counted & (scales.spreads > 0) & (view(law).diffuse_mass() == 1)
+    jumps = jnp.where(smooth, most - least, 0)
+    # Beside one exact threshold, a single steep law is settled by what the others leave.
+    unresolved = jumps.sum(0) - jumps.max(0) if claim.blur is None else jumps / _ULPS
+    drifts = jnp.where(smooth, jnp.abs(moves), 0) + unresolved
     accuracy = mass_tolerance(tolerance)
     # Where no tie is claimed, what is left of the gap may be the rounding of a typical cost.
-    decided = jnp.maximum(largest(jnp.abs(moves)), separation.doubtful) <= accuracy
-    converged = gap <= tolerance * doubt + jnp.where(decided, _ULPS**2 * rounding * scales.unit, 0)
-    converged &= largest(jnp.where(smooth, drifts, 0)) <= accuracy
+    ties = jnp.where(counted, jnp.abs(moves) + most - least, 0)
+    decided = jnp.maximum(largest(ties), separation.doubtful) <= accuracy
+    allowed = _ULPS**2 * rounding * (decided * scales.unit + total(jnp.where(moves != 0, scales.spreads, 0)))
+    converged = (gap <= tolerance * doubt + allowed) & (largest(drifts) <= accuracy)
     # Terms that cancel must not have rounded away the value.
     own_size = doubt + jnp.abs(value) + total(jnp.where(counted, claim.bulk * taken, 0))
     converged &= (noise <= jnp.maximum(tolerance, 64 * rounding) * own_size) & jnp.isfinite(value)

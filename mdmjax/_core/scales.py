@@ -43,7 +43,10 @@ def scales_of(
     if view(law).has_atoms:
         bulk = jnp.where(bulk > 0, bulk, jnp.abs(law.mean()))
         ranges = jnp.where(high > low, high - low, jnp.abs(law.mean() - low))
-        ranges = jnp.where(spreads > 0, spreads, jnp.where(ranges <= REACH * bulk, ranges, 0))
+        ranges = jnp.where(ranges <= REACH * bulk, ranges, 0)
+        # A few ranges among plain costs may well be far atoms.
+        usual = total((weights * bulk > 0) * jnp.where(ranges > 0, 1, -1).astype(law.dtype)) > 0
+        ranges = jnp.where(spreads > 0, spreads, jnp.where(usual, ranges, 0))
     sizes = weights * bulk if others is None else jnp.concatenate([weights * bulk, jnp.abs(others)])
     grain = jnp.maximum(_typical(weights * ranges), 0 if eps is None else eps)
     unit = jnp.maximum(_typical(sizes), grain)

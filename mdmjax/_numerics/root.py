@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .floats import middle_float
+from .floats import just_below, middle_float
 from .loops import while_loop
 
 # After this many steps, halving counts floats rather than distance, so any bracket closes in 64 more.
@@ -49,6 +49,7 @@ def bracketed_newton(
     resolution: ArrayLike = 0.0,
     max_steps: ArrayLike = 200,
     finish: bool = False,
+    adjacent: bool = False,
     inputs: Any = (),
 ) -> Root:
     """Find where a decreasing `function(t) -> (value, slope)` crosses zero in the finite `[low, high]`.
@@ -57,6 +58,7 @@ def bracketed_newton(
     Jumps, flat stretches and infinite values are fine; NaN ends that member's search, unconverged. Nothing
     here is differentiable: stop the gradients of whatever `function` closes over, and see `implicit`.
     With `finish`, a last Newton step follows the one that meets the tolerance, unchecked.
+    With `adjacent`, the bracket closes only once no float lies inside it.
     Under `shard_map`, pass what it closes over as `inputs` unless the bracket derives from it.
     """
     start, low, high = jnp.broadcast_arrays(start, low, high)
@@ -74,7 +76,7 @@ def bracketed_newton(
         high = jnp.where(going & (value < 0), point, root.high)
         ulp = jnp.maximum(info.eps * jnp.abs(point), jnp.maximum(resolution, 4 * info.tiny))
         solved = jnp.abs(value) <= tolerance
-        converged = solved | (high - low <= _CLOSED_ULPS * ulp)
+        converged = solved | (just_below(high) <= low if adjacent else high - low <= _CLOSED_ULPS * ulp)
 
         move = jnp.abs(_halley_move(value, slope, search.last_slope, search.last_move))
         # A move below rounding is stretched, so that it lands across the root and closes the bracket.

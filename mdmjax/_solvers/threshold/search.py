@@ -10,6 +10,7 @@ from ..._numerics.loops import while_loop
 from ..._numerics.reductions import summed
 from ..._numerics.root import bracketed_newton
 from .balance import Balance, Laws, Row, Table, count_of, largest, recentred, viewed
+from .smoothed import Smoothed
 
 _SOLVED_ULPS = 8  # of the ratio of the two sides
 _COARSE_ULPS = 8  # how many times that may be put down to the spacing of the floats at the threshold
@@ -135,6 +136,7 @@ def search(
             state.high,
             tolerance=_SOLVED_ULPS * eps,
             resolution=state.resolution,
+            adjacent=edges and not refines,
             max_steps=max_steps - state.crossing.steps,
             inputs=(balance, searching, state.again, floor),
         )
@@ -153,6 +155,7 @@ def search(
             room, others = summed(jumps), summed(jumps) - largest(jumps)
             # One law that jumps alone takes what the others leave, whether or not it has an atom there.
             alone = (others <= eps**0.4 * room) & (others <= eps**0.5)
+            alone &= not isinstance(laws, Smoothed)  # which needs the threshold itself to be exact
             again = unsolved & root.converged & ~alone & (state.number + 1 < _ROUNDS) & refines
             # Past the reach of floats, it is the favourite's support that starts here.
             faded = 0 if first.favourite is None else first.favourite
