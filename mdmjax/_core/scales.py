@@ -24,7 +24,7 @@ def _power_mean(sizes: Array) -> Row:
 
 
 def _typical(sizes: Array) -> Row:
-    """A mean of order -1/2 of the positive sizes, or 0. Huge ones hardly count, and a second pass drops them."""
+    """The positive sizes' mean of order -1/2, or 0. Huge ones hardly count; a second pass drops them."""
     sizes = sizes.reshape(-1, sizes.shape[-1])
     return _power_mean(jnp.where(sizes <= REACH * _power_mean(sizes), sizes, 0))
 
