@@ -11,7 +11,7 @@ from ..._numerics.arguments import NON_NEGATIVE, NUMBER
 from ..._numerics.arrays import Numbers
 from .._laws.law import Pair
 from .._laws.standard import Standard, Symmetric
-from .._special.elementary import log_probability, reciprocal, small_log, tiny
+from .._special.elementary import reciprocal, small_log, tiny
 from .family import SymmetricFamily
 
 
@@ -56,7 +56,8 @@ class StandardLogistic(Symmetric):
         return log_p - log_q, -log_p - log_q
 
     def tail(self, p: Array, q: Array, z: Array) -> Array:
-        return -p * log_probability(p, q) - q * log_probability(q, p)
+        smaller = jnp.where(p < q, p, q)
+        return -smaller * small_log(smaller) - (1 - smaller) * jnp.log1p(-smaller)
 
 
 class Logistic(SymmetricFamily):
