@@ -27,7 +27,6 @@ SLOW = [
 ]
 
 
-@pytest.mark.skipif("default" in programs.SOLVERS, reason="the core does not condition problems yet")
 @pytest.mark.parametrize("name", QUICK + [pytest.param(name, marks=pytest.mark.slow) for name in SLOW])
 def test_no_hostile_instance_gets_a_wrong_answer_and_nearly_all_converge(name):
     faults = [outcome for outcome in programs.outcomes(Program.parse(name), Sample(0, 300)) if outcome.fault]

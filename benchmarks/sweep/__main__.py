@@ -12,11 +12,11 @@ import numpy as np
 
 from benchmarks import sweep
 from benchmarks.harness import markdown
+from mdmjax._core.solvers import SOLVERS
 
 from .costs import KINDS
 from .programs import (
     FALSE,
-    SOLVERS,
     UNFINISHED,
     UNJUDGED,
     WRONG,

@@ -17,11 +17,6 @@ from .costs import ATOMS, FAMILIES, KINDS, Costs, draw, marginal
 from .reference import Reference, atomic, continuous
 from .sets import SETS
 
-try:
-    from mdmjax._core.solvers import SOLVERS
-except ImportError:
-    SOLVERS = {"default": None}
-
 WRONG, FALSE, UNFINISHED, UNJUDGED = "wrong", "false certificate", "not converged", "no reference"
 # The default tolerance of the gap, and the promised accuracy of x.
 _PROMISES = {"float32": (1e-4, 1e-2), "float64": (1e-8, 1e-4)}
@@ -122,10 +117,10 @@ def fault_of(
 
 
 def _solve(program: Program, arguments: list[np.ndarray], warm: mdm.Solution | None) -> mdm.Solution:
-    options = {} if program.solver == "default" else {"solver": program.solver}
+    solver = None if program.solver == "default" else program.solver
     c = marginal(program.family, *arguments)
     c, X = c if program.sense == "max" else -c, SETS[program.polytope].X
-    return mdm.solve(c, X, eps=program.eps, sense=program.sense, warm_start=warm, **options)
+    return mdm.solve(c, X, eps=program.eps, sense=program.sense, warm_start=warm, solver=solver)
 
 
 _compiled = jax.jit(_solve, static_argnums=0)

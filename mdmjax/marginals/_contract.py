@@ -118,10 +118,12 @@ class View:
         """The ascending atoms, of shape `shape + (K,)`, if the family weighs them equally; else None."""
         return self.marginal._samples()
 
+    @compiled
     def valid(self) -> Array:
         """Where the parameters describe a law with a finite mean, or a mask."""
         return self.marginal._valid()
 
+    @compiled
     def masked(self) -> Array:
         """Where the whole law is at or below `MASK`."""
         return self.marginal._masked()

@@ -146,11 +146,9 @@ class Marginal(Batched):
     def _prepared(self) -> "Marginal":
         return self
 
-    @compiled
     def _valid(self) -> Array:
         return is_plausible(self)
 
-    @compiled
     def _masked(self) -> Array:
         return self.mean() <= MASK
 
@@ -185,7 +183,6 @@ class Transformed(Marginal):
     def _base_law(self) -> Placed:
         return cast(Placed, self.base._law())
 
-    @compiled
     def _valid(self) -> Array:
         return self.base._valid()
 
@@ -197,7 +194,6 @@ class Shifted(Transformed):
         law = self._base_law()
         return Placed(plus(law.loc, self.shift), law.scale, law.standard)
 
-    @compiled
     def _valid(self) -> Array:
         return self.base._valid() & ~jnp.isnan(self.shift)
 
@@ -232,7 +228,6 @@ class Scaled(Transformed):
         sign = jnp.where(self.factor < 0, -one, one)
         return Placed(times(self.factor, law.loc), sign * self.factor * law.scale, Signed(law.standard, sign))
 
-    @compiled
     def _valid(self) -> Array:
         return self.base._valid() & jnp.isfinite(self.factor)
 
@@ -265,7 +260,6 @@ class Clipped(Transformed):
         loc = jnp.where(gone, clip(law.loc, *self._ends()), law.loc)
         return ClippedLaw(Placed(loc, jnp.where(gone, 0.0, law.scale), law.standard), self.low, self.high)
 
-    @compiled
     def _valid(self) -> Array:
         low, high = self._ends()
         return self.base._valid() & (low <= high)

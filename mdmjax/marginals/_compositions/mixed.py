@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiled import compiled
 from .._laws.law import Law, Pair
 from .._marginal import Marginal
 from .._special.elementary import finite_or_zero
@@ -53,11 +52,9 @@ class Mixed(Marginal):
     def mean(self) -> Array:
         return select(self.kind, [part.mean() for part in self.parts])
 
-    @compiled
     def _valid(self) -> Array:
         return select(self.kind, [part._valid() for part in self.parts])
 
-    @compiled
     def _masked(self) -> Array:
         return select(self.kind, [part._masked() for part in self.parts])
 
@@ -74,47 +71,32 @@ class Mixed(Marginal):
         return self._replace(parts=tuple(part._positive_part() for part in self.parts))
 
 
-class MixedLaw(Law):
-    kind: Array
-    laws: tuple[Law, ...]
-
-    def _select(self, method: str, *args: Array) -> Any:
-        """The filling gets constant arguments, so that nothing it computes reaches their derivatives."""
+def _selected(method: str) -> Callable[..., Any]:
+    def call(self: "MixedLaw", *args: Array) -> Any:
+        # The filling gets constant arguments, so that nothing it computes reaches their derivatives.
         options = [
             getattr(law, method)(*(jnp.where(_is(self.kind, k), x, 0.5) for x in args))
             for k, law in enumerate(self.laws)
         ]
         return select(self.kind, options)
 
-    def mean(self) -> Array:
-        return self._select("mean")
+    return call
 
-    def probabilities(self, t: Array) -> Pair:
-        return self._select("probabilities", t)
 
-    def log_sf(self, t: Array) -> Array:
-        return self._select("log_sf", t)
+class MixedLaw(Law):
+    kind: Array
+    laws: tuple[Law, ...]
 
-    def pdf(self, t: Array) -> Array:
-        return self._select("pdf", t)
-
-    def log_pdf(self, t: Array) -> Array:
-        return self._select("log_pdf", t)
-
-    def quantile(self, p: Array, q: Array) -> Array:
-        return self._select("quantile", p, q)
-
-    def stop_loss(self, t: Array) -> Array:
-        return self._select("stop_loss", t)
-
-    def tail(self, u: Array) -> Array:
-        return self._select("tail", u)
-
-    def diffuse_mass(self) -> Array:
-        return self._select("diffuse_mass")
-
-    def diffuse_quantile(self, p: Array, q: Array) -> Pair:
-        return self._select("diffuse_quantile", p, q)
+    mean = _selected("mean")
+    probabilities = _selected("probabilities")
+    log_sf = _selected("log_sf")
+    pdf = _selected("pdf")
+    log_pdf = _selected("log_pdf")
+    quantile = _selected("quantile")
+    stop_loss = _selected("stop_loss")
+    tail = _selected("tail")
+    diffuse_mass = _selected("diffuse_mass")
+    diffuse_quantile = _selected("diffuse_quantile")
 
     def atoms(self) -> Pair:
         options = [law.atoms() for law in self.laws]

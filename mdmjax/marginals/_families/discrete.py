@@ -76,7 +76,6 @@ class Atomic(Marginal):
         low, high = extremes(values, jnp.array(True) if probs is None else probs != 0)
         return low[..., 0], high[..., 0]
 
-    @compiled
     def _valid(self) -> Array:
         (values, probs), (low, high) = self._given(), self._range()
         valid = ~jnp.isnan(values).any(-1) & ((low == high) | (jnp.isfinite(low) & jnp.isfinite(high)))
@@ -84,7 +83,6 @@ class Atomic(Marginal):
             return valid
         return valid & (probs >= 0).all(-1) & (jnp.abs(probs.sum(-1) - 1) <= _SUM_TOLERANCE)
 
-    @compiled
     def _masked(self) -> Array:
         return self._range()[1] <= MASK
 

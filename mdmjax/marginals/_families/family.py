@@ -12,7 +12,6 @@ from jax import Array
 
 from ..._numerics.arguments import Domain, checked
 from ..._numerics.arrays import Numbers, broadcast, joint_shape
-from .._compiled import compiled
 from .._laws.placed import Placed
 from .._laws.standard import Standard
 from .._marginal import Marginal, Negated
@@ -36,13 +35,9 @@ class Family(Marginal):
             object.__setattr__(self, field.name, value)
         return list(given.values())
 
-    def _in_domains(self) -> Array:
+    def _valid(self) -> Array:
         pairs = zip(self._domains.values(), jax.tree.leaves(self), strict=True)
         return functools.reduce(operator.and_, (domain.holds(value) for domain, value in pairs))
-
-    @compiled
-    def _valid(self) -> Array:
-        return self._in_domains()
 
 
 class ScaleFamily(Family):

@@ -34,7 +34,7 @@ class IntervalFamily(Family):
             requirement = f"{' <= '.join(self._domains)} must hold, with finite ends unless they are equal"
             require(_in_order(pair[0][1], pair[1][1]), requirement, owner=type(self).__name__, **dict(pair))
 
-    def _in_domains(self) -> Array:
+    def _valid(self) -> Array:
         pairs = itertools.pairwise(jax.tree.leaves(self))
         return jnp.stack([_in_order(*pair) for pair in pairs]).all(0)
 

@@ -126,8 +126,8 @@ class LogNormal(ScaleFamily):
             jnp.where(point, median, 0.0), median * jnp.where(point, self.sigma, 1.0), self._standard()
         )
 
-    def _in_domains(self) -> Array:
-        return super()._in_domains() & jnp.isfinite(self.mean())
+    def _valid(self) -> Array:
+        return super()._valid() & jnp.isfinite(self.mean())
 
     def _stretched(self, factor: Array) -> Marginal:
         return self._replace(mu=self.mu + jnp.log(factor))

@@ -96,8 +96,8 @@ class Weibull(ScaleFamily):
     def _standard(self) -> Standard:
         return StandardWeibull(self.concentration)
 
-    def _in_domains(self) -> Array:
-        return super()._in_domains() & jnp.isfinite(self.mean())
+    def _valid(self) -> Array:
+        return super()._valid() & jnp.isfinite(self.mean())
 
 
 def _log_moment_ratio(t: Array) -> Array:
