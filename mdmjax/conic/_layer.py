@@ -78,16 +78,19 @@ def _scaled_values(template: Template, c: Marginal) -> tuple[list[Array], Array]
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _result(template: Template, batch: tuple[int, ...], c: Marginal, y: Array, usable: Array) -> Result:
-    program = template.program.astype(c.dtype)
-    levels, steps, y = (jnp.asarray(x, c.dtype) for x in (template.levels, template.steps, y))
+    program, matrix = template.program, template.matrix.tocoo()
+    given = template.levels, template.steps, program.fixed_masses, program.reward, program.constant, y
+    levels, steps, fixed, reward, constant, y = (jnp.asarray(x, c.dtype) for x in given)
     # cvxpylayers does not pass on the solver's status, so a point outside the polytope stands for failure.
-    errors = jnp.hstack([jnp.abs(jax.vmap(program.system.apply)(y) - program.target), -y, y - 1])
+    misses = jnp.tile(-program.target, (len(y), 1)).at[:, matrix.row].add(matrix.data * y[:, matrix.col])
+    errors = jnp.hstack([jnp.abs(misses), -y, y - 1])
     usable &= errors.max(axis=1) < _MOST_INFEASIBILITY
     y = where_usable(usable, y)
 
-    masses = jax.vmap(program.masses)(y).reshape(-1, *steps.shape)
+    masses = jnp.tile(fixed, (len(y), 1)).at[:, program.thresholds].set(y[:, program.priced])
+    masses = masses.reshape(-1, *steps.shape)
     value = (steps * view(c[..., None]).tail(masses)).sum(axis=(1, 2)) + c.mean() @ levels[:, 0]
-    value = value + y @ program.reward + program.constant
+    value = value + y @ reward + constant
     persistence = where_usable(usable, -jnp.diff(masses, prepend=1, append=0))
     return Result(
         value.reshape(batch),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from .._numerics.arrays import as_numbers, joint_shape, promote
 from .._numerics.promotion import standard_promotion
+from ._batched import Batched
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -23,7 +24,7 @@ def elementwise(method: Method) -> Method:
     name = method.__name__
     argument_names = method.__code__.co_varnames[1 : method.__code__.co_argcount]
 
-    def run(c: Any, *args: Any) -> Any:
+    def run(c: Batched, *args: Any) -> Any:
         c, args = promote((c, args))
         shapes = {argument: x.shape for argument, x in zip(argument_names, args, strict=False)}
         shape = joint_shape(name, {"the marginal": c.shape, **shapes})
@@ -33,7 +34,7 @@ def elementwise(method: Method) -> Method:
     jitted = compiled(run)
 
     @functools.wraps(method)
-    def call(c: Any, *args: Any, **named: Any) -> Any:
+    def call(c: Batched, *args: Any, **named: Any) -> Any:
         args += tuple(named.pop(key) for key in argument_names[len(args) :] if key in named)
         if named:
             raise TypeError(f"{name}() got an unexpected keyword argument {next(iter(named))!r}")

@@ -286,7 +286,7 @@ class Clipped(Transformed):
         return Clipped(self.base, low, None if self.high is None else high)
 
 
-def _operand(operation: str, a: Numbers, domain: Domain) -> Any:
+def _operand(operation: str, a: Numbers, domain: Domain) -> Numbers:
     if isinstance(a, Marginal):
         raise TypeError(
             f"In {operation}, a must be numbers, not a marginal: the law of the result would depend on "
@@ -295,20 +295,20 @@ def _operand(operation: str, a: Numbers, domain: Domain) -> Any:
     return checked("a", a, domain, owner=operation)
 
 
-def _aligned(operation: str, c: Marginal, a: Any) -> tuple[Marginal, Array]:
+def _aligned(operation: str, c: Marginal, a: Numbers) -> tuple[Marginal, Array]:
     c, a = promote((c, a))
     shape = joint_shape(operation, {"c": c.shape, "a": a.shape})
     return broadcast_to(c, shape), jnp.broadcast_to(a, shape)
 
 
 @partial(compiled, static_argnums=2)
-def _shift(c: Marginal, shift: Any, sign: int) -> Marginal:
+def _shift(c: Marginal, shift: Numbers, sign: int) -> Marginal:
     c, shift = _aligned("c + a", c, shift)
     return c._shifted(shift if sign > 0 else -shift)
 
 
 @partial(compiled, static_argnums=2)
-def _scale(c: Marginal, factor: Any, sign: int) -> Marginal:
+def _scale(c: Marginal, factor: Numbers, sign: int) -> Marginal:
     c, factor = _aligned("a * c", c, factor)
     return c._scaled(jnp.where(jnp.isinf(factor), jnp.nan, factor), sign)
 

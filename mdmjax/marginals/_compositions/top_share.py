@@ -11,7 +11,7 @@ from .._compiled import compiled
 from .._families.discrete import Atomic, Point
 from .._laws.law import Pair
 from .._laws.placed import Placed
-from .._laws.standard import Standard
+from .._laws.standard import Real, Standard
 from .._marginal import Clipped, Marginal, Transformed
 from .._special.elementary import tiny
 from .mixed import Mixed
@@ -25,16 +25,16 @@ class Top(Standard):
     edge: Array
     average: Array
 
-    def support(self) -> Pair:
+    def support(self) -> tuple[Real, Real]:
         return self.edge, self.base.support()[1]
 
-    def inner_point(self) -> Array:
+    def inner_point(self) -> Real:
         return self.base.inner_point()
 
-    def includes_lower_end(self) -> bool:
+    def includes_lower_end(self) -> Array | bool:
         return self.base.includes_lower_end()
 
-    def reach(self, z: Array) -> Array:
+    def reach(self, z: Array) -> Real:
         return self.base.reach(z)
 
     def mean(self) -> Array:

@@ -6,7 +6,7 @@ times a ratio, which comes from a continued fraction for small shapes and from q
 """
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 
 from ..._numerics.promotion import standard_promotion
 from .._laws.law import Pair
-from .._laws.standard import Standard
+from .._laws.standard import Real, Standard
 from .._special import normal
 from .._special.derivatives import elementwise_tangent, moves, sparse_jvp
 from .._special.elementary import epsilon, is_double, log_one_minus_exp, log_probability, small_log
@@ -49,7 +49,7 @@ class LogConcave(Standard):
         """Whether the tail to compute is the lower one, and the shape that belongs to that tail."""
 
     @abstractmethod
-    def inverse_shapes(self) -> tuple[Array, Any]:
+    def inverse_shapes(self) -> tuple[Array, Real]:
         """One over the shapes at the lower and the upper end."""
 
     @abstractmethod
@@ -92,7 +92,7 @@ class LogConcave(Standard):
         return z, log_stretch - self.log_density(y)
 
 
-def count_down(step: Any, depth: Array, wanted: Array, start: Array) -> Array:
+def count_down(step: Callable[[Array, Array], Array], depth: Array, wanted: Array, start: Array) -> Array:
     """Apply `step(k, state)` for k = n, ..., 1, where n is the greatest depth that is wanted, or 0."""
     n = jnp.ceil(jnp.max(jnp.where(wanted, jax.lax.stop_gradient(depth), 0.0), initial=0.0))
     return jax.lax.while_loop(lambda s: s[0] > 0, lambda s: (s[0] - 1, step(*s)), (n, start))[1]
@@ -134,7 +134,7 @@ def log_ratio(law: LogConcave, y: Array) -> Array:
 
 
 @standard_promotion
-def _log_ratio_jvp(primals: tuple[LogConcave, Array], tangents: tuple[Any, Any]) -> Pair:
+def _log_ratio_jvp(primals: tuple[LogConcave, Array], tangents: tuple[LogConcave, Array]) -> Pair:
     (law, y), (d_law, dy) = primals, tangents
     ratio = log_ratio(law, y)
     lower, shape = law.side(y)
@@ -190,7 +190,7 @@ def _root(law: LogConcave, log_level: Array, lower: Array) -> Array:
 
 
 @standard_promotion
-def _root_jvp(primals: tuple[LogConcave, Array, Array], tangents: tuple[Any, Any, Any]) -> Pair:
+def _root_jvp(primals: tuple[LogConcave, Array, Array], tangents: tuple[LogConcave, Array, Array]) -> Pair:
     (law, log_level, lower), (d_law, d_level, _) = primals, tangents
     y = _root(law, log_level, lower)
     terms = [d_level] if moves(d_level) else []

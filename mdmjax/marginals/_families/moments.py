@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,13 +29,18 @@ def checked_moments(family: str, mean: Numbers, std: Numbers) -> Pair:
 
 
 @compiled
-def _variation(mean: Any, std: Any) -> Pair:
+def _variation(mean: Numbers, std: Numbers) -> Pair:
     mean, std = broadcast(mean, std)
     possible = (std >= 0) & ((mean > 0) | ((mean == 0) & (std == 0)))
     return mean, jnp.where(possible, std / jnp.where(mean == 0, 1.0, mean), jnp.nan)
 
 
-def match_moments(family: Any, unit_mean: Callable[[Array], Pair], mean: Numbers, std: Numbers) -> Marginal:
+def match_moments(
+    family: Callable[[Array, Array], Marginal],
+    unit_mean: Callable[[Array], Pair],
+    mean: Numbers,
+    std: Numbers,
+) -> Marginal:
     """`family(shape, scale)`, where `unit_mean(std / mean)` gives the parameters for a mean of 1.
 
     No shape gives a point mass away from 0, so where `std` may be 0 the law is wrapped in a shift.

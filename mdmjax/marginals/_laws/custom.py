@@ -1,15 +1,16 @@
 """Everything that a user's own family gets for free, from `mean`, `sf`, `quantile` and `stop_loss`."""
 
 import dataclasses
-from typing import Any
+from typing import Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from ..._numerics.arguments import NUMBER, checked
-from ..._numerics.arrays import broadcast, joint_shape
+from ..._numerics.arrays import Numbers, broadcast, joint_shape
 from ..._numerics.floats import float_rank, middle_float
 from ..._numerics.promotion import standard_promotion
 from .._special.elementary import epsilon, frozen_where, log_or_minus_infinity, reciprocal, tiny
@@ -21,7 +22,16 @@ REQUIRED_METHODS = ("mean", "sf", "quantile", "stop_loss")
 PUBLIC_METHODS = (*REQUIRED_METHODS, "pdf", "tail")
 
 
-def set_up_custom(c: Any, base: type) -> None:
+class Formulas(Protocol):
+    """What a user's family writes."""
+
+    def mean(self) -> Array: ...
+    def sf(self, t: Numbers) -> Array: ...
+    def quantile(self, p: Numbers) -> Array: ...
+    def stop_loss(self, t: Numbers) -> Array: ...
+
+
+def set_up_custom(c: eqx.Module, base: type) -> None:
     """Check that the subclass is complete, and broadcast its fields in place."""
     owner = type(c).__name__
     missing = [name for name in REQUIRED_METHODS if getattr(type(c), name) is getattr(base, name)]
@@ -36,22 +46,22 @@ def set_up_custom(c: Any, base: type) -> None:
         object.__setattr__(c, name, value)
 
 
-def is_plausible(c: Any) -> Array:
+def is_plausible(c: Formulas) -> Array:
     """Quartiles in order, and a mean that is finite unless the whole law is at infinity."""
     lower, upper, mean = c.quantile(0.25), c.quantile(0.75), c.mean()
     return (lower <= upper) & (jnp.isfinite(mean) | ((mean == lower) & (mean == upper)))
 
 
-def custom_law(c: Any) -> Placed:
+def custom_law(c: Formulas) -> Placed:
     """Where the law is a point mass, its formulas may divide by 0, so they get other parameters there."""
     point = c.quantile(0.25) == c.quantile(0.75)
     leaves, structure = jax.tree.flatten(c)
     spread = jax.tree.unflatten(structure, [jnp.where(point, i + 2.0, x) for i, x in enumerate(leaves)])
-    return Placed(jnp.where(point, c.quantile(0.5), 0.0), (~point).astype(c.dtype), Custom(spread))
+    return Placed(jnp.where(point, c.quantile(0.5), 0.0), (~point).astype(leaves[0].dtype), Custom(spread))
 
 
 class Custom(Standard):
-    family: Any
+    family: Formulas
 
     def support(self) -> Pair:
         held = stop_gradient(self.family)
@@ -101,7 +111,7 @@ def _is_faint(density: Array) -> Array:
 
 
 @jax.custom_jvp
-def _upper_quantile(family: Any, q: Array) -> Array:
+def _upper_quantile(family: Formulas, q: Array) -> Array:
     """The last float with sf >= q, by bisection on the floats' bit patterns. Skipped if all q are 1/2."""
 
     def halve(bracket: Pair) -> Pair:
@@ -120,7 +130,7 @@ def _upper_quantile(family: Any, q: Array) -> Array:
 
 @_upper_quantile.defjvp
 @standard_promotion
-def _upper_quantile_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> Pair:
+def _upper_quantile_jvp(primals: tuple[Formulas, Array], tangents: tuple[Formulas, Array]) -> Pair:
     (family, q), (d_family, dq) = primals, tangents
     z = _upper_quantile(family, q)
     d_sf = jax.jvp(lambda moved: moved.sf(z), (family,), (d_family,))[1]

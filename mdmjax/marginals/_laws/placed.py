@@ -1,7 +1,6 @@
 """The law of loc + scale * Z. Supports, zero scales and masks are handled here, once for all families."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from ..._numerics.promotion import standard_promotion
 from .._special.derivatives import moves, sparse_jvp
 from .._special.elementary import at_most, epsilon, finite_or_zero, frozen_where, times, tiny
 from .law import Law, Pair
-from .standard import Standard
+from .standard import Real, Standard
 
 
 class Placed(Law):
@@ -86,7 +85,7 @@ class Placed(Law):
         return self.loc + self.scale * z, self.scale * slope
 
 
-def _within(end: Any, reach: Any) -> Any:
+def _within(end: Real, reach: Real) -> Real:
     if not isinstance(end, float):
         return jnp.clip(end, -reach, reach)
     return end if math.isfinite(end) else math.copysign(1, end) * reach
@@ -100,7 +99,7 @@ def _tail_and_slope(standard: Standard, u: Array) -> Pair:
     )
     z, _, tail = standard.split_at(1 - q, q)
     for reached, end in zip((whole, none), standard.support(), strict=True):
-        z = jnp.where(reached & jnp.isfinite(end), finite_or_zero(end), z)
+        z = jnp.where(reached & jnp.isfinite(end), finite_or_zero(jnp.asarray(end)), z)
     return jnp.where(none, 0.0, jnp.where(whole, standard.mean(), tail)), z
 
 
@@ -110,7 +109,7 @@ def _standard_tail(standard: Standard, u: Array) -> Array:
 
 
 @standard_promotion
-def _standard_tail_jvp(primals: tuple[Standard, Array], tangents: tuple[Any, Any]) -> Pair:
+def _standard_tail_jvp(primals: tuple[Standard, Array], tangents: tuple[Standard, Array]) -> Pair:
     """The derivative in u is the quantile itself, which no formula's own derivative gives as accurately."""
     (standard, u), (d_standard, du) = primals, tangents
     if not moves(d_standard):

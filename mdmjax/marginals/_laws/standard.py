@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from math import inf
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ from jax import Array
 from .._special.elementary import log_or_minus_infinity, log_probability, tiny
 from .law import Pair
 
+Real = Array | float
+"""A plain float is known at trace time, and costs nothing."""
+
 
 class Standard(eqx.Module):
     """A continuous law Z. `Placed` only ever passes points inside the support, and p, q above 0.
@@ -18,23 +21,23 @@ class Standard(eqx.Module):
     A pair holds the lower side first. Both sides come from one evaluation of any special function.
     """
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Real, Real]:
         return -inf, inf
 
-    def inner_point(self) -> Any:
-        """Any point inside the support, at which to evaluate the entries that are then discarded."""
+    def inner_point(self) -> Real:
+        """A point inside the support, at which to evaluate the entries that are then discarded."""
         return 0.5
 
-    def includes_lower_end(self) -> bool:
+    def includes_lower_end(self) -> Array | bool:
         """Whether the formulas hold, with finite derivatives, at the lower end of the support itself."""
         return False
 
-    def reach(self, z: Array) -> Any:
+    def reach(self, z: Array) -> Real:
         """The |z| past which no mass remains, chosen so that derivatives do not overflow short of it."""
         return tiny(z) ** -0.25
 
     @abstractmethod
-    def mean(self) -> Any: ...
+    def mean(self) -> Real: ...
 
     @abstractmethod
     def probabilities(self, z: Array) -> Pair:
@@ -112,27 +115,27 @@ class Signed(Standard):
     base: Standard
     sign: Array | None
 
-    def _signed(self, z: Any) -> Any:
-        return -z if self.sign is None else self.sign * z
+    def _signed(self, z: Real) -> Array:
+        return cast(Array, -z if self.sign is None else self.sign * z)
 
-    def _ordered(self, first: Any, second: Any) -> Pair:
+    def _ordered(self, first: Real, second: Real) -> Pair:
         if self.sign is None:
-            return second, first
+            return cast(Pair, (second, first))
         return jnp.where(self.sign < 0, second, first), jnp.where(self.sign < 0, first, second)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Real, Real]:
         return self._ordered(*map(self._signed, self.base.support()))
 
-    def inner_point(self) -> Any:
+    def inner_point(self) -> Real:
         return self._signed(self.base.inner_point())
 
-    def includes_lower_end(self) -> Any:
+    def includes_lower_end(self) -> Array | bool:
         return self.sign is not None and (self.sign > 0) & self.base.includes_lower_end()
 
-    def reach(self, z: Array) -> Any:
+    def reach(self, z: Array) -> Real:
         return self.base.reach(z)
 
-    def mean(self) -> Any:
+    def mean(self) -> Real:
         return self._signed(self.base.mean())
 
     def probabilities(self, z: Array) -> Pair:
