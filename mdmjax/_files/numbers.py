@@ -63,7 +63,7 @@ def split_unit(heading: str) -> tuple[str, str | None]:
 
 def is_units_row(row: Row) -> bool:
     """Whether a row holds nothing but units and dashes, as the one below a header may."""
-    return all(unit_of(text) or text.strip("()[]").casefold() in MISSING for text in row.cells)
+    return all(unit_of(text) or text.strip("()[]%").casefold() in MISSING for text in row.cells)
 
 
 def unit_of(text: str) -> str | None:

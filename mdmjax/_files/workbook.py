@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 MAX_CELLS = 5_000_000
 _SPACES_PER_INDENT = 3
-_UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+_GROUPED_ROW = re.compile(rb'<row r="([0-9]{1,9})"[^<>]*? outlineLevel="([0-9])"')
+_UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
 def is_workbook(data: bytes) -> bool:
@@ -53,7 +54,7 @@ def read_workbook(data: bytes, options: Options, score: Score) -> Sheet:
         )
     rows = _rows(sheets[best], MAX_ROWS + 1, options.decimal)
     check_rows(len(rows))
-    return Sheet(rows, name=best)
+    return Sheet(_with_groups_indented(rows, sheets[best]), name=best)
 
 
 @contextmanager
@@ -102,6 +103,19 @@ def _rows(sheet: "ReadOnlyWorksheet", most: int, decimal: str | None) -> list[Ro
     if cell_count > MAX_CELLS:
         raise ValueError(f"sheet {sheet.title!r} is over the limit of {MAX_CELLS:,} cells.")
     return rows
+
+
+def _with_groups_indented(rows: list[Row], sheet: "ReadOnlyWorksheet") -> list[Row]:
+    """Rows that are grouped under the row above them count as indented."""
+    with _reporting_damage(), sheet._get_source() as source:  # read-only sheets do not expose the groups
+        content = source.read()
+    if not re.search(rb'summaryBelow="(0|false)"', content):
+        return rows
+    levels = {int(number): int(level) for number, level in _GROUPED_ROW.findall(content)}
+    return [
+        row._replace(indents=[n + _SPACES_PER_INDENT * levels.get(row.number, 0) for n in row.indents])
+        for row in rows
+    ]
 
 
 def _indent(cell: "ReadOnlyCell") -> int:

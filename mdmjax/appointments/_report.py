@@ -122,7 +122,7 @@ def report(
         raise ValueError(f"patients has {len(patients)} names, but there are {n} durations.")
 
     named = _named_slots(schedules, n)
-    law, per_patient, per_day = checked_arguments(list(named.values()), law, wait, overtime)
+    law, per_patient, per_day = checked_arguments(np.array(list(named.values())), law, wait, overtime)
     slots = per_patient.pop("slots")
     key = jax.random.key(1) if key is None else key
     *figures, standard_error, valid = _figures(slots, law, per_patient, per_day, key, draws)

@@ -136,12 +136,13 @@ def _notes(schedule: Schedule, graph: Graph, clock: Clock | None) -> list[str]:
 
 
 def _distinct_names(tasks: list[Task], schedule: Schedule) -> list[str]:
-    """Schedules repeat names such as "Inspection", so those get their id, and then their project, as well."""
+    """Schedules repeat names such as "Inspection", so those get their id, project or place as well."""
     names = [task.name or task.id for task in tasks]
-    for suffixes in ([task.id for task in tasks], [schedule.projects[task.project].name for task in tasks]):
+    projects = [schedule.projects[task.project].name for task in tasks]
+    for suffixes in ([task.id for task in tasks], projects, [f"#{k + 1}" for k in range(len(tasks))]):
         counts = Counter(names)
         names = [
-            f"{name} ({suffix})" if counts[name] > 1 and suffix else name
+            f"{name} ({suffix})" if counts[name] > 1 and suffix not in ("", name) else name
             for name, suffix in zip(names, suffixes, strict=True)
         ]
     return names

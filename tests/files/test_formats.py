@@ -78,6 +78,15 @@ def test_a_workbooks_formats_give_the_outline_the_units_and_the_progress(plan):
     assert found.names == ["Dig", "Pour"] and makespan(found) == pytest.approx(10.9)
 
 
+def test_rows_grouped_under_a_summary_are_its_parts(plan):
+    def edit(book):
+        book["A"].sheet_properties.outlinePr.summaryBelow = False
+        book["A"].row_dimensions[3].outlineLevel = 1
+
+    rows = [["Task", "Duration", "Predecessors"], ["Phase", 2], ["Dig", 2], ["Pour", 1, "Phase"]]
+    assert plan(workbook(edit, A=rows)).names == ["Dig", "Pour"]
+
+
 def test_sheets_can_be_named_and_links_may_have_a_sheet_of_their_own(plan):
     two = workbook(Old=ROWS[:2], New=ROWS)
     with pytest.warns(UserWarning, match="Sheet 'Old' is read, and not 'New'"):

@@ -6,11 +6,12 @@ from datetime import datetime
 from ..dates import Dates
 from ..numbers import Quantity
 from ..table import Cell
+from ..text import counted
 from .columns import Columns
-from .model import Task
+from .model import Link, Task
 from .units import Scale
 
-_DATED = ("start", "finish", "not_before", "constraint_date")
+_DATED = ("start", "finish", "actual_start", "actual_finish", "not_before", "constraint_date")
 _YES, _NO = "yes y true 1 x active ja oui si sí", "no n false 0 inactive nein non"
 _FINISHED = ("complete", "completed", "done", "finished", "closed")
 _DROPPED = ("cancelled", "canceled", "inactive", "dropped")
@@ -31,7 +32,7 @@ def yes_or_no(cell: Cell) -> bool:
 
 
 def read_dates(columns: Columns, tasks: list[Task], order: str | None) -> None:
-    """Set the stored dates and the constraints of the task of each row."""
+    """Set the stored and actual dates and the constraints of the task of each row."""
     dates = Dates((cell.text for role in _DATED for cell in columns.peek(role)), order)
 
     def column(role: str, end_of_day: bool = False) -> list[datetime | None]:
@@ -41,6 +42,9 @@ def read_dates(columns: Columns, tasks: list[Task], order: str | None) -> None:
         tasks, column("start"), column("finish", True), column("not_before"), strict=True
     ):
         task.start, task.finish, task.not_before = start, finish, floor
+    for task, start, finish in zip(tasks, column("actual_start"), column("actual_finish", True), strict=True):
+        task.start, task.finish = start or task.start, finish or task.finish
+        task.started, task.remaining = bool(start or finish), float(not finish)
     if "constraint" in columns:
         kinds = columns.optional("constraint", _constraint)
         rows = zip(tasks, kinds, column("constraint_date"), column("constraint_date", True), strict=True)
@@ -73,10 +77,10 @@ def read_progress(
         tasks, shares, statuses or [""] * len(tasks), actives, lengths, strict=True
     ):
         task.active = active is not False and status not in _DROPPED
-        done = 1.0 if status in _FINISHED else factor * (share or 0)
-        task.started, task.remaining = done > 0 or status == "in progress", 1 - done
+        done = 1.0 if task.finished or status in _FINISHED else factor * (share or 0)
+        task.started, task.remaining = task.started or done > 0 or status == "in progress", 1 - done
         whole = scale.amount(row["duration"]) if "duration" in row else task.estimate.mode
-        if "remaining" in row and whole and status not in _FINISHED:
+        if "remaining" in row and whole and not task.finished:
             task.remaining = scale.amount(row["remaining"]) / whole
             task.started |= task.remaining < 1
 
@@ -86,3 +90,28 @@ def _percent(cell: Cell, columns: Columns) -> float:
     if not 0 <= share <= 1:
         raise cell.error(f"{cell.text!r} is not between 0% and 100%.")
     return share
+
+
+def hold_unlinked(tasks: list[Task], links: list[Link]) -> list[str]:
+    """A task that no link drives, yet starts after the first, was put there on purpose."""
+    first = min((task.start for task in tasks if task.start and task.active), default=None)
+    driven, summaries = {link.successor for link in links}, {task.parent for task in tasks}
+    for index, task in enumerate(tasks):
+        if task.parent in driven:
+            driven.add(index)
+    held = [
+        task
+        for index, task in enumerate(tasks)
+        if index not in driven
+        and index not in summaries
+        and not task.started
+        and not task.not_before
+        and first
+        and task.start
+        and task.start.date() > first.date()
+    ]
+    for task in held:
+        task.not_before = task.start
+    if held:
+        return [f"With no predecessor, so starting no earlier than stored: {counted(len(held), 'task')}."]
+    return []

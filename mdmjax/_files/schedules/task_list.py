@@ -13,7 +13,7 @@ from .outline import read_outline
 from .predecessors import id_key
 from .ranges import read_crashing
 from .table_links import index_ids, links_of, read_entries, read_links
-from .table_progress import read_dates, read_progress, yes_or_no
+from .table_progress import hold_unlinked, read_dates, read_progress, yes_or_no
 from .units import Scale, is_given, read_estimate
 from .vocabulary import POINTS, TaskHeadings
 
@@ -53,6 +53,7 @@ def read_task_list(data: bytes, options: Options, calendar: Calendar) -> Schedul
         links = read_links(columns, scale, tasks, task_of_row)
     else:
         links = _read_sheet_of_links(link_sheet, scale, tasks)
+    notes += hold_unlinked(tasks, links)
     links = [link for link in links if not tasks[link.successor].finished]
 
     units = {quantity.unit for row in lengths for quantity in row.values() if quantity.value}

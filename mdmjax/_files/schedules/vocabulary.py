@@ -36,6 +36,8 @@ ROLES = {
     "status": "activitystatus status",
     "start": "start startdate begindate begin earlystart plannedstart",
     "finish": "finish finishdate enddate end earlyfinish plannedfinish",
+    "actual_start": "actualstart actualstartdate",
+    "actual_finish": "actualfinish actualfinishdate actualend actualenddate",
     "not_before": "startnoearlierthan notbefore startnotbefore startonorafter snet",
     "constraint": "constrainttype primaryconstraint constraint",
     "constraint_date": "constraintdate primaryconstraintdate",
@@ -69,6 +71,11 @@ class TaskHeadings(Headings):
             for letters in map(str.split, _LETTERS):
                 if set(letters) <= set(free):
                     found |= {role: [free[letter]] for role, letter in zip(POINTS, letters, strict=True)}
+        held = found.get("not_before", [])[:1]
+        if "start" not in self.named and any(
+            heading_key(header.text(i)) in ROLES["start"].split() for i in held
+        ):
+            found["start"] = held
         for role in ("predecessors", "link_type", "lag"):
             stems = {key.rstrip("1") for key in ROLES[role].split()}
             more = [i for key, i in free.items() if key[-1:].isdigit() and key.rstrip("0123456789") in stems]
