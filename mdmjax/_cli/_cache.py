@@ -1,4 +1,4 @@
-"""Compiled programs, kept between runs in the user's cache folder."""
+"""Waiting less for the compiler: a cache in the user's cache folder, and less effort on small files."""
 
 import contextlib
 import os
@@ -6,8 +6,10 @@ import sys
 from pathlib import Path
 
 import jax
+import jaxlib
 
 _MOST_ENTRIES = 200
+SMALL = 1_000
 
 
 def cache_folder() -> Path:
@@ -31,3 +33,10 @@ def use_compilation_cache() -> None:
             entries = sorted(folder.glob("*-cache"), key=lambda entry: entry.stat().st_mtime)
             for entry in entries[:-_MOST_ENTRIES]:
                 entry.unlink()
+
+
+def compile_quickly() -> None:
+    """Give up some speed of the compiled programs. XLA reads its flags once, before the first array."""
+    # A flag that XLA does not know aborts the process, so the short-lived one is tied to its version.
+    emitters = " --xla_cpu_use_fusion_emitters=false" * jaxlib.__version__.startswith("0.10.")
+    os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{emitters}")

@@ -75,6 +75,7 @@ class Table:
 
     def __init__(self, header: Row, rows: list[Row], separator: str):
         self.header, self.separator = header, separator
+        self._columns: dict[int, list[Cell]] = {}
         # Pasting exports together repeats the header.
         headings = header.filled
         self.rows = [row for row in rows if row.filled != headings]
@@ -101,8 +102,10 @@ class Table:
 
     def column(self, index: int) -> list[Cell]:
         """One cell for each row; rows that stop short give empty cells."""
-        name = self.heading(index)
-        return [Cell(row.text(index), row.number, name) for row in self.rows]
+        if index not in self._columns:
+            name = self.heading(index)
+            self._columns[index] = [Cell(row.text(index), row.number, name) for row in self.rows]
+        return self._columns[index]
 
 
 def is_aggregate(label: str) -> bool:

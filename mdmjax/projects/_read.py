@@ -1,8 +1,10 @@
 """Projects from files."""
 
 import datetime
+import gc
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import equinox as eqx
@@ -112,6 +114,19 @@ def read(
     return project_of(read_plan(path, options, spread, ranges, project, start, workdays, holidays))
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A large file makes millions of objects, and looking for cycles among them would double the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collecting()
 def read_plan(
     path: PathLike,
     options: Options,
@@ -153,6 +168,7 @@ def read_plan(
         return plan_of(schedule, project)
 
 
+@_without_collecting()
 def project_of(plan: Plan) -> Project:
     low, mode, high = plan.estimates.T
     network = Network(len(mode), plan.links, names=plan.names, events=plan.events)

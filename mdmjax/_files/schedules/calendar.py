@@ -74,6 +74,10 @@ class Calendar:
         into_week = itertools.accumulate(map(_length, self.week), initial=0.0)
         return list(into_week), list(self._special), list(itertools.accumulate(changes, initial=0.0))
 
+    @functools.cached_property
+    def _widest_changes(self) -> tuple[float, float]:
+        return max(self._sums[2]), min(self._sums[2])
+
     def hours(self, day: int) -> Hours:
         return self._special.get(day, self.week[(day - 1) % 7])
 
@@ -93,7 +97,11 @@ class Calendar:
         """When that much has been worked: as the work ends, or else as it starts again after any break."""
         worked = round(worked, _ROUNDING_DIGITS)
         search = bisect.bisect_right if starting else bisect.bisect_left
-        day = search(range(1, _LAST_DAY + 1), worked, key=self._before)
+        # The exceptions can move a day only so far from where whole weeks would put it.
+        week = self._sums[0][7]
+        first, last = (7 * int((worked - change) // week) for change in self._widest_changes)
+        days = range(max(first - 7, 1), min(last + 15, _LAST_DAY + 1))
+        day = days.start - 1 + search(days, worked, key=self._before)
         if not 0 < day < _LAST_DAY:
             raise ValueError("the schedule runs outside the years 1 to 9999. Check its durations and lags.")
         left = worked - self._before(day)
