@@ -6,6 +6,7 @@ FOLDER is a checkout of another version, whose commands are then timed in the sa
 """
 
 import argparse
+import compileall
 import os
 import statistics
 import subprocess
@@ -29,6 +30,7 @@ PLAN = """id,name,predecessors,optimistic,most_likely,pessimistic
 """
 VISITS = "New patient,Follow-up,Procedure\n32,12.5,41\n27,15,58\n45,11,\n30,,\n"
 COMMANDS = {"project": (PLAN, []), "appointments": (VISITS, ["--horizon", "100"])}
+IGNORED = ("JAX_", "XLA_", "PYTHONDONTWRITEBYTECODE")  # settings that a user would not have
 FIRST_TARGET, REPEAT_TARGET = 2, 4
 ACTIVITIES, READING_LIMIT = 10_000, 5
 
@@ -37,7 +39,7 @@ def seconds_of(checkout, command, folder):
     """One run in a new interpreter, with the cache in `folder`."""
     text, flags = COMMANDS[command]
     (folder / "input.csv").write_text(text)
-    settings = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
+    settings = {name: value for name, value in os.environ.items() if not name.startswith(IGNORED)}
     settings |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(folder)}
     start = time.perf_counter()
     arguments = [sys.executable, "-m", "mdmjax", command, folder / "input.csv", *flags]
@@ -104,6 +106,8 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.command_line", description=__doc__)
     parser.add_argument("--released", type=Path, metavar="FOLDER")
     released = parser.parse_args().released
+    for checkout in filter(None, (ROOT, released)):
+        compileall.compile_dir(checkout / "mdmjax", quiet=1)  # as installing does
     rows = [command_row(command, released and released.resolve()) for command in COMMANDS]
     print(hardware(), markdown([*rows, *reading_rows()]), sep="\n\n")
 

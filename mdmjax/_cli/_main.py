@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import jax
 
 from ._arguments import parser
-from ._cache import use_compilation_cache
+from ._compiling import compile_quickly, use_compilation_cache
 from ._output import check_destinations, deliver
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
@@ -64,6 +64,7 @@ def _run(arguments: argparse.Namespace, caught: list[warnings.WarningMessage]) -
     if arguments.command is None:
         from . import _tour
 
+        compile_quickly()
         _tour.run()
         return
     check_destinations(arguments)

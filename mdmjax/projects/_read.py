@@ -111,7 +111,13 @@ def read(
         ValueError: If the file is damaged, too large or ambiguous. The message gives the place and the cause.
     """
     options = Options(encoding, decimal, sheet, columns or {}, date_order)
-    return project_of(read_plan(path, options, spread, ranges, project, start, workdays, holidays))
+    plan = read_plan(path, options, spread, ranges, project, start, workdays, holidays)
+    low, mode, high = plan.estimates.T
+    nominal = as_float(mode)
+    durations = Triangular(low, mode, high) if (low < high).any() else nominal
+    with _without_collecting():
+        network = Network(len(mode), plan.links, names=plan.names, events=plan.events)
+    return Project(network, durations, nominal, plan=plan)
 
 
 @contextmanager
@@ -166,12 +172,3 @@ def read_plan(
         part.status_date = origin or part.status_date
     with naming_file(Path(path)):
         return plan_of(schedule, project)
-
-
-@_without_collecting()
-def project_of(plan: Plan) -> Project:
-    low, mode, high = plan.estimates.T
-    network = Network(len(mode), plan.links, names=plan.names, events=plan.events)
-    nominal = as_float(mode)
-    durations = Triangular(low, mode, high) if (low < high).any() else nominal
-    return Project(network, durations, nominal, plan=plan)

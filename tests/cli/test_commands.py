@@ -1,6 +1,5 @@
-"""`python -m mdmjax`."""
+"""The tour, errors, and the command as a process."""
 
-import json
 import os
 import pkgutil
 import re
@@ -15,15 +14,7 @@ from scipy import optimize, stats
 from mdmjax._cli import command, main
 
 from ..files.samples import SM
-
-# Two equal activities side by side, each with density 2 (1 - t / 6) / 6 on [0, 6], between two milestones.
-TWINS = """id;name;predecessors;optimistic;most_likely;pessimistic
-1;Start;;0;0;0
-2;Béton;1;0;0;6
-3;Steel;1;0;0;6
-4;End;2FS+1,5, 3FS+1,5;0;0;0
-"""
-VISITS = "Day,Ana,Ben\n1,10,5\n2,20,15\n3,10,\n4,20,\n"
+from .samples import TWINS, VISITS
 
 
 @pytest.mark.slow
@@ -47,52 +38,6 @@ def test_the_tour_certifies_three_bounds_and_improves_a_decision(capsys):
         float(re.search(rf"{word}.* (\d+\.\d+)", out)[1]) for word in ("Before", "After", "below")
     )
     assert after < before - 0.5 and after == pytest.approx(floor, abs=2e-4)
-
-
-def test_a_projects_figures_match_their_closed_forms(run):
-    status, out, err = run("project", "twins.csv", TWINS, "--json")
-    facts = json.loads(out)
-    assert (status, err, facts["uncertain_activities"], facts["nominal_makespan"]) == (0, "", 2, 1.5)
-    # The top share u of either duration has mean 6 - 4 sqrt(u), and the twins take turns to be late.
-    assert facts["worst_case_makespan"] == pytest.approx(7.5 - 4 * np.sqrt(0.5), rel=1e-7)
-    assert facts["worst_case_lower"] - 1e-9 <= 7.5 - 4 * np.sqrt(0.5) <= facts["worst_case_upper"] + 1e-9
-    assert facts["safe_p80"] == pytest.approx(7.5 - 4 * np.sqrt(0.1), rel=1e-7)
-    assert abs(facts["independent_makespan"] - 4.3) < 4 * facts["independent_standard_error"] < 0.05
-    assert facts["independent_p80"] == pytest.approx(7.5 - 6 * np.sqrt(1 - np.sqrt(0.8)), abs=0.06)
-    assert [(a["name"], a["criticality"]) for a in facts["most_critical"]] == [("Béton", 0.5), ("Steel", 0.5)]
-    assert len(facts["activities"]) == 4
-
-
-def test_the_text_report_gives_the_same_figures(run):
-    status, out, _ = run("project", "twins.csv", TWINS, "--top", "1")
-    assert status == 0 and "Steel" not in out and "no uncertainty" not in out
-    for line in (r"Nominal +1\.50", r"in the worst case +4\.67", r"Safe P80 +6\.24", r"Béton +0 +50\.0%"):
-        assert re.search(line, out)
-
-
-@pytest.mark.slow
-def test_a_file_without_uncertainty_says_so_and_a_spread_gives_it_some(run):
-    status, out, _ = run("project", "a.sm", SM)
-    assert status == 0 and "no uncertainty" in out and "--spread" in out and out.count("14.00") == 5
-    facts = json.loads(run("project", "a.sm", SM, "--spread", "0.9", "1.3", "--json")[1])
-    # The chain of 8 and 6 is always the longest.
-    assert facts["worst_case_makespan"] == pytest.approx(14 * 3.2 / 3, rel=1e-7)
-
-
-def test_appointments_from_columns_of_unequal_length(run):
-    status, out, err = run("appointments", "visits.csv", VISITS, "--horizon", "30", "--json")
-    facts = json.loads(out)
-    assert status == 0 and err.startswith("warning: Column 'Day'") and facts["patients"] == ["Ana", "Ben"]
-    # On the long day Ben waits 20 - s and overtime is 5, so Ana gets 20 or more; the short day costs nothing.
-    assert facts["cost"] == pytest.approx(2.5, rel=1e-6) and facts["lower"] == pytest.approx(2.5, rel=1e-6)
-    np.testing.assert_allclose(facts["slots"], [20, 10], atol=1e-4)
-    assert facts["schedules"]["in proportion to the means"]["worst_case"]["cost"] == pytest.approx(3.5)
-
-
-def test_the_appointments_report_shows_the_schedule_and_obeys_the_weights(run):
-    status, out, _ = run("appointments", "visits.csv", VISITS, "--horizon", "30", "--overtime", "3")
-    assert status == 0 and "cost: 7.5000" in out and "independent" in out
-    assert re.search(r"Ben +2 +10\.00 +20\.00 +10\.00", out)
 
 
 @pytest.mark.parametrize(

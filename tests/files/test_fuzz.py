@@ -19,7 +19,7 @@ from .samples import CSV, RCP, SM
 from .test_formats import FILES, ROWS, SATURDAYS, TASKS, exception, rezipped
 from .writers import EVERY_DAY, lines, project_xml, workbook, xer, xer_calendar, xer_link, xer_task, xml_task
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 EXPORT = lines(
     "ID,Name,Duration,Unit,Predecessors,Lag,Outline Level,% Complete,Start,Finish,Not "
     "before,Active,Project / "
@@ -46,7 +46,7 @@ XER = xer(
 )
 LOG = "Date,Visit type,Minutes,Status\n2026-03-02,New,30,Seen\n2026-03-02,Review,12.5,Seen\n,New,,No-show\n"
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 TOKENS = [
     *',;\t|"\n\r -+.0123459%?#²٣é\x00\ufeff\u017f',
     "FS",

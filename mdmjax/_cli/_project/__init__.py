@@ -9,10 +9,13 @@ from ..._files.table import Options
 from ..._files.text import counted
 from ...projects._plan import Plan
 from ...projects._read import read_plan
+from .._compiling import compile_quickly
 from .._output import Result
 from .analysis import Analysis
 from .data import facts, table
 from .report import blocks
+
+_SMALL_PLAN = 1_000  # up to this many activities, compiling takes longer than solving
 
 
 def run(arguments: argparse.Namespace) -> Result:
@@ -33,6 +36,8 @@ def run(arguments: argparse.Namespace) -> Result:
         raise ValueError(f"top = {arguments.top}, but at least one activity must be shown.")
     if arguments.budget is not None and not 0 <= arguments.budget < math.inf:
         raise ValueError(f"budget = {arguments.budget:g}, but it must be a finite number, 0 or more.")
+    if len(plan.tasks) <= _SMALL_PLAN:
+        compile_quickly()
     analysis = Analysis(plan, arguments.top, _deadline(arguments.deadline, plan), arguments.budget)
     title = (
         f"{arguments.file.name}: {counted(len(plan.tasks), 'activity')}, {analysis.uncertain:,} of "

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import mdmjax as mdm
@@ -9,8 +11,8 @@ import mdmjax as mdm
 from ... import projects
 from ...projects._plan import Plan
 from ...projects._plot import most_critical
-from ...projects._read import project_of
 from ...projects._stored import compare_with_stored
+from ...risk._tail import solve_tail
 
 LEVEL = 0.8
 USUAL_CUT = 0.25
@@ -21,6 +23,12 @@ _LEAST_CHANCE = 1e-3
 _ROUNDING = 1e-9
 _CRASH_TOLERANCE = 1e-4
 _NEGLIGIBLE_CUT = 1e-3  # of the largest
+
+
+@jax.jit
+def _worst_share(points: np.ndarray, network: projects.Network, share: np.ndarray) -> mdm.Solution:
+    """One program serves every bound in a report: a share of 1 gives the plain solution."""
+    return solve_tail(mdm.Triangular(*points), network, jnp.asarray(share))
 
 
 class Deadline(NamedTuple):
@@ -43,7 +51,7 @@ class Analysis:
     """The makespans of a plan, under independence and in the worst case."""
 
     def __init__(self, plan: Plan, top: int, deadline: float | None, budget: float | None):
-        self.plan, self._project = plan, project_of(plan)
+        self.plan, self._network = plan, projects.Network(len(plan.names), plan.links, events=plan.events)
         low, _, high = plan.estimates.T
         self.uncertain = int((low < high).sum())
         self.starts, self.finishes = plan.times(plan.nominal)
@@ -51,7 +59,7 @@ class Analysis:
         self.draws, self.late_finishes = plan.simulate(_DRAWS if self.uncertain else 1, LEVEL)
         self.independent_p80 = float(np.quantile(self.draws, LEVEL))
 
-        solution = mdm.solve(self._project.durations, self._project.network).check()
+        solution = self._solve(1.0)
         self.lower, self.upper = float(solution.lower), float(solution.upper)
         self.worst = float(solution.value) if self.uncertain else self.nominal
         self.criticality = np.asarray(solution.x).round(6) + 0.0
@@ -69,13 +77,13 @@ class Analysis:
 
     def safe_time(self, level: float, cuts: np.ndarray | float = 0.0) -> float:
         """A time that is met with at least this chance under any dependence."""
-        low, mode, high = self.plan.estimates.T - cuts
         if not self.uncertain:
-            return float(self.plan.times(mode)[1].max())
-        time = float(projects.cvar(mdm.Triangular(low, mode, high), self._project.network, level))
-        if not np.isfinite(time):
-            raise RuntimeError(f"The solver did not converge on the time that is met at {level:.1%}.")
-        return time
+            return float(self.plan.times(self.plan.nominal - cuts)[1].max())
+        return float(self._solve(1 - level, cuts).value)
+
+    def _solve(self, share: float, cuts: np.ndarray | float = 0.0) -> mdm.Solution:
+        points = self.plan.estimates.T - cuts
+        return jax.device_get(_worst_share(points, self._network, np.array(share))).check()
 
     def _bound(self, deadline: float) -> float:
         """The least chance of a miss that the safe times can vouch for."""
@@ -104,9 +112,13 @@ class Analysis:
         limits = np.minimum(limits, low) * [bool(task.crash_cost) or not priced for task in tasks]
         if not budget or not limits.any():
             return Shortening(budget, priced, limited, [], self.worst, self.lower, self.safe)
-        project = self._project
         best = projects.crash(
-            project.durations, project.network, budget, limits=limits, costs=costs, tol=_CRASH_TOLERANCE
+            mdm.Triangular(*self.plan.estimates.T),
+            self._network,
+            budget,
+            limits=limits,
+            costs=costs,
+            tol=_CRASH_TOLERANCE,
         )
         if not best.converged:
             raise RuntimeError("The search for what to shorten did not converge.")

@@ -9,7 +9,6 @@ import jax
 import jaxlib
 
 _MOST_ENTRIES = 200
-SMALL = 1_000
 
 
 def cache_folder() -> Path:
