@@ -87,8 +87,23 @@ _ROWS = np.array([[1, 1, 1, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 0, 1, 1, 1]])
 _STARTS = np.array([[1, 0, 2], [0.5, 1.5, -1]])
 _LINKS = [(0, 2), (1, 2), (1, 3), (2, 4), (2, 5), (3, 5)]
 _CHAINS = [path for start in (0, 1) for path in nx.all_simple_paths(nx.DiGraph(_LINKS), start, (4, 5))]
+_STABLE = bits(6, lambda x: x[:2].sum() == 1 and not (x[1:] * np.roll(x[1:], 1)).any())
+_EDGES = np.array([(0, 1), (0, 2), (0, 3), (1, 2), (2, 3), (3, 4), (4, 2)])
 
 SETS = {
+    "Oracle": Set(lambda: mdm.Oracle(lambda c, x: x[(x @ c).argmax()], 6, _STABLE), _STABLE, "means"),
+    "SpanningTrees": Set(
+        lambda: mdm.SpanningTrees(_EDGES),
+        bits(
+            7,
+            lambda x: (
+                x.sum() == 4
+                and len(nx.Graph(_EDGES[x > 0].tolist())) == 5
+                and nx.is_tree(nx.Graph(_EDGES[x > 0].tolist()))
+            ),
+        ),
+        "means",
+    ),
     "Simplex": Set(lambda: mdm.Simplex(6), np.eye(6), "means"),
     "TopK": Set(lambda: mdm.TopK(6, 3), bits(6, lambda x: x.sum() == 3), "means"),
     "Birkhoff": Set(lambda: mdm.Birkhoff(4), assignments(4, [1] * 4), "means"),

@@ -25,7 +25,8 @@ class Outcome(NamedTuple):
 
     @property
     def status(self) -> Array:
-        return jnp.where((self.fault == 0) & ~self.answer.converged, Status.NOT_CONVERGED.value, self.fault)
+        failure = jnp.where(self.answer.betrayed, Status.BAD_ORACLE.value, Status.NOT_CONVERGED.value)
+        return jnp.where((self.fault == 0) & ~self.answer.converged, failure, self.fault)
 
 
 def unbounded(X: Structure, law: Marginal, masked: Bool[Array, "n batch"]) -> Flags | bool:

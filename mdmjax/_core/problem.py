@@ -73,6 +73,8 @@ class Answer(NamedTuple):
     empty: Flags  # the masks leave no solution
     steps: Counts
     witness: Witness
+    calls: Counts | int = 0  # of an oracle
+    betrayed: Flags | bool = False  # the oracle was caught out
 
 
 def with_derivative_of(value: Array, other: Array) -> Array:

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     INVALID = 2
     ALL_MASKED = 3
     UNBOUNDED = 4
+    BAD_ORACLE = 5
 
     @property
     def message(self) -> str:
@@ -42,6 +43,10 @@ _MESSAGES = {
     Status.UNBOUNDED: (
         "The bound is infinite: the polyhedron is unbounded along a direction in which some possible costs "
         "gain. Bound the polyhedron, or use marginals of bounded support."
+    ),
+    Status.BAD_ORACLE: (
+        "The oracle returned a point that is not 0/1, and the results are NaN; or one of its earlier points "
+        "beat its answer, and only `x` and the bound that `x` attains still hold. argmax must maximize."
     ),
 }
 
@@ -80,6 +85,8 @@ class Solution(eqx.Module):
     """A `Status`, as an integer."""
     steps: Int[Array, "*batch"]
     """The iterations taken."""
+    oracle_calls: Int[Array, "*batch"]
+    """How often the solve asked an `Oracle`, or `SpanningTrees`, for a best point. Derivatives ask more."""
     # A leaf, so that solutions by different solvers can follow each other through a `scan`.
     _solver: Int[Array, "*batch"]
     _witness: Witness

@@ -57,7 +57,8 @@ def _solution(outcome: Outcome, X: Structure, sign: int) -> Solution:
         status == Status.CONVERGED.value,
     )
     solver = jnp.full_like(status, SOLVER_NAMES.index(outcome.solver))
-    return Solution(*fields, status, answer.steps, solver, answer.witness, ())
+    calls = jnp.zeros_like(status) + answer.calls
+    return Solution(*fields, status, answer.steps, calls, solver, answer.witness, ())
 
 
 def _value(outcome: Outcome, X: Structure, sign: int) -> Array:

@@ -9,6 +9,7 @@ from ..marginals._contract import view
 from ..polytopes.base import Structure
 from .direct import solve_forest, solve_ranking, solve_top_k
 from .encoded import solve_encoded
+from .oracular import solve_by_oracle
 from .problem import Answer, Problem
 
 _FEW_ATOMS = 8
@@ -61,6 +62,11 @@ SOLVERS = {
         lambda X, problem: solve_encoded(problem, X.encoding(), interior.search, newton.search),
     ),
     "interior": Solver("a polytope with an encoding", lambda X, problem: X.encoding is not None, _interior),
+    "oracle": Solver(
+        "an Oracle or SpanningTrees",
+        lambda X, problem: X.oracle is not None,
+        lambda X, problem: solve_by_oracle(problem, X.oracle),
+    ),
 }
 
 

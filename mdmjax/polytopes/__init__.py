@@ -5,9 +5,11 @@ from .birkhoff import Birkhoff
 from .encoded import Encoded, ZeroOne
 from .knapsack import Knapsack
 from .l_natural import Closure, LNatural
+from .oracle import Oracle
 from .paths import Paths
 from .permutahedron import Permutahedron
 from .polyhedron import Polyhedron
+from .spanning_trees import SpanningTrees
 from .time_indexed import TimeIndexed
 from .top_k import Simplex, TopK
 from .vertices import Vertices
@@ -18,11 +20,13 @@ __all__ = [
     "Encoded",
     "Knapsack",
     "LNatural",
+    "Oracle",
     "Paths",
     "Permutahedron",
     "Polyhedron",
     "Polytope",
     "Simplex",
+    "SpanningTrees",
     "TimeIndexed",
     "TopK",
     "Vertices",

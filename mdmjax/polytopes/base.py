@@ -36,6 +36,7 @@ class Structure:
     ranked: bool = False  # X is the permutations of its levels
     margins: bool = False  # the encoding is a table of masses with given row and column sums
     forest: Forest | None = None  # X is the integers under difference constraints along these edges
+    oracle: Callable[[Array], Array] | None = None  # a pytree; from one problem's costs to a best 0/1 point
     rays: Float[Array, "rays n"] | None = None  # X is unbounded along these
     sampler: Sampler | None = None  # without one, vertices are peeled off the encoding
     argmax: Argmax | None = None  # without one, a best point comes from a solve and a draw

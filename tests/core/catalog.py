@@ -144,7 +144,28 @@ def _network(order):
     return mdm.projects.Network(4, [(order[i], order[j], kind) for i, j, kind in links])
 
 
+def _best_row(costs, points):
+    return points[(points @ costs).argmax()]
+
+
+def oracle(points):
+    points = np.array(points, float)
+    return Case(lambda order: mdm.Oracle(_best_row, len(order), points[:, order]), points)
+
+
+def spanning_trees(edges):
+    incidence = np.diff(np.eye(np.max(edges) + 1)[np.array(edges)], axis=1)[:, 0]
+    rank = np.max(edges)
+    return Case(
+        lambda order: mdm.SpanningTrees(np.array(edges)[order]),
+        bits(len(edges), lambda x: x.sum() == rank == np.linalg.matrix_rank(incidence[x > 0])),
+    )
+
+
 CASES = {
+    # The stable sets of a 5-cycle, whose edge constraints alone have a fractional vertex.
+    "Oracle": oracle(bits(5, lambda x: not (x * np.roll(x, 1)).any())),
+    "SpanningTrees": spanning_trees([(0, 1), (1, 2), (2, 0), (2, 1), (2, 3), (3, 3)]),
     "Simplex": Case(lambda _: mdm.Simplex(4), np.eye(4)),
     "TopK": Case(lambda _: mdm.TopK(5, 2), bits(5, lambda x: x.sum() == 2)),
     "Birkhoff": Case(

@@ -1,0 +1,196 @@
+"""The way of a solve through an oracle. Each problem keeps its own points, so they run one by one."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._numerics.floats import power_of_two
+from .._numerics.loops import one_at_a_time
+from .._numerics.promotion import standard_promotion
+from .._numerics.reductions import total
+from .._solvers import problem as encoded
+from .._solvers.envelope import Payoff, with_envelope
+from .._solvers.oracle.hull import Marks, Pieces
+from .._solvers.oracle.queries import Face, Flag, Scalar, Vector
+from .._solvers.oracle.search import Ends, Found, Proposal, Tally, search
+from .._solvers.oracle.span import Across, across_face
+from .._solvers.oracle.tiers import Tiers, peeled
+from .._solvers.problem import Objective, Scales, precision
+from .._solvers.sensitivity import differentiable
+from ..marginals import Marginal
+from ..marginals._contract import prepared, view
+from ..polytopes.encoding.program import Program, conjugate, shortfall
+from ..polytopes.mixtures import packed
+from .judge import Claim, Separation, Verdict, judge
+from .problem import Answer, Problem, Witness, detached, with_derivative_of
+from .scales import scales_of
+
+Result = TypeVar("Result")
+
+_NEGLIGIBLE = 0.8  # the power of the precision that a mass of 1 may leave out, to keep its threshold small
+
+
+class _Posed(NamedTuple):
+    """One problem. Its law has the shape (n, 1)."""
+
+    law: Marginal
+    masked: Marks
+    eps: Scalar | None
+    tolerance: Scalar
+    max_steps: Array
+
+
+class _Solved(NamedTuple):
+    tiers: Tiers
+    scales: Scales
+    found: Found[Verdict]
+    tally: Tally
+
+
+def _quantiles(law: Marginal, *above: float) -> Array:
+    """The thresholds that leave these masses above them."""
+    below, masses = (jnp.array(part, law.dtype)[:, None] for part in ([1 - x for x in above], above))
+    return view(law[:, 0]).quantile(below, masses)
+
+
+def _shifted(law: Marginal, tiers: Tiers) -> Marginal:
+    return prepared(law - tiers.shift[:, None] - tiers.fine[:, None])
+
+
+def _assessed(
+    posed: _Posed, tiers: Tiers, scales: Scales, bulk: Array, medians: Vector, proposal: Proposal
+) -> tuple[Verdict, Scalar, Flag]:
+    """`posed` has the laws that the tiers leave, and `medians` are theirs."""
+    counted, masses, reply = ~posed.masked, proposal.masses, proposal.reply
+    prices, gains = (jnp.where(counted, x, 0) for x in (reply.costs, proposal.entropy_costs))
+    thresholds, means = prices + gains, posed.law.mean()[:, 0]
+    # A coordinate that is always 1 counts down from its mean, or its far threshold would cancel.
+    below = counted & ~proposal.moving & (masses == 1) & (jnp.abs(thresholds) > 4 * jnp.abs(means))
+    terms = [
+        tiers.shift * tiers.point,
+        tiers.fine * tiers.point,
+        prices * (reply.point - below) + jnp.where(below, means - gains, 0),
+    ]
+    short, bonus = prices * (reply.point - masses), 0.0
+    # Thresholds this far from the medians could make up for leaving the face.
+    escape = jnp.maximum(jnp.abs(jnp.where(counted, prices - medians, 0)).sum() - tiers.margin, 0)
+    smoothing = 0.0
+    if posed.eps is not None:
+        terms.append(jnp.where(counted, conjugate(gains, posed.eps), 0))
+        smoothing = jnp.where(counted, shortfall(gains, posed.eps, masses), 0).sum()
+        bonus = posed.eps * jax.scipy.special.entr(masses).sum()
+    noise = reply.blur + precision(masses) * jnp.abs(short).sum() / 4
+    separation = Separation(
+        best=total(jnp.stack(terms)[..., None]) + escape + reply.blur,
+        size=total(jnp.abs(jnp.stack(terms))[..., None]),
+        shortfall=(jnp.maximum(short.sum(), 0) + smoothing + escape + noise)[None],
+        misses=jnp.zeros((1, 1), masses.dtype),
+        bonus=bonus,
+    )
+    columns = (x.astype(masses.dtype)[:, None] for x in (counted, below, masses, thresholds))
+    verdict = judge(Claim(posed.law, *columns, None, bulk), separation, scales, posed.tolerance[None])  # type: ignore[call-arg]
+    merit = verdict.gap / scales.doubt(masses[:, None])[0]
+    return jax.tree.map(lambda leaf: leaf[..., 0], verdict), merit[0], verdict.converged[0]
+
+
+def _solve_one(oracle: Callable[[Vector], Vector], posed: _Posed) -> _Solved:
+    counted, rounding, n = ~posed.masked, precision(posed.tolerance), len(posed.masked)
+    eps = 0 if posed.eps is None else posed.eps
+    top, high, medians, low = jnp.where(counted, jnp.nan_to_num(_quantiles(posed.law, 0, 0.25, 0.5, 0.75)), 0)
+    # Shortest-path algorithms need lengths that are not negative. Where all are so, they see no other.
+    ceiling = jnp.where(jnp.all(top <= 0) & (eps == 0), 0, jnp.inf).astype(top.dtype)
+    whole = Face(oracle, jnp.zeros_like(top), jnp.zeros_like(ceiling), ceiling)
+    tiers = peeled(whole, medians, jnp.sum(high - low + 8 * eps), posed.masked)
+
+    weights, smoothing = counted.astype(top.dtype)[:, None], None if posed.eps is None else posed.eps[None]
+    law = _shifted(posed.law, tiers)
+    scales, bulk = scales_of(law, weights, smoothing)
+    room = tiers.margin / (2 * n)
+    scales = jax.tree.map(lambda size: jnp.minimum(size, room / 4), scales)._replace(spreads=scales.spreads)
+    at_zero, medians, at_one = jnp.where(
+        counted, _quantiles(law, rounding**2, 0.5, 1 - rounding**_NEGLIGIBLE), 0
+    )
+    caps, unit = scales.caps[:, 0], power_of_two(scales.unit[0])
+    ends = Ends(
+        jnp.maximum(jnp.minimum(at_zero, medians + room), -caps),
+        jnp.minimum(jnp.maximum(at_one, medians - room), caps),
+        jnp.clip(medians, -caps, caps),
+    )
+    bulk += jnp.abs(tiers.shift)[:, None]
+    assess = functools.partial(_assessed, posed._replace(law=law), tiers, scales, bulk, medians)
+    hopeless = jnp.any(posed.masked & (tiers.point > 0)) | ~tiers.sound
+    pieces = Pieces(law[:, 0], posed.eps, unit, caps / unit)
+    limits = posed.tolerance, jnp.where(hopeless, 0, posed.max_steps)
+    return _Solved(tiers, scales, *search(tiers.face, pieces, ends, tiers.point, assess, *limits))
+
+
+def _span_of_one(solved: _Solved) -> Across:
+    return across_face(solved.tiers.face, solved.found, solved.found.verdict.gap, solved.scales.grain[0])
+
+
+def _attached(posed: _Posed, solved: _Solved, across: Across) -> tuple[Scalar, Vector, Vector]:
+    """The value, the masses and the thresholds, with their derivatives."""
+    (tiers, scales, found, tally), law = solved, _shifted(posed.law, solved.tiers)
+    proposal, eps = found.proposal, None if posed.eps is None else posed.eps[None]
+    free, masses, stiffness = (x[:, None] for x in (proposal.moving, proposal.masses, found.stiffness))
+    thresholds, zeros = (proposal.reply.costs + proposal.entropy_costs)[:, None], jnp.zeros_like(masses)
+    program = Program.of_masses(across, zeros[:, 0], zeros[:, 0], masses.dtype)
+    objective = Objective(law, free.astype(masses.dtype), zeros, eps, free, masses, scales)
+    held = (zeros, stiffness) if view(law).has_atoms else (stiffness, None)
+    masses, moved = differentiable(
+        program, objective, encoded.Proposal(masses, zeros, thresholds, *held, tally.steps), thresholds
+    )
+    thresholds = jnp.where(free, moved, thresholds)
+    entropy = None if eps is None else program.entropy(masses)
+    payoff = Payoff(law, eps, objective.weights, masses, thresholds, entropy)
+    settled = jnp.where(~free & (masses > 0), law.mean(), 0).sum()
+    value = with_derivative_of(with_envelope(found.verdict.value[None], payoff)[0], settled)
+    return value, masses[:, 0], tiers.shift + (tiers.fine + thresholds[:, 0])
+
+
+def _each(function: Callable[..., Result], *members: PyTree) -> Result:
+    """Apply a function of one problem along the first axis of every array."""
+    if len(jax.tree.leaves(members)[0]) > 1:
+        return jax.vmap(function)(*members)
+    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], members)))
+
+
+def _batch_first(problem: Problem) -> _Posed:
+    law = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), problem.law)
+    return _Posed(law, problem.masked.T, problem.eps, problem.tolerance, problem.max_steps)
+
+
+def solve_by_oracle(problem: Problem, oracle: Callable[[Vector], Vector]) -> Answer:
+    oracle, posed = jax.lax.stop_gradient((oracle, _batch_first(problem)))
+    solved = _each(functools.partial(one_at_a_time(standard_promotion(_solve_one)), oracle), posed)
+    # Only derivatives use this, so a plain solve drops it when it is compiled.
+    across = _each(one_at_a_time(standard_promotion(_span_of_one)), solved)
+
+    verdict, tally = solved.found.verdict, solved.tally
+    malformed = tally.malformed | ~solved.tiers.sound
+    empty = jnp.any(posed.masked & (solved.tiers.point > 0), axis=1) & ~malformed
+    sound = ~empty & ~malformed & jnp.isfinite(verdict.value)
+    eps = None if problem.eps is None else jnp.where(sound, problem.eps, posed.eps)
+    posed = _batch_first(problem._replace(law=detached(problem.law, sound), eps=eps))
+    value, masses, thresholds = _each(_attached, posed, solved, across)
+
+    def void(values: Array) -> Array:
+        return jnp.where(malformed, jnp.nan, values)
+
+    return Answer(
+        value=void(value),
+        lower=void(verdict.lower),
+        upper=void(jnp.where(tally.beaten, jnp.inf, verdict.upper)),
+        masses=void(masses.T[:, None]),
+        thresholds=void(thresholds.T[:, None]),
+        converged=verdict.converged & ~tally.beaten & ~malformed,
+        empty=empty,
+        steps=tally.steps,
+        witness=Witness(jax.vmap(packed, out_axes=1)(solved.found.weights, solved.found.points)),
+        calls=tally.calls + solved.tiers.calls,
+        betrayed=tally.beaten | malformed,
+    )

@@ -1,0 +1,1 @@
+"""Column generation, for a set that is known only through its best point for given costs."""

@@ -1,0 +1,166 @@
+"""The best mixture of a few known points, by the barrier method. Arrays here are those of one problem.
+
+The unknowns are the points' weights, and how far each piece of each law is filled: one piece for each atom,
+and one for the rest. Prices tie the two together. All else eliminates, which leaves an n x n system.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics.barrier import Pair, mean_product, predictor_corrector
+from ..._numerics.boxes import Box
+from ..._numerics.dense import cholesky, cholesky_solve, inflated, matmul
+from ...marginals import Marginal
+from ...marginals._contract import view
+from ..problem import precision
+from .queries import Flag, Scalar, Vector
+
+Points = Float[Array, "slots n"]
+Weights = Float[Array, " slots"]
+Marks = Bool[Array, " n"]
+
+_LAG = 0.1  # the barrier stays above this share of the part of the gap that it does not explain
+_DAMPING = 0.8  # the power of the precision that bounds the range of the system's terms
+
+
+class Pieces(NamedTuple):
+    """The laws, with values in multiples of `unit` and within `caps` of 0."""
+
+    law: Marginal
+    eps: Scalar | None
+    unit: Scalar
+    caps: Vector
+
+    def sizes(self) -> Float[Array, "pieces n"]:
+        law = view(self.law)
+        atoms = [law.atoms()[1].T] if law.has_atoms else []
+        return jnp.concatenate(atoms + ([law.diffuse_mass()[None]] if law.has_diffuse else []))
+
+    def read(self, fills: Box) -> tuple[Array, Array]:
+        """The value of filling each piece further, and how fast it falls."""
+        law, parts = view(self.law), []
+        if law.has_atoms:
+            parts.append((law.atoms()[0].T, jnp.zeros_like(law.atoms()[0].T)))
+        if law.has_diffuse:
+            parts.append(tuple(part[None] for part in law.diffuse_quantile(fills.high[-1], fills.low[-1])))
+        values, falls = (jnp.concatenate(part) / self.unit for part in zip(*parts, strict=True))
+        return jnp.clip(values, -self.caps, self.caps), jnp.where(jnp.abs(values) < self.caps, falls, 0)
+
+    def softness(self) -> Array:
+        """Every piece has the same barrier per unit of mass, so a light one blocks no step."""
+        sizes = self.sizes()
+        return max(1 / len(sizes), 0.1) / jnp.maximum(sizes, precision(sizes))
+
+    def masses(self, fills: Box) -> Vector:
+        return jnp.sum(self.sizes() * fills.low, axis=0)
+
+    def entropy_costs(self, fills: Box) -> Vector | float:
+        """By how much a law's threshold exceeds its price."""
+        return 0.0 if self.eps is None else self.eps / self.unit * (1 + jnp.log(self.masses(fills)))
+
+
+class Mixture(NamedTuple):
+    weights: Weights
+    slacks: Weights  # how much less each point earns than the best; 0 marks an empty slot
+    fills: Box
+    prices: Vector
+
+    def pairs(self, used: Array, moving: Marks, softness: Array) -> list[Pair]:
+        share = moving.astype(softness.dtype) / len(softness)
+        return [Pair(self.weights, self.slacks, used.astype(share.dtype)), *self.fills.pairs(share, softness)]
+
+    def barrier(self, pieces: Pieces, moving: Marks) -> Scalar:
+        return mean_product(self.pairs(self.slacks > 0, moving, pieces.softness()))
+
+
+class Metric(NamedTuple):
+    """How the prices would give way to weight on a new point."""
+
+    factor: Float[Array, "n n"]
+    centre: Vector
+    give: Scalar  # of the level that the points earn
+
+
+def masses_of(points: Points, weights: Weights) -> tuple[Vector, Vector]:
+    """The mean point and its complement, each accurate where it is small."""
+    low, high = matmul(weights, points), matmul(weights, 1 - points)
+    return low / (low + high), high / (low + high)
+
+
+def with_fresh_fills(
+    pieces: Pieces, points: Points, mixture: Mixture, fresh: Marks, barrier: Scalar
+) -> Mixture:
+    """Start the `fresh` coordinates at the masses that the points give them."""
+    shape, own = mixture.fills.low.shape, barrier * pieces.softness()
+    low, high = (
+        jnp.broadcast_to(jnp.where(fresh, x, 0.5), shape) for x in masses_of(points, mixture.weights)
+    )
+    fills = Box(low, high, own / low, own / high)
+    values = pieces.read(fills)[0] - pieces.entropy_costs(fills)
+    fills = fills.absorbing(values - mixture.prices)
+    return mixture._replace(fills=jax.tree.map(lambda a, b: jnp.where(fresh, a, b), fills, mixture.fills))
+
+
+def _unexplained(pieces: Pieces, fills: Box, gains: Array, thresholds: Vector, moving: Marks) -> Scalar:
+    """How much more the diffuse pieces lose at their thresholds than the barrier accounts for."""
+    if not view(pieces.law).has_diffuse:
+        return jnp.zeros_like(pieces.unit)
+    size, room = pieces.sizes()[-1], jnp.where(gains[-1] > 0, fills.high[-1], fills.low[-1])
+    distance = jnp.abs(pieces.law.sf(thresholds * pieces.unit) - pieces.masses(fills))
+    losses = jnp.abs(gains[-1]) * jnp.minimum(distance, size * room) - size * fills.slackness[-1]
+    return jnp.maximum(jnp.sum(jnp.where(moving, losses, 0)), 0)
+
+
+def advance(
+    pieces: Pieces, points: Points, mixture: Mixture, moving: Marks, outside: Scalar, jitter: Scalar
+) -> tuple[Mixture, Metric, Flag]:
+    """One step, and whether its linear algebra held. Points not yet known may earn `outside` more."""
+    (weights, slacks, fills, prices), sizes, softness = mixture, pieces.sizes(), pieces.softness()
+    used, rounding = slacks > 0, precision(prices)
+    safe = jnp.where(used, weights, 1)
+
+    values, falls = pieces.read(fills)
+    thresholds, masses = prices + pieces.entropy_costs(fills), pieces.masses(fills)
+    compliances = 1 / (fills.stiffness + falls + rounding**_DAMPING)
+    give = jnp.sum(sizes * compliances, axis=0)
+    curvature = 0 if pieces.eps is None else pieces.eps / pieces.unit / masses
+    shrink = 1 / (1 + give * curvature)
+
+    # Measured from the nearest corner, a mass near 1 is as accurate as one near 0.
+    corner = masses > 0.5
+    offsets = jnp.where(moving, points - corner, 0)
+    residual = matmul(weights, offsets) - jnp.where(corner, -jnp.sum(sizes * fills.high, axis=0), masses)
+    ease = jnp.where(used, 1 / (slacks / safe + used.sum().astype(safe.dtype) * rounding**_DAMPING), 0)
+    centre = matmul(ease, offsets) / ease.sum()
+    offsets -= centre
+    scaled = offsets * jnp.sqrt(ease)[:, None]
+    matrix = matmul(scaled.T, scaled)
+    diagonal = inflated(jnp.diagonal(matrix) + jnp.where(moving, give * shrink, 1), jitter)
+    factor = cholesky(jnp.where(jnp.eye(len(prices), dtype=bool), diagonal, matrix))
+    earnings = matmul(offsets, prices)
+
+    def newton(aims: list[Array]) -> tuple[Mixture, Flag]:
+        forces = values - thresholds + fills.push(aims[1:])
+        drift = jnp.sum(sizes * compliances * forces, axis=0)
+        pulls = earnings + aims[0] / safe
+        pulls -= jnp.sum(ease * pulls) / ease.sum()
+        rise = cholesky_solve(
+            factor, jnp.where(moving, drift * shrink - residual - matmul(ease * pulls, offsets), 0)
+        )
+        sound = jnp.isfinite(rise.sum())
+        rise = jnp.where(sound, rise, 0)
+        shifts = ease * (pulls + matmul(offsets, rise))
+        eased = jnp.where(used, (aims[0] - slacks * shifts) / safe - slacks, 0)
+        lifted = rise + curvature * shrink * (drift - give * rise)
+        filled = fills.direction(compliances * (forces - lifted), aims[1:])
+        return Mixture(shifts, eased, jax.tree.map(lambda x: jnp.where(moving, x, 0), filled), rise), sound
+
+    unexplained = outside + _unexplained(pieces, fills, values - thresholds, thresholds, moving)
+    mixture, sound = predictor_corrector(
+        mixture, lambda point: point.pairs(used, moving, softness), newton, _LAG * unexplained
+    )
+    metric = Metric(factor, jnp.where(moving, corner + centre, 0), 1 / ease.sum())
+    return mixture._replace(weights=mixture.weights / mixture.weights.sum()), metric, jnp.asarray(sound)

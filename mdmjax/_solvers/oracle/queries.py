@@ -1,0 +1,59 @@
+"""Asking an oracle for its best point on a face of its set. Arrays here are those of one problem."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics.loops import while_loop
+
+Vector = Float[Array, " n"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+
+_GROWTH = 4  # of a penalty that was too weak; it squares each time
+_MOST_ATTEMPTS = 8
+
+
+class Reply(NamedTuple):
+    point: Vector
+    costs: Vector  # for which the point is best on the face: those asked, as far as rounding allowed
+    blur: Scalar  # the rounding of the largest term in the point's payoff, as the oracle saw it
+    calls: Array
+    sound: Flag  # the point is 0/1
+    on_face: Flag
+
+
+class Face(NamedTuple):
+    """The points of an oracle's set at which `normal @ x` reaches its greatest value, `level`."""
+
+    oracle: Callable[[Vector], Vector]
+    normal: Vector  # whole numbers
+    level: Scalar
+    ceiling: Scalar  # 0 if the oracle must see no positive cost, else infinite
+
+    def best(self, costs: Vector) -> Reply:
+        """Leaving the face costs a penalty, kept as small as will do so that it rounds little away."""
+        tilted, limits = self.normal != 0, jnp.finfo(costs.dtype)
+        typical = jnp.abs(costs).mean() + jnp.max(jnp.where(tilted & (self.ceiling == 0), costs, 0))
+        most = limits.max / (16 * len(costs) * jnp.maximum(jnp.abs(self.normal).max(), 1))
+
+        def attempt(state: tuple[Reply, Scalar]) -> tuple[Reply, Scalar]:
+            last, penalty = state
+            asked = jnp.minimum(costs + penalty * self.normal, self.ceiling)
+            point = self.oracle(asked)
+            sound = jnp.all((point == 0) | (point == 1))
+            point = jnp.where(sound, point, 0)
+            blur = limits.eps * jnp.abs(asked * point).max() / 2
+            on_face = jnp.sum(self.normal * point) >= self.level
+            reply = Reply(point, asked - penalty * self.normal, blur, last.calls + 1, sound, on_face)
+            growth = _GROWTH ** (2 ** jnp.maximum(last.calls - 2, 0)).astype(costs.dtype)
+            return reply, jnp.minimum(penalty * growth, most)
+
+        def off_face(state: tuple[Reply, Scalar]) -> Flag:
+            return state[0].sound & ~state[0].on_face & (state[0].calls < _MOST_ATTEMPTS)
+
+        blank = Reply(costs, costs, typical, jnp.int32(0), jnp.array(True), jnp.array(False))
+        penalty = 2 ** jnp.ceil(jnp.log2(4 * typical + limits.tiny**0.5))
+        return while_loop(off_face, attempt, (blank, penalty), self)[0]

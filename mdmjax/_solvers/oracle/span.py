@@ -1,0 +1,92 @@
+"""The directions in which an optimum can move: those of the face on which it lies.
+
+At a symmetric optimum a few points are enough for the mixture, and they do not span that face. So the
+oracle is asked again, with the prices tilted away from the directions found so far.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Float, PyTree
+
+from ..._numerics.dense import cholesky, cholesky_solve, inflated, matmul
+from ..._numerics.loops import per_problem, while_loop
+from ..._numerics.systems import System
+from ..problem import precision
+from .queries import Face, Scalar
+from .search import Found
+
+_FRUITLESS = 4  # tilts in a row that show nothing new, after which the span is whole
+_NEW = 0.3  # a point this power of the precision away from the span is not in it
+_LEAST_TILT, _MOST_TILT = 0.5, 0.3  # likewise, in grains
+
+
+class Across(System):
+    """Moves stay within a face: `projector`, which keeps the part of a vector across it, maps them to 0."""
+
+    projector: Float[Array, "n n"]
+
+    def to_scipy(self) -> sp.csr_array:
+        return sp.csr_array(np.asarray(self.projector))
+
+    def apply(self, variables: Array) -> Array:
+        return matmul(self.projector, variables)
+
+    def adjoint(self, duals: Array) -> Array:
+        return matmul(self.projector, duals)
+
+    def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> PyTree:
+        def of_one(compliance: Array, jitter: Array) -> Array:
+            # The rows are redundant, so the directions along the face are filled in.
+            identity = jnp.eye(len(compliance), dtype=compliance.dtype)
+            matrix = matmul(self.projector * compliance, self.projector) + (identity - self.projector)
+            return cholesky(jnp.where(identity > 0, inflated(jnp.diagonal(matrix), jitter) + jitter, matrix))
+
+        return 1 / hessian, per_problem(of_one, 1 / hessian, jitter)
+
+    def solve(self, factors: PyTree, gradient: Array, residual: Array) -> tuple[Array, Array]:
+        compliance, factor = factors
+        duals = per_problem(cholesky_solve, factor, self.apply(compliance * gradient - residual))
+        return compliance * (gradient - self.adjoint(duals)), duals
+
+
+class _Probing(NamedTuple):
+    projector: Array
+    tries: Array
+    failures: Array
+
+
+def across_face(face: Face, found: Found, gap: Scalar, grain: Scalar) -> Across:
+    costs, moving = found.proposal.reply.costs, found.proposal.moving
+    dtype, rounding = costs.dtype, precision(costs)
+    origin = found.points[jnp.argmax(found.weights)].astype(dtype)
+    known = jnp.where(found.tight[:, None], found.points.astype(dtype) - origin, 0)
+    # A tilt must outweigh the solver's error, and no point that is off the face may gain enough by it.
+    size = jnp.fmin(rounding**_LEAST_TILT * grain + 8 * gap, rounding**_MOST_TILT * grain)
+
+    def probe(state: _Probing) -> _Probing:
+        noise = jax.random.normal(jax.random.fold_in(jax.random.key(0), state.tries), costs.shape, dtype)
+        tilt = matmul(state.projector, jnp.where(moving, noise, 0))
+        gains = jnp.abs(matmul(known, tilt))
+
+        def asked() -> Array:
+            reply = face.best(costs + size * tilt)
+            usable = reply.sound & reply.on_face & jnp.all(moving | (reply.point == origin))
+            return jnp.where(usable, reply.point - origin, 0)
+
+        trusted = (gains.max() > 16 * rounding**_NEW) & (state.failures == 0)
+        offset = jax.lax.cond(trusted, lambda: known[jnp.argmax(gains)], asked)
+        direction = matmul(state.projector, matmul(state.projector, offset))
+        length = jnp.sum(direction**2)
+        new = length > rounding ** (2 * _NEW)
+        projector = state.projector - jnp.outer(direction, jnp.where(new, direction / length, 0))
+        return _Probing(projector, state.tries + 1, jnp.where(new, 0, state.failures + 1))
+
+    def unfinished(state: _Probing) -> Array:
+        return (state.failures < _FRUITLESS) & (state.tries < _FRUITLESS * (len(costs) + 1))
+
+    first = _Probing(jnp.eye(len(costs), dtype=dtype), jnp.int32(0), jnp.int32(0))
+    return Across(while_loop(unfinished, probe, first, (face, found)).projector)

@@ -1,0 +1,89 @@
+"""The spanning trees of a graph."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+from scipy.sparse.csgraph import connected_components
+
+from .._numerics.arguments import index_pairs
+from .._numerics.arrays import Numbers
+from .._numerics.frozen import frozen
+from .._numerics.loops import while_loop
+from .base import Polytope, Structure, binary_levels, entropy_bound
+from .encoding.presolve import check_size
+from .graphs import adjacency
+from .mixtures import known_by
+from .oracle import MAX_COORDINATES
+
+
+class _BestTree(eqx.Module):
+    """Boruvka's algorithm: every component takes its best edge, so their number at least halves."""
+
+    edges: Int[Array, "m 2"] = eqx.field(converter=frozen)
+    nodes: int = eqx.field(static=True)
+
+    def __call__(self, costs: Float[Array, " m"]) -> Float[Array, " m"]:
+        count, nodes = len(costs), jnp.arange(self.nodes, dtype=jnp.int32)
+        indices = jnp.arange(count, dtype=jnp.int32)[:, None]
+
+        def apart(state: tuple[Array, Array]) -> Array:
+            return jnp.any(state[0] != state[0][0])
+
+        def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            labels, chosen = state
+            ends = labels[self.edges]
+            offers = jnp.where(ends != ends[:, ::-1], costs[:, None], -jnp.inf)
+            best = jnp.full(self.nodes, -jnp.inf, costs.dtype).at[ends].max(offers)
+            # Ties go to the first edge, everywhere, so that no cycle closes.
+            winners = jnp.where((ends != ends[:, ::-1]) & (offers == best[ends]), indices, count)
+            picks = jnp.full(self.nodes, count, jnp.int32).at[ends].min(winners)
+            pairs = ends[jnp.minimum(picks, count - 1)]
+            parents = jnp.where(picks < count, pairs[:, 0] + pairs[:, 1] - nodes, nodes)
+            parents = jnp.where(parents[parents] == nodes, jnp.minimum(parents, nodes), parents)
+            roots = jax.lax.fori_loop(0, self.nodes.bit_length(), lambda _, up: up[up], parents)
+            return roots[labels], chosen.at[picks].set(1, mode="drop")
+
+        costs = jnp.where(jnp.isnan(costs), 0, costs)
+        return while_loop(apart, merge, (nodes, jnp.zeros_like(costs)), costs)[1]
+
+
+class SpanningTrees(Polytope):
+    """The spanning trees of a connected graph, with one coordinate for each undirected edge `(i, j)`.
+
+    The nodes are 0 to the largest index. Edges may be parallel, and a loop is in no tree. The entropy is
+    `-sum(x log x)`.
+    """
+
+    _best: _BestTree
+
+    def __init__(self, edges: Numbers):
+        pairs = index_pairs("edges", edges, None)
+        if not len(pairs):
+            raise ValueError("edges is empty, but X needs at least one coordinate.")
+        check_size(len(pairs), "edges", MAX_COORDINATES)
+        named, compact = np.unique(pairs, return_inverse=True)
+        labels = connected_components(adjacency(compact.reshape(-1, 2), len(named)), directed=False)[1]
+        cut_off = np.flatnonzero((labels != labels[0]) | (named != np.arange(len(named))))
+        if len(cut_off):
+            node = cut_off[0]
+            cause = "is on no edge" if named[node] != node else "has no path to node 0"
+            raise ValueError(f"Node {node} {cause}, so the graph has no spanning tree; indices start at 0.")
+        self._best = _BestTree(pairs.astype(np.int32), len(named))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self._best.edges),)
+
+    @property
+    def levels(self) -> np.ndarray:
+        return binary_levels(self.shape)
+
+    @property
+    def max_entropy(self) -> float:
+        return entropy_bound(self.shape[0], self._best.nodes - 1)
+
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        return known_by(self._best, self.shape[0], dtype)
