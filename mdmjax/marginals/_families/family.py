@@ -19,7 +19,10 @@ from .._special.elementary import plus, times
 
 
 class Family(Marginal):
-    """A family whose fields are its constructor's arguments, in order, broadcast together."""
+    """A family whose fields are its constructor's arguments, in order, broadcast together.
+
+    Each family writes its own `__init__`, or type checkers would take the fields' types for its arguments'.
+    """
 
     _domains: ClassVar[dict[str, Domain]]
 
