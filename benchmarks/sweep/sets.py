@@ -73,6 +73,14 @@ def assignments(m: int, capacity: list[int], optional: bool = False) -> np.ndarr
     return tables[np.all(tables.sum(axis=1) <= capacity, axis=1)].reshape(-1, m * len(capacity))
 
 
+def corners(rows: list, limits: list) -> np.ndarray:
+    """The vertices of `rows @ x <= limits`, from every choice of rows that could meet in one."""
+    A, b = np.array(rows, float), np.array(limits, float)
+    choices = map(list, itertools.combinations(range(len(A)), A.shape[1]))
+    points = np.array([np.linalg.solve(A[k], b[k]) for k in choices if abs(np.linalg.det(A[k])) > 0.1])
+    return np.unique(points[np.all(points @ A.T <= b + 1e-9, axis=1)].round(9) + 0.0, axis=0)
+
+
 def ordered(lower: list[int], upper: list[int], arcs: list[tuple[int, int]], gaps: list[int]) -> Set:
     i, j = np.transpose(arcs)
     points = listed(map(range, lower, np.add(upper, 1)), lambda x: np.all(x[i] - x[j] <= gaps))
@@ -83,6 +91,8 @@ _GRID = [(k, k + 1) for k in range(9) if k % 3 < 2] + [(k, k + 3) for k in range
 _NEEDS = [(0, 1), (2, 1), (3, 2), (3, 0), (4, 2)]
 _CORNERS = np.array([[0, 0, 1], [-1.5, 2, 0], [0.5, 2, 1], [0, -1, 0], [2, 0, -0.5]])
 _PYRAMID = [[0, 0, -1], [-3, 0, 1], [3, 0, 1], [0, -1.5, 1], [0, 1.5, 1]], [0, 0, 3, 0, 3]
+_WEDGE = [*np.eye(3), *-np.eye(3), [2, -1, 0], [0, 1, -2], [-1, 0, 1]], [1, 2, 1, 1, 0, 0, 1, 1, 1]
+_WEDGE_CORNERS = corners(*_WEDGE)
 _ROWS = np.array([[1, 1, 1, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 0, 1, 1, 1]])
 _STARTS = np.array([[1, 0, 2], [0.5, 1.5, -1]])
 _LINKS = [(0, 2), (1, 2), (1, 3), (2, 4), (2, 5), (3, 5)]
@@ -128,6 +138,7 @@ SETS = {
         np.array([[0, 0, 0], [1, 0, 0], [0, 2, 0], [1, 2, 0], [0.5, 1, 1.5]]),
         "points",
     ),
+    "Sublattice": Set(lambda: mdm.Sublattice(*_WEDGE), _WEDGE_CORNERS),
     "ZeroOne": Set(
         lambda: mdm.ZeroOne(6, _ROWS[:1], [1], _ROWS[1:], [1, 1]),
         bits(6, lambda x: x[:3].sum() == 1 and max(_ROWS @ x) == 1),

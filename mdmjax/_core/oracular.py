@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._numerics.floats import power_of_two
 from .._numerics.loops import one_at_a_time
@@ -14,7 +14,7 @@ from .._numerics.promotion import standard_promotion
 from .._numerics.reductions import total
 from .._solvers import problem as encoded
 from .._solvers.envelope import Payoff, with_envelope
-from .._solvers.oracle.hull import Marks, Pieces
+from .._solvers.oracle.hull import Pieces
 from .._solvers.oracle.queries import Face, Flag, Scalar, Vector
 from .._solvers.oracle.search import Ends, Found, Proposal, Tally, search
 from .._solvers.oracle.span import Across, across_face
@@ -26,22 +26,11 @@ from ..marginals._contract import prepared, view
 from ..polytopes.encoding.program import Program, conjugate, shortfall
 from ..polytopes.mixtures import packed
 from .judge import Claim, Separation, Verdict, judge
+from .members import Member, each, members_of
 from .problem import Answer, Problem, Witness, detached, with_derivative_of
 from .scales import scales_of
 
-Result = TypeVar("Result")
-
 _NEGLIGIBLE = 0.8  # the power of the precision that a mass of 1 may leave out, to keep its threshold small
-
-
-class _Posed(NamedTuple):
-    """One problem. Its law has the shape (n, 1)."""
-
-    law: Marginal
-    masked: Marks
-    eps: Scalar | None
-    tolerance: Scalar
-    max_steps: Array
 
 
 class _Solved(NamedTuple):
@@ -62,7 +51,7 @@ def _shifted(law: Marginal, tiers: Tiers) -> Marginal:
 
 
 def _assessed(
-    posed: _Posed, tiers: Tiers, scales: Scales, bulk: Array, medians: Vector, proposal: Proposal
+    posed: Member, tiers: Tiers, scales: Scales, bulk: Array, medians: Vector, proposal: Proposal
 ) -> tuple[Verdict, Scalar, Flag]:
     """`posed` has the laws that the tiers leave, and `medians` are theirs."""
     counted, masses, reply = ~posed.masked, proposal.masses, proposal.reply
@@ -97,7 +86,7 @@ def _assessed(
     return jax.tree.map(lambda leaf: leaf[..., 0], verdict), merit[0], verdict.converged[0]
 
 
-def _solve_one(oracle: Callable[[Vector], Vector], posed: _Posed) -> _Solved:
+def _solve_one(oracle: Callable[[Vector], Vector], posed: Member) -> _Solved:
     counted, rounding, n = ~posed.masked, precision(posed.tolerance), len(posed.masked)
     eps = 0 if posed.eps is None else posed.eps
     top, high, medians, low = jnp.where(counted, jnp.nan_to_num(_quantiles(posed.law, 0, 0.25, 0.5, 0.75)), 0)
@@ -132,7 +121,7 @@ def _span_of_one(solved: _Solved) -> Across:
     return across_face(solved.tiers.face, solved.found, solved.found.verdict.gap, solved.scales.grain[0])
 
 
-def _attached(posed: _Posed, solved: _Solved, across: Across) -> tuple[Scalar, Vector, Vector]:
+def _attached(posed: Member, solved: _Solved, across: Across) -> tuple[Scalar, Vector, Vector]:
     """The value, the masses and the thresholds, with their derivatives."""
     (tiers, scales, found, tally), law = solved, _shifted(posed.law, solved.tiers)
     proposal, eps = found.proposal, None if posed.eps is None else posed.eps[None]
@@ -152,31 +141,19 @@ def _attached(posed: _Posed, solved: _Solved, across: Across) -> tuple[Scalar, V
     return value, masses[:, 0], tiers.shift + (tiers.fine + thresholds[:, 0])
 
 
-def _each(function: Callable[..., Result], *members: PyTree) -> Result:
-    """Apply a function of one problem along the first axis of every array."""
-    if len(jax.tree.leaves(members)[0]) > 1:
-        return jax.vmap(function)(*members)
-    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], members)))
-
-
-def _batch_first(problem: Problem) -> _Posed:
-    law = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), problem.law)
-    return _Posed(law, problem.masked.T, problem.eps, problem.tolerance, problem.max_steps)
-
-
 def solve_by_oracle(problem: Problem, oracle: Callable[[Vector], Vector]) -> Answer:
-    oracle, posed = jax.lax.stop_gradient((oracle, _batch_first(problem)))
-    solved = _each(functools.partial(one_at_a_time(standard_promotion(_solve_one)), oracle), posed)
+    oracle, posed = jax.lax.stop_gradient((oracle, members_of(problem)))
+    solved = each(functools.partial(one_at_a_time(standard_promotion(_solve_one)), oracle), posed)
     # Only derivatives use this, so a plain solve drops it when it is compiled.
-    across = _each(one_at_a_time(standard_promotion(_span_of_one)), solved)
+    across = each(one_at_a_time(standard_promotion(_span_of_one)), solved)
 
     verdict, tally = solved.found.verdict, solved.tally
     malformed = tally.malformed | ~solved.tiers.sound
     empty = jnp.any(posed.masked & (solved.tiers.point > 0), axis=1) & ~malformed
     sound = ~empty & ~malformed & jnp.isfinite(verdict.value)
     eps = None if problem.eps is None else jnp.where(sound, problem.eps, posed.eps)
-    posed = _batch_first(problem._replace(law=detached(problem.law, sound), eps=eps))
-    value, masses, thresholds = _each(_attached, posed, solved, across)
+    posed = members_of(problem._replace(law=detached(problem.law, sound), eps=eps))
+    value, masses, thresholds = each(_attached, posed, solved, across)
 
     def void(values: Array) -> Array:
         return jnp.where(malformed, jnp.nan, values)

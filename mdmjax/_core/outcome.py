@@ -46,7 +46,8 @@ def outcome_of(
 ) -> Outcome:
     solver = pick_solver(X, problem, solver)
     answer = SOLVERS[solver].solve(X, problem)
-    empty = answer.empty | jnp.any(problem.masked & ~jnp.any(X.levels == 0, axis=1, keepdims=True), axis=0)
+    never_zero = ~jnp.any(X.levels == 0, axis=1, keepdims=True) & (X.lattice is None)
+    empty = answer.empty | jnp.any(problem.masked & never_zero, axis=0)
     fault = jnp.where(empty, Status.ALL_MASKED.value, jnp.where(infinite, Status.UNBOUNDED.value, 0))
     return Outcome(answer, jnp.where(valid, fault, Status.INVALID.value).astype(jnp.int32), solver)
 

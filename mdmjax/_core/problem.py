@@ -75,6 +75,7 @@ class Answer(NamedTuple):
     witness: Witness
     calls: Counts | int = 0  # of an oracle
     betrayed: Flags | bool = False  # the oracle was caught out
+    x: Float[Array, "n batch"] | None = None  # the mean point of a set with no levels, whose masses are NaN
 
 
 def with_derivative_of(value: Array, other: Array) -> Array:

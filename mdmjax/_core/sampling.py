@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._numerics.arguments import whole_number
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
+from .._solvers.comonotone.search import draw_comonotone
 from .._solvers.interior.vertices import draw_from_program
 from ..marginals import Marginal
 from ..marginals._contract import view
@@ -39,25 +40,27 @@ def _sample(
     outcome, levels = solve_flat(flat, structure, None), structure.levels
     coordinates, rounding = jnp.arange(len(levels)), jnp.finfo(flat.dtype).eps
 
-    def draw(
-        key: PRNGKeyArray, law: Marginal, masses: Array, variables: Array | None, status: Array
-    ) -> tuple[Array, Array, Array]:
+    def by_levels(key: PRNGKeyArray, masses: Array, variables: Array | None) -> tuple[Array, Array, Array]:
         point_key, cost_key = jax.random.split(key)
         ranks = draw_ranks(point_key, structure, masses, variables, count)
         # Each level owns a slice of its marginal's quantiles, higher levels the higher ones.
         masses = jnp.pad(masses, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
         top, bottom = masses[coordinates, ranks + 1], masses[coordinates, ranks]
         above = top + (bottom - top) * (jax.random.uniform(cost_key, ranks.shape, flat.dtype) + rounding / 2)
+        return above, levels[coordinates, ranks], jnp.all(ranks >= 0)
+
+    def draw(
+        key: PRNGKeyArray, law: Marginal, masses: Array, variables: Array, status: Array
+    ) -> tuple[Array, Array, Array]:
+        if structure.lattice is None:
+            above, points, integral = by_levels(key, masses, variables)
+        else:
+            (above, points), integral = draw_comonotone(key, variables, count, len(levels)), jnp.array(True)
         costs = sign * view(law).quantile(
             jnp.maximum(1 - above, rounding / 4), jnp.maximum(above, rounding**2)
         )
-        integral = jnp.all(ranks >= 0)
         sound = integral & (status == Status.CONVERGED.value)
-        return (
-            jnp.where(sound, costs, jnp.nan),
-            jnp.where(sound, levels[coordinates, ranks], jnp.nan),
-            integral,
-        )
+        return jnp.where(sound, costs, jnp.nan), jnp.where(sound, points, jnp.nan), integral
 
     answer, status = outcome.answer, outcome.status
     costs, points, integral = jax.vmap(draw, (0, 0, -1, -1, 0), (1, 1, 0))(

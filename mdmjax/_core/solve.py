@@ -46,7 +46,7 @@ def _solution(outcome: Outcome, X: Structure, sign: int) -> Solution:
     value, lower, upper = (
         sign * reported(part, outcome.fault, sound=sound) for part in (answer.value, *ends)
     )
-    x = X.levels[:, :1] + jnp.sum(widths * masses, axis=1)
+    x = X.levels[:, :1] + jnp.sum(widths * masses, axis=1) if answer.x is None else voided(answer.x, sound)
     fields = (
         value,
         lower,
@@ -154,6 +154,8 @@ def solve_signed(
     structure = describe(X, pose.working_type(c.dtype))
     if not structure.signed:
         return _call(_solution, c, X, eps, (None, None), warm_start, _Options(1, None, None))
+    if structure.lattice is not None:
+        raise ValueError(f"{X!r} takes negative values, but tails on a Sublattice need x >= 0.")
     negative = (structure.levels[:, :-1] < 0).reshape(*X.shape, -1)
     shape = (*c.shape, negative.shape[-1])
 

@@ -7,6 +7,7 @@ from .._solvers.interior import search as interior
 from .._solvers.transport import newton
 from ..marginals._contract import view
 from ..polytopes.base import Structure
+from .comonotone import solve_comonotone
 from .direct import solve_forest, solve_ranking, solve_top_k
 from .encoded import solve_encoded
 from .oracular import solve_by_oracle
@@ -66,6 +67,11 @@ SOLVERS = {
         "an Oracle or SpanningTrees",
         lambda X, problem: X.oracle is not None,
         lambda X, problem: solve_by_oracle(problem, X.oracle),
+    ),
+    "comonotone": Solver(
+        "a Sublattice",
+        lambda X, problem: X.lattice is not None,
+        lambda X, problem: solve_comonotone(problem, X.lattice),
     ),
 }
 

@@ -10,6 +10,7 @@ from .paths import Paths
 from .permutahedron import Permutahedron
 from .polyhedron import Polyhedron
 from .spanning_trees import SpanningTrees
+from .sublattice import Sublattice
 from .time_indexed import TimeIndexed
 from .top_k import Simplex, TopK
 from .vertices import Vertices
@@ -27,6 +28,7 @@ __all__ = [
     "Polytope",
     "Simplex",
     "SpanningTrees",
+    "Sublattice",
     "TimeIndexed",
     "TopK",
     "Vertices",

@@ -15,6 +15,7 @@ from .._numerics.frozen import frozen, on_host, thawed
 from .encoding.forest import Forest
 from .encoding.presolve import Encoding
 from .encoding.program import Program
+from .links import Lattice
 
 Sampler = Callable[[PRNGKeyArray, Array, Array | None, int], Int[Array, "count n"]]
 """From a key, one problem's masses, its variables in the encoding if it has any, and a count: random points
@@ -37,6 +38,7 @@ class Structure:
     margins: bool = False  # the encoding is a table of masses with given row and column sums
     forest: Forest | None = None  # X is the integers under difference constraints along these edges
     oracle: Callable[[Array], Array] | None = None  # a pytree; from one problem's costs to a best 0/1 point
+    lattice: Lattice | None = None  # X is real, and `levels` are only its least and greatest points
     rays: Float[Array, "rays n"] | None = None  # X is unbounded along these
     sampler: Sampler | None = None  # without one, vertices are peeled off the encoding
     argmax: Argmax | None = None  # without one, a best point comes from a solve and a draw

@@ -35,8 +35,9 @@ def _too_large() -> ValueError:
     return ValueError(
         f"This polyhedron is too large to enumerate (the limits are {MAX_VERTICES:,} vertices and rays, at "
         f"every stage, and {MAX_DIMENSION} coordinates), and in general its bound is NP-hard (Theorem 2). "
-        "If it has structure, use TopK, Birkhoff, LNatural, Closure, Paths, Permutahedron, Knapsack, "
-        "ZeroOne or Encoded."
+        "If it is bounded and each row has at most one positive and one negative entry, use Sublattice. "
+        "If it has other structure, use TopK, Birkhoff, LNatural, Closure, Paths, Permutahedron, Knapsack, "
+        "ZeroOne, Encoded or Oracle."
     )
 
 

@@ -68,6 +68,8 @@ class _Point(NamedTuple):
 
 def _steps(c: Marginal, X: Polytope) -> _Steps:
     structure, c = describe(parted_at_zero(X), c.dtype), reshaped(c, (-1, 1))
+    if structure.lattice is not None:
+        raise ValueError(f"excess needs the levels of X, but {X!r} has none. Use cvar.")
     levels = structure.levels
     widths = jnp.hstack([jnp.abs(jnp.clip(0, levels[:, :1], levels[:, -1:])), jnp.diff(levels)])
     signs = jnp.where(jnp.hstack([levels[:, :1], levels[:, :-1]]) < 0, -1, 1).astype(c.dtype)

@@ -26,7 +26,7 @@ def specialised(*arguments, **options):
 
 
 def test_the_catalog_holds_every_public_polytope():
-    assert set(CASES) == {*mdm.polytopes.__all__, "Network"} - {"Polytope"}
+    assert set(CASES) == {*mdm.polytopes.__all__, "Network"} - {"Polytope", "Sublattice"}  # it has no levels
 
 
 @on_every_polytope
