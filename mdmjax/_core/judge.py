@@ -118,6 +118,6 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     own_size = doubt + jnp.abs(value) + total(jnp.where(counted, claim.bulk * taken, 0))
     converged &= (noise <= jnp.maximum(tolerance, 64 * rounding) * own_size) & jnp.isfinite(value)
 
-    upper = jnp.where(jnp.isfinite(value), value + _ULPS * noise, jnp.inf)
+    upper = jnp.where(jnp.isfinite(value + noise), value + _ULPS * noise, jnp.inf)
     lower = value - _ULPS * noise - gap * (1 + _ULPS * rounding) - separation.bonus
     return Verdict(value, jnp.where(jnp.isfinite(lower), lower, -jnp.inf), upper, gap, converged, masses)
