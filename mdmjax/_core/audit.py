@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._numerics.reductions import largest, total
-from .._solvers.problem import MASS_ROUNDING, Counts, Objective, Proposal, precision
+from .._solvers.problem import MASS_ROUNDING, REACH, Counts, Objective, Proposal, precision
 from ..polytopes.encoding.program import Priced, Program, Row, Variables, conjugate, shortfall
 from .condition import Frame
-from .judge import Claim, Separation
+from .judge import Claim, Primal, Separation
 from .problem import Witness
 
 
@@ -60,10 +60,11 @@ def audit(
     entropic = None if objective.eps is None else objective.eps * program.entropic[:, None]
 
     # As in the judge, a variable within rounding of its bound is priced as an ordinary cost.
-    inside, cap = jnp.clip(variables, 0, 1), objective.scales.unit
+    inside, price = jnp.clip(variables, 0, 1), objective.scales.unit
     distances = jnp.where(free & ((gains != 0) | ~program.spread(moving)), jnp.abs((gains > 0) - inside), 0)
     decided = distances <= rounding**MASS_ROUNDING
-    short = shortfall(jnp.where(decided, jnp.clip(gains, -cap, cap), gains), entropic, inside)
+    most = price if entropic is None else price + REACH * entropic
+    short = shortfall(jnp.where(decided, jnp.clip(gains, -most, most), gains), entropic, inside)
     # A sum of two duals is rounded once, at its own size. A longer one may be rounded at theirs.
     blur = rounding * (jnp.abs(pushed) + (program.span != 2) * largest(jnp.abs(duals))) / 2 + frame.leak
     short += jnp.where(program.spread(moving), 0, jnp.where(jnp.abs(gains) <= blur, blur, blur * distances))
@@ -80,5 +81,17 @@ def audit(
         doubtful=largest(distances),
         bonus=0.0 if objective.eps is None else objective.eps * program.entropy(inside),
     )
+    settled = jnp.where(decided & (distances > 0), gains > 0, variables)
+    rest = program.reward[:, None] * settled + program.spread(
+        jnp.where(moving, 0, posed.payoffs_at_means(masses))
+    )
+    primal = Primal(
+        origins,
+        posed.means,
+        posed.constant + total(rest) + separation.bonus,
+        posed.size + total(jnp.abs(rest)),
+    )
     blur = blur[program.priced] / divisors
-    return Claim(objective.law, weights, posed.below, masses, thresholds, blur, bulk), separation
+    return Claim(
+        objective.law, weights, posed.below, masses, thresholds, blur, bulk, price, primal
+    ), separation

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._numerics.floats import exact_quotient, exact_sum, power_of_two
+from .._numerics.floats import exact_quotient, expansion_plus, power_of_two
 from .._numerics.reductions import largest, total
 from .._solvers.problem import Flags, Objective, Proposal, Scales, precision
 from ..marginals import Marginal
@@ -18,15 +18,15 @@ from ..marginals._contract import prepared
 from ..polytopes.encoding.program import Duals, Priced, Program, Row, Variables
 
 _CLEARLY_MASKED = 0.01  # every vertex is 0/1, so if none is allowed the masked mass is at least 1
+_PRICE_BITS = 90
 PROBE_TOLERANCE = 0.55  # as a power of the float's precision
 
 
 class Frame(NamedTuple):
-    """The duals taken out so far. Each variable's price, `C.T @ duals - reward`, is kept in two floats."""
+    """The duals taken out so far. Each variable's price, `C.T @ duals - reward`, is a sum of floats."""
 
     duals: Duals
-    prices: Variables
-    remainders: Variables
+    prices: tuple[Variables, ...]  # the largest first
     offset: Row
     size: Row  # of the terms in `offset`
     leak: Variables  # what rounding has added to each price
@@ -34,19 +34,21 @@ class Frame(NamedTuple):
     @staticmethod
     def plain(program: Program, zero: Row) -> "Frame":
         prices = zero - program.reward[:, None]
-        return Frame(zero + 0 * program.target[:, None], prices, 0 * prices, zero, zero, 0 * prices)
+        nothing, parts = jnp.zeros_like(prices), -(-_PRICE_BITS // jnp.finfo(zero.dtype).nmant)
+        return Frame(
+            zero + 0 * program.target[:, None], (prices, *[nothing] * (parts - 1)), zero, zero, nothing
+        )
 
     def rebased(self, program: Program, duals: Duals) -> "Frame":
         """With `duals` taken out too, after rounding them to a grid on which `C.T @ duals` is exact."""
         top, rounding = largest(jnp.abs(duals)), precision(duals)
         grid = power_of_two(2 * rounding * top * jnp.maximum(program.span, 1) + jnp.finfo(top.dtype).tiny)
         duals = jnp.where(jnp.isfinite(top), jnp.round(duals / grid) * grid, 0)
-        prices, lost = exact_sum(self.prices, program.system.adjoint(duals))
-        remainders, dropped = exact_sum(self.remainders, lost)
+        prices, dropped = expansion_plus(self.prices, program.system.adjoint(duals))
         earned = program.target[:, None] * duals
         return Frame(
             self.duals + duals,
-            *exact_sum(prices, remainders),
+            prices,
             self.offset + total(earned),
             self.size + total(jnp.abs(earned)),
             self.leak + jnp.abs(dropped) + jnp.where(program.span > 0, 0, rounding * top),
@@ -71,9 +73,10 @@ def conditioned(
     """The objective in this frame and on this face, and the origins from which its laws are measured."""
     weights = jnp.where(face.free[program.priced], weights, 0)
     moving, divisors = weights > 0, jnp.where(weights > 0, weights, 1)
-    origins, rest = exact_quotient(jnp.where(moving, frame.prices[program.priced], 0), divisors)
-    finer = jnp.where(moving, rest + frame.remainders[program.priced], 0) / divisors
-    reward = jnp.where(program.spread(moving), 0, -frame.prices)
+    remainders = sum(frame.prices[:0:-1])
+    origins, rest = exact_quotient(jnp.where(moving, frame.prices[0][program.priced], 0), divisors)
+    finer = jnp.where(moving, rest + remainders[program.priced], 0) / divisors
+    reward = jnp.where(program.spread(moving), 0, -frame.prices[0] - remainders)
     scales = scales._replace(spreads=jnp.where(moving, scales.spreads, 0))
     objective = Objective(
         prepared(law - origins - finer), weights, reward, eps, face.free, face.point, scales

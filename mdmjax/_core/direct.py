@@ -30,11 +30,21 @@ def _from_centre(law: Marginal, centre: Array, eps: Row | None = None) -> Margin
     return prepared(law - centre) if view(law).has_diffuse or eps is not None else law
 
 
+def _centred(found: Shares, chosen: Array | bool) -> Shares:
+    """With all of the threshold in the centre, where it has none yet."""
+    centre = jnp.where(chosen & (found.centre == 0), stop_gradient(found.remainder), found.centre)
+    return found._replace(centre=centre, remainder=found.remainder - (centre - found.centre))
+
+
 def _judge_shares(
     problem: Problem, law: Marginal, weights: Array, count: Array | int, found: Shares, thresholds: Array
 ) -> Verdict:
     """Masses that should sum to `count` along the first axis. `thresholds` are measured from the centre."""
     law, found, thresholds, eps = stop_gradient((law, found, thresholds, problem.eps))
+    if view(law).has_diffuse:
+        # At a large threshold the judge could not tell the laws from point masses.
+        centred = _centred(found, ~found.jumped)
+        found, thresholds = centred, thresholds - (centred.centre - found.centre)
     zero, masses = jnp.zeros_like(problem.tolerance), found.masses
     scales, bulk = scales_of(law, weights, eps)
     if masses.ndim > 2:
@@ -81,9 +91,8 @@ def solve_top_k(problem: Problem, k: int) -> Answer:
         if weight is None:
             return found, jnp.broadcast_to(found.remainder, weights.shape)
         # Each law's own threshold differs from the common one by about eps, which must not be rounded away.
-        centre = jnp.where(found.centre == 0, stop_gradient(found.remainder), found.centre)
-        found = found._replace(centre=centre, remainder=found.remainder - (centre - found.centre))
-        return found, Smoothed(_from_centre(law, centre, weight), weight).threshold(found.remainder)
+        found = _centred(found, True)
+        return found, Smoothed(_from_centre(law, found.centre, weight), weight).threshold(found.remainder)
 
     if eps is None:
         found, thresholds = search(None)

@@ -18,6 +18,7 @@ from ..marginals._contract import view
 from ..polytopes.encoding.program import Row
 
 _ULPS = 4  # allowed for the rounding of one term
+_CANCELLING = 64  # the terms of a value may be this many times its own size
 
 
 class Separation(NamedTuple):
@@ -31,6 +32,15 @@ class Separation(NamedTuple):
     bonus: Row | float = 0.0  # eps times the entropy
 
 
+class Primal(NamedTuple):
+    """What it takes to add up the value from the masses, where the duals are so large that they cancel."""
+
+    origins: Array  # of the laws
+    means: Array  # from the true origin
+    rest: Row  # all that the laws do not earn
+    size: Row  # of the terms in `rest`
+
+
 class Claim(NamedTuple):
     """Any entries, then the batch. The laws and their thresholds may be measured from any origin."""
 
@@ -41,6 +51,8 @@ class Claim(NamedTuple):
     thresholds: Array
     blur: Array | None  # how far rounding may have moved the thresholds, if it has
     bulk: Array  # the size of each cost, from the true origin
+    price: Row | None = None  # of a move within rounding, if less than a typical cost
+    primal: Primal | None = None
 
 
 class Verdict(NamedTuple):
@@ -65,58 +77,77 @@ def _misfits(claim: Claim, masses: Array, moves: Array, excess: Array) -> Array:
     return jnp.where(jnp.abs(moves) <= precision(masses) * masses, 0, misfits)
 
 
+def _losses(claim: Claim, excess: Array) -> Array:
+    """Each law's term of the dual. Below the level 0 it is the mirrored stop-loss, which drops the mean."""
+    if claim.below is None:
+        return claim.weights * excess
+    above = jnp.where(claim.weights > claim.below, (claim.weights - claim.below) * excess, 0)
+    return above + jnp.where(claim.below > 0, claim.below * (-claim.law).stop_loss(-claim.thresholds), 0)
+
+
+def _primal_terms(claim: Claim, primal: Primal, masses: Array, certain: Array, losses: Array) -> Array:
+    taken = claim.weights * masses - (0 if claim.below is None else claim.below)
+    return jnp.where(certain, taken * primal.means, taken * (primal.origins + claim.thresholds) + losses)
+
+
 def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) -> Verdict:
     law, weights, thresholds = claim.law, claim.weights, claim.thresholds
     rounding, counted = precision(tolerance), weights > 0
+
+    def summed(terms: Array) -> Row:
+        return total(jnp.where(counted, terms, 0))
+
     # The thresholds are known only so well. Whatever mass lies that near one is in doubt.
     blur = 0 if claim.blur is None else claim.blur
     margin = blur + (_ULPS * rounding * jnp.abs(thresholds) if view(law).has_diffuse else 0)
     least, most = law.sf(thresholds + margin), law.sf(just_below(thresholds - margin))
     wanted = jnp.where(counted, jnp.clip(claim.masses, least, most), claim.masses)
-    moves = wanted - claim.masses
+    moves, excess = wanted - claim.masses, law.stop_loss(thresholds)
 
     # A move within rounding is priced as an ordinary cost, or one of -1e30 could never be left out.
-    slight = rounding**MASS_ROUNDING * jnp.where(moves > 0, wanted, 1)
-    forgiven = jnp.clip(moves, -slight, slight)
-    masses = jnp.where(forgiven == moves, wanted, claim.masses)
-    excess = law.stop_loss(thresholds)
+    slight = jnp.abs(moves) <= rounding**MASS_ROUNDING * jnp.where(moves > 0, wanted, 1)
+    masses, price = (
+        jnp.where(slight, wanted, claim.masses),
+        scales.unit if claim.price is None else claim.price,
+    )
     misfits = weights * _misfits(claim, jnp.clip(claim.masses, 0, 1), moves, excess)
-    misfits = jnp.where(
-        forgiven == moves, jnp.fmin(misfits, jnp.abs(moves) * (scales.unit + scales.spreads)), misfits
-    )
+    misfits = jnp.where(slight, jnp.fmin(misfits, jnp.abs(moves) * (price + scales.spreads)), misfits)
     doubt, undecided = scales.doubt(masses)
-    misfits += weights * blur * (most - least)
+    missed = total(separation.misses)
     gap = (
-        total(jnp.where(counted, misfits, 0))
-        + separation.shortfall
-        + total(separation.misses) * doubt / undecided
+        summed(misfits + weights * blur * (most - least)) + separation.shortfall + missed * doubt / undecided
     )
-    feasible = largest(separation.misses) <= rounding**FEASIBILITY
-    gap = jnp.where(feasible & (gap >= 0), gap, jnp.inf)
+    gap = jnp.where((largest(separation.misses) <= rounding**FEASIBILITY) & (gap >= 0), gap, jnp.inf)
 
-    losses, taken = weights * excess, weights * masses
-    if claim.below is not None:
-        shortfalls = jnp.where(claim.below > 0, claim.below * (-law).stop_loss(-thresholds), 0)
-        losses = jnp.where(weights > claim.below, (weights - claim.below) * excess, 0) + shortfalls
-        taken = (weights - claim.below) * masses + claim.below * (1 - masses)
-    losses = total(jnp.where(counted, losses, 0))
-    value, noise = separation.best + losses, rounding * (separation.size + losses)
+    losses = _losses(claim, excess)
+    value, noise = separation.best + summed(losses), rounding * (separation.size + summed(losses))
+    taken = weights * masses if claim.below is None else jnp.abs(weights * masses - claim.below)
+    own_size = summed(claim.bulk * taken)
+    if claim.primal is not None:
+        certain = (most == 0) | (least == 1)
+        terms = _primal_terms(claim, claim.primal, jnp.where(certain, wanted, claim.masses), certain, losses)
+        size = claim.primal.size + summed(jnp.abs(terms))
+        rival = (_ULPS * rounding + missed + summed(certain * jnp.abs(moves))) * size + gap
+        value = jnp.where(_ULPS * rival < noise, claim.primal.rest + summed(terms), value)
+        noise, own_size = jnp.where(_ULPS * rival < noise, rival, noise), own_size + claim.primal.size
 
     # A small gap bounds a mass only by its root, so continuous laws must also agree with their thresholds.
     smooth = counted & (scales.spreads > 0) & (view(law).diffuse_mass() == 1)
     jumps = jnp.where(smooth, most - least, 0)
     # Beside one exact threshold, a single steep law is settled by what the others leave.
     unresolved = jumps.sum(0) - jumps.max(0) if claim.blur is None else jumps / _ULPS
-    drifts = jnp.where(smooth, jnp.abs(moves), 0) + unresolved
     accuracy = mass_tolerance(tolerance)
+    converged = largest(jnp.where(smooth, jnp.abs(moves), 0) + unresolved) <= accuracy
     # Where no tie is claimed, what is left of the gap may be the rounding of a typical cost.
-    ties = jnp.where(counted, jnp.abs(moves) + most - least, 0)
-    decided = jnp.maximum(largest(ties), separation.doubtful) <= accuracy
-    allowed = _ULPS**2 * rounding * (decided * scales.unit + total(jnp.where(moves != 0, scales.spreads, 0)))
-    converged = (gap <= tolerance * doubt + allowed) & (largest(drifts) <= accuracy)
+    ties = largest(jnp.where(counted, jnp.abs(moves) + most - least, 0))
+    decided = jnp.maximum(ties, separation.doubtful) <= accuracy
+    allowed = _ULPS**2 * rounding * (decided * scales.unit + summed((moves != 0) * scales.spreads))
+    converged &= gap <= tolerance * doubt + allowed
     # Terms that cancel must not have rounded away the value.
-    own_size = doubt + jnp.abs(value) + total(jnp.where(counted, claim.bulk * taken, 0))
-    converged &= (noise <= jnp.maximum(tolerance, 64 * rounding) * own_size) & jnp.isfinite(value)
+    own_size += jnp.abs(value) + _ULPS**2 * scales.unit
+    converged &= (
+        noise <= _ULPS * (tolerance * doubt + allowed) + _CANCELLING * rounding * own_size
+    ) & jnp.isfinite(value)
 
     upper = jnp.where(jnp.isfinite(value + noise), value + _ULPS * noise, jnp.inf)
     lower = value - _ULPS * noise - gap * (1 + _ULPS * rounding) - separation.bonus

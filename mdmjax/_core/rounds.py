@@ -26,7 +26,7 @@ from .scales import scales_of
 
 _QUICK, _PROBE, _STURDY = range(3)
 _WARM_MISS = 1e-3  # by more than this, a warm start does not satisfy these constraints
-_MOST_FAILURES = 3  # rounds in a row that neither narrow the gap nor widen the caps
+_MOST_FAILURES = 4  # rounds in a row that neither narrow the gap nor widen the caps
 
 
 class Found(NamedTuple):
@@ -47,15 +47,15 @@ class _Reach(NamedTuple):
         """The caps must exceed the error of the duals, which the gap estimates. They grow by degrees, since
         duals at a needlessly large scale would cancel in the value.
         """
-        top, least = jnp.finfo(gap.dtype).max, jnp.where(self.failures < 0, gap, jnp.minimum(gap, earlier))
+        top = jnp.finfo(gap.dtype).max
         failures = jnp.where(gap < earlier / 4, 0, self.failures + 1)
-        wanted = jnp.where(jnp.isfinite(least), jnp.maximum(4 * least, grain), self.unit)
+        wanted = jnp.where(jnp.isfinite(gap), jnp.maximum(4 * gap, grain), self.unit)
         wanted *= 8 ** failures.astype(gap.dtype)
         most = jnp.minimum(self.unit * self.growth, top / REACH**3)
         climbing = (wanted > most) & (self.unit < most)
         growth = jnp.where(climbing, jnp.minimum(self.growth**2, top**0.4), self.growth)
         unit, failures = jnp.minimum(wanted, most), jnp.where(climbing, 0, failures)
-        # Two floats hold the duals exactly only if the coarse ones come first.
+        # A few floats hold the duals exactly only if the coarse ones come first.
         return _Reach(unit, growth, jnp.where((self.failures < 0) & (unit > self.unit), -1, failures))
 
 
@@ -107,7 +107,8 @@ def run_rounds(
         stage, face, best, reach = rounds.stage, rounds.face, rounds.best, rounds.reach
         probing, refining = stage == _PROBE, reach.failures >= 0
         active = pending(rounds) & jnp.where(stage == _QUICK, ~masked, masked | ~probing)
-        frame = best.frame.rebased(program, jnp.where(refining, best.proposal.duals, 0))
+        duals = jnp.where(refining, best.proposal.duals, 0)
+        frame = jax.lax.cond(refining.any(), lambda: best.frame.rebased(program, duals), lambda: best.frame)
         sized = scales._replace(unit=reach.unit)
         objective, origins = conditioned(program, law, posed.weights, posed.eps, frame, face, sized)
 
@@ -126,7 +127,7 @@ def run_rounds(
             scales=objective.scales._replace(unit=jnp.minimum(scales.unit, reach.unit))
         )
         claim, separation = audit(program, posed, frame, objective, origins, bulk, proposal)
-        verdict = judge(claim, separation, objective.scales, posed.tolerance)
+        verdict = judge(claim, separation, objective.scales._replace(unit=scales.unit), posed.tolerance)
         variables = (
             jnp.where(face.free, proposal.variables, face.point).at[program.priced].set(verdict.masses)
         )

@@ -53,4 +53,7 @@ def scales_of(
     unit = jnp.where(unit > 0, unit, 1)
     # Plain costs give no sign of which digits matter, so a tie between them must hold to the last.
     grain = jnp.where(grain > 0, grain, _LAST_DIGIT * precision(unit) ** 0.5 * unit)
-    return Scales(unit, grain, weights * spreads), bulk
+    spreads *= weights
+    if eps is not None:
+        spreads = jnp.where(spreads * REACH > eps, spreads, 0)  # beside the entropy, these are point masses
+    return Scales(unit, grain, spreads), bulk

@@ -52,6 +52,18 @@ def exact_sum(first: Array, second: Array) -> tuple[Array, Array]:
     return rounded, (first - (rounded - part)) + (second - part)
 
 
+def expansion_plus(parts: tuple[Array, ...], term: Array) -> tuple[tuple[Array, ...], Array]:
+    """A number held as a sum of floats, largest first, plus `term`; and what that many floats cannot hold."""
+    sums = []
+    for part in parts:
+        rounded, term = exact_sum(part, term)
+        sums.append(rounded)
+    # After a cancellation the smaller parts move up.
+    for index in range(len(sums) - 1):
+        sums[index : index + 2] = exact_sum(*sums[index : index + 2])
+    return tuple(sums), term
+
+
 def exact_quotient(numerator: Array, divisor: Array) -> tuple[Array, Array]:
     """The rounded quotient, and `numerator - quotient * divisor` without rounding (Dekker)."""
     digits = jnp.finfo(numerator.dtype).nmant // 2 + 1

@@ -5,7 +5,6 @@ import itertools
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from .._numerics.arguments import constraints, matrix, reals, refuse_entries, whole_number
 from .._numerics.arrays import MatrixLike, Numbers
@@ -32,6 +31,8 @@ def _distinct(rows: sp.csr_array, bounds: np.ndarray) -> Affine:
 
 
 def _optimum(costs: np.ndarray, equalities: Affine, slacks: Affine) -> float:
+    from scipy.optimize import linprog  # slow to import
+
     result = linprog(-costs, -slacks.matrix, slacks.offset, equalities.matrix, -equalities.offset, (0, 1))
     return -result.fun
 

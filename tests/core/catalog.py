@@ -200,9 +200,18 @@ CASES = {
 }
 
 
-def on(*names):
-    return pytest.mark.parametrize("case", [CASES[name] for name in names], ids=names)
+QUICK = ("TopK", "LNatural")
 
 
+def on(*names, quick=QUICK):
+    """Each polytope has programs of its own to compile, so most wait for `--all`."""
+    cases = [
+        pytest.param(CASES[name], id=name, marks=() if name in quick else pytest.mark.slow) for name in names
+    ]
+    return pytest.mark.parametrize("case", cases)
+
+
+# These share the two programs `probe` and `drawn`. A test that compiles another takes fewer polytopes.
 on_every_polytope = on(*CASES)
-on_every_method = on("TopK", "Birkhoff", "Permutahedron", "LNatural", "Paths")
+on_every_method = on("TopK", "Birkhoff", "Permutahedron", "LNatural", quick=())
+on_both_routes = on("TopK", "LNatural", quick=())

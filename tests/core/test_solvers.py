@@ -96,7 +96,8 @@ def run(case, costs, max_steps=200, warm=None):
 
 
 def instances(case, *kinds, seed=0):
-    costs = draw(np.random.default_rng(seed), SETS[case.polytope], case.family, "float32", SIZE, list(kinds))
+    kinds = [kind for kind in kinds if case.polytope != "Simplex" or kind != "units"]
+    costs = draw(np.random.default_rng(seed), SETS[case.polytope], case.family, "float32", SIZE, kinds)
     # The closed forms need one scale throughout.
     return costs._replace(scales=np.ones_like(costs.scales)) if case.polytope == "Simplex" else costs
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import equinox as eqx
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from ..._numerics.matrices import indices
 from ..._numerics.systems import ColumnSpace, RowSpace, System
@@ -64,6 +63,8 @@ def relative_interior(equalities: Affine, slacks: Affine) -> np.ndarray | None:
     identity = sp.eye_array(width)
     bounds = Affine.stack(slacks, Affine.of(identity), Affine.of(-identity, 1.0))
     count = len(bounds)
+    from scipy.optimize import linprog  # slow to import
+
     result = linprog(
         np.concatenate([np.zeros(width + 1), -np.ones(count)]),
         A_ub=sp.hstack([-bounds.matrix, -bounds.offset[:, None], sp.eye_array(count)]),
