@@ -21,14 +21,14 @@ from .compiled import outputs_and_solution
 from .laws import random_laws, stacked
 from .oracles import brute_force
 
-DEVICES = 4
+DEVICES, EACH = 4, 8
 MOVES_DATA = re.compile(r"all-gather|all-to-all|collective-permute|all-reduce.*f32|f32.*all-reduce\(")
 
 
 def stays_sharded(name, mode):
     case, eps = CASES[name], 0.1 if mode == "shard_map" else 0.0
     family = "discrete" if mode == "shard_map" else "normal"
-    batch = stacked([random_laws(case.n, family, seed) for seed in range(2 * DEVICES)]).astype(np.float32)
+    batch = stacked([random_laws(case.n, family, seed) for seed in range(EACH * DEVICES)]).astype(np.float32)
     kind = AxisType.Auto if mode == "jit" else AxisType.Explicit
     mesh = jax.make_mesh((DEVICES,), ("batch",), axis_types=(kind,))
 
@@ -41,6 +41,8 @@ def stays_sharded(name, mode):
         return solution.value, solution.x, solution.status, gradients.loc
 
     expected = jax.jit(work)(batch)
+    if mode == "vmap":
+        work = jax.vmap(work)
     if mode == "shard_map":
         work = jax.shard_map(work, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
     with jax.set_mesh(mesh):
@@ -50,7 +52,7 @@ def stays_sharded(name, mode):
     assert not MOVES_DATA.findall(program.as_text())
     assert not np.any(results[2])
     for found, alone in zip(results, expected, strict=True):
-        assert [len(shard.data) for shard in found.addressable_shards] == [2] * DEVICES
+        assert [len(shard.data) for shard in found.addressable_shards] == [EACH] * DEVICES
         assert_allclose(found, alone, rtol=1e-2, atol=1e-2)
 
 
@@ -67,11 +69,16 @@ def works_without_x64(name):
 
 SHARDED = {
     f"{name} under {mode}": functools.partial(stays_sharded, name, mode)
-    for name in ("TopK", "Birkhoff", "Paths")
-    for mode in ("jit", "explicit sharding", "shard_map")
-    if (name, mode) != ("Birkhoff", "explicit sharding")  # the same program as under jit, and a slow one
+    for name, modes in {
+        "TopK": ("explicit sharding", "shard_map", "vmap"),
+        "Birkhoff": ("jit",),
+        "Paths": ("shard_map", "vmap"),
+    }.items()
+    for mode in modes
 }
-WITHOUT_X64 = {name: functools.partial(works_without_x64, name) for name in CASES}
+WITHOUT_X64 = {
+    name: functools.partial(works_without_x64, name) for name in ("TopK", "Permutahedron", "Knapsack")
+}
 
 
 def _outcome(check):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import mdmjax as mdm
 
-from .catalog import on, on_every_method, on_every_polytope
+from .catalog import on, on_both_routes, on_every_method, on_every_polytope
 from .compiled import outputs_and_solution, probe, solved
 from .laws import KINDS, Laws, random_laws, stacked
 
@@ -94,7 +94,7 @@ def test_the_gradient_in_a_shift_is_x(case, eps):
     assert -1e-9 <= by_eps[0] <= case.X.max_entropy + 1e-9
 
 
-@on_every_polytope
+@on_every_method
 @pytest.mark.parametrize("eps", [0.0, 0.3])
 @pytest.mark.parametrize("kind", KINDS)
 def test_hessians_equal_finite_differences(case, kind, eps):
@@ -112,7 +112,7 @@ def _reverse_twice(function):
     return jax.jacrev(jax.jacrev(function))
 
 
-@on_every_method
+@on("TopK", "Birkhoff", "Permutahedron", "LNatural", quick=())
 @pytest.mark.parametrize(("family", "transform"), [("normal", _reverse_twice), ("discrete", _forward_twice)])
 def test_the_exact_methods_have_second_derivatives_in_either_mode(case, family, transform):
     laws = random_laws(case.n, family)
@@ -120,7 +120,7 @@ def test_the_exact_methods_have_second_derivatives_in_either_mode(case, family, 
     assert_allclose(found, expected_hessians(case.X, laws, 0.0), rtol=1e-3, atol=1e-3)
 
 
-@on("TopK", "Birkhoff")
+@on_both_routes
 @pytest.mark.parametrize("family", ["normal", "discrete"])
 def test_smoothing_one_family_has_second_derivatives(case, family):
     laws = random_laws(case.n, family)
@@ -133,7 +133,7 @@ def _members(case):
     return [random_laws(case.n, kind, 1) for kind in KINDS], np.array([0.0, 0.2, 0.0])
 
 
-@on_every_method
+@on_both_routes
 def test_vmap_inside_grad_equals_a_loop(case):
     members, eps = _members(case)
 
@@ -146,7 +146,7 @@ def test_vmap_inside_grad_equals_a_loop(case):
         assert_allclose(part, jacobians.sum(axis=1), atol=1e-5)
 
 
-@on_every_method
+@on_both_routes
 def test_grad_and_jvp_inside_vmap_equal_a_loop(case):
     members, eps = _members(case)
 

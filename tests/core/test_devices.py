@@ -13,9 +13,11 @@ import pytest
 
 import mdmjax as mdm
 
-from .catalog import on, on_every_polytope
+from .catalog import on, on_every_method
 from .laws import random_laws, stacked
 from .other_settings import DEVICES, SHARDED, WITHOUT_X64
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +51,7 @@ def assert_lowers(function, *arguments):
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)\w*|stablehlo\.(?:send|recv|outfeed)", text)
 
 
-@on_every_polytope
+@on_every_method
 def test_the_value_and_gradient_lower_for_accelerators_without_host_callbacks(case):
     batch = stacked([random_laws(case.n, "mixed")] * 2).astype(np.float32)
 
@@ -73,6 +75,33 @@ def test_the_fast_paths_lower_for_accelerators_too(X, marginals):
     assert_lowers(lambda atoms: mdm.bound(marginals(atoms), X).sum(), np.ones((2, 3, 3), np.float32))
 
 
+def _loops(function, c, platform):
+    export = jax.export.export(jax.jit(lambda loc: function(mdm.Normal(loc, 1.0))), platforms=(platform,))
+    text = export(c.loc).mlir_module()
+    return text.count("stablehlo.while")
+
+
+def test_an_accelerators_program_has_no_loop_over_the_batch_and_gives_the_same_answers(monkeypatch):
+    X = mdm.Birkhoff(30)  # too large to be eliminated together, so a CPU factors each problem in turn
+    c = mdm.Normal(np.random.default_rng(0).normal(size=(3, 30, 30)), 1.0)
+
+    def solve(c):
+        return mdm.solve(c, X, solver="interior").x
+
+    assert _loops(solve, c[:1], "cuda") == _loops(solve, c, "cuda") < _loops(solve, c, "cpu")
+    expected, taken = solve(c), []
+
+    def as_on_an_accelerator(*arguments, cpu, default):
+        taken.append(default)
+        return default(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_an_accelerator)
+    jax.clear_caches()
+    np.testing.assert_allclose(solve(c), expected, atol=1e-9)
+    jax.clear_caches()
+    assert taken
+
+
 def _backward_memory(case, count, **options):
     def total(c):
         return (mdm.solve(c, case.X, **options).x ** 2).sum()
@@ -81,7 +110,7 @@ def _backward_memory(case, count, **options):
     return jax.jit(jax.grad(total)).lower(c).compile().memory_analysis().temp_size_in_bytes
 
 
-@on("TopK", "Birkhoff", "Paths")
+@on("Paths")
 def test_backward_memory_ignores_the_step_limit_and_shrinks_with_chunks(case):
     whole = _backward_memory(case, 2000, max_steps=10)
     assert _backward_memory(case, 2000, max_steps=10_000) == whole

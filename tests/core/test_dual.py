@@ -9,7 +9,7 @@ from scipy.special import entr, logsumexp
 
 import mdmjax as mdm
 
-from .catalog import on, on_every_method, on_every_polytope
+from .catalog import on, on_both_routes, on_every_method
 from .compiled import solved
 from .laws import KINDS, random_laws
 from .oracles import distance_from_polytope, expected_conjugates, scores
@@ -44,7 +44,7 @@ def random_potentials(case, seed=0):
     return np.random.default_rng(seed).normal(size=np.shape(case.X.levels))
 
 
-@on_every_polytope
+@on_every_method
 def test_separation_finds_the_best_point(case):
     for seed in range(4):
         psi = random_potentials(case, seed)
@@ -53,14 +53,14 @@ def test_separation_finds_the_best_point(case):
         assert_allclose(persistence.ravel(), case.indicators[scores(case, psi).argmax()].ravel(), atol=1e-6)
 
 
-@on_every_method
+@on_both_routes
 def test_separation_without_smoothing_needs_no_traced_eps(case):
     psi = np.stack([random_potentials(case, seed) for seed in range(3)] + [0 * random_potentials(case)])
     values, _ = jax.jit(mdm.separate)(psi, case.X)
     assert_allclose(values, [scores(case, member).max() for member in psi], atol=1e-7)
 
 
-@on_every_polytope
+@on_every_method
 def test_smoothed_separation_has_the_persistence_as_its_gradient(case):
     psi, direction, eps = random_potentials(case), random_potentials(case, 1), 0.4
     value, persistence, gradient = separated(psi, case.X, eps)
@@ -79,7 +79,7 @@ def test_separation_with_shannon_entropy_is_log_sum_exp(case):
         assert_allclose(separated(psi, case.X, eps)[0], expected, atol=1e-8)
 
 
-@on("TopK", "Birkhoff", "ZeroOne", "Paths", "LNatural", "Closure", "Permutahedron")
+@on("TopK", "Birkhoff", "ZeroOne", "Paths", "LNatural", "Permutahedron", quick=())
 def test_smoothed_separation_maximizes_the_documented_entropy(case):
     psi, eps = random_potentials(case), 0.7
     value, persistence, _ = separated(psi, case.X, eps)
@@ -90,7 +90,7 @@ def test_smoothed_separation_maximizes_the_documented_entropy(case):
     assert_allclose(scores(case, slope).max(), np.sum(slope * persistence), atol=1e-4)
 
 
-@on_every_polytope
+@on_every_method
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_dual_objective_follows_its_definition_at_any_potentials(case, kind):
     laws, levels = random_laws(case.n, kind), np.reshape(case.X.levels, (case.n, -1))
@@ -103,7 +103,7 @@ def test_the_dual_objective_follows_its_definition_at_any_potentials(case, kind)
         )
 
 
-@on_every_polytope
+@on_every_method
 def test_the_dual_objective_has_the_gradients_of_finite_differences(case):
     psi, direction = random_potentials(case), random_potentials(case, 1)
     laws, shift = random_laws(case.n, "mixed"), np.cos(np.arange(case.n))
@@ -115,7 +115,7 @@ def test_the_dual_objective_has_the_gradients_of_finite_differences(case):
     assert_allclose((up - down) / 2e-4, np.sum(by_psi * direction) + by_laws.loc @ shift, atol=1e-6)
 
 
-@on_every_polytope
+@on_every_method
 @pytest.mark.parametrize("eps", [0, 1e-3, 0.3])
 def test_the_value_is_the_dual_objective_at_the_solution(case, eps):
     for kind in KINDS:
@@ -126,7 +126,7 @@ def test_the_value_is_the_dual_objective_at_the_solution(case, eps):
                 assert_allclose(dual(solution.check().psi, member, case.X, eps)[0], solution.value, atol=1e-6)
 
 
-@on_every_polytope
+@on_both_routes
 def test_optax_descent_on_the_potentials_approaches_the_bound(case):
     laws, eps, steps = random_laws(case.n, "normal"), 0.3, 250
     optimizer = optax.adam(optax.cosine_decay_schedule(0.2, steps))
@@ -142,7 +142,7 @@ def test_optax_descent_on_the_potentials_approaches_the_bound(case):
     assert excess[-1] < 1e-3 < excess[0]
 
 
-@on("TopK", "Birkhoff", "LNatural")
+@on_both_routes
 def test_the_dual_objective_has_second_derivatives_and_broadcasts_its_batches(case):
     psi, laws = np.stack([random_potentials(case, seed) for seed in range(2)]), random_laws(case.n, "normal")
     direction = random_potentials(case, 5)

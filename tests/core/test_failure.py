@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import mdmjax as mdm
 
-from .catalog import CASES, on_every_method, on_every_polytope
+from .catalog import CASES, on_both_routes, on_every_polytope
 from .compiled import solved
 from .laws import random_laws
 
@@ -58,7 +58,7 @@ def test_a_wrong_call_raises_and_names_the_cause(call, message):
         call()
 
 
-@on_every_method
+@on_both_routes
 def test_bound_is_nan_when_the_steps_run_out(case):
     laws = random_laws(case.n, "normal")
 
@@ -98,7 +98,7 @@ def test_a_traced_marginal_with_no_finite_mean_is_invalid(polytope):
     assert np.isnan(solution.value).tolist() == [True, True, False]
 
 
-@on_every_method
+@on_both_routes
 @pytest.mark.parametrize("family", ["normal", "discrete"])
 def test_plus_infinity_is_the_mask_of_a_minimum(case, family):
     laws = random_laws(case.n, family)

@@ -9,6 +9,8 @@ from scipy import optimize, special, stats
 
 import mdmjax as mdm
 
+pytestmark = pytest.mark.slow
+
 X = mdm.Simplex(4)
 LOC = np.array([0.3, -1.0, 2.0, 0.5])
 

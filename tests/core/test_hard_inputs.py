@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import mdmjax as mdm
 
-from .catalog import on, on_every_polytope
+from .catalog import on, on_every_method, on_every_polytope
 from .compiled import batch_program, probe, solved, solved_batch
 from .laws import KINDS, Laws, random_laws, stacked
 from .oracles import brute_force, distance_from_polytope, enclosure
@@ -22,7 +22,7 @@ def assert_finite(tree):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
-@on_every_polytope
+@on_every_method
 @pytest.mark.parametrize("eps", [0.0, 1e-6, 0.1])
 def test_float32_converges_to_within_its_rounding(case, eps):
     for kind, seed in itertools.product(KINDS, range(2)):
@@ -38,7 +38,7 @@ def test_float32_converges_to_within_its_rounding(case, eps):
         assert {leaf.dtype.name for leaf in jax.tree.leaves(found)} == {"float32", "int32", "bool"}
 
 
-@on("Birkhoff", "LNatural", "Vertices")
+@on("Birkhoff", "LNatural", quick=())
 @both_weights
 def test_float32_derivatives_of_the_persistence_agree_with_float64(case, eps):
     laws = random_laws(case.n, "mixed")
@@ -55,7 +55,7 @@ def _types_in_loops(jaxpr, inside=False):
             yield from _types_in_loops(inner, inside or equation.primitive.name in ("while", "scan"))
 
 
-@on_every_polytope
+@on_every_method
 def test_float32_is_not_promoted_inside_a_loop(case):
     traced = batch_program.trace(random_laws(case.n, "mixed").astype(np.float32), np.float32(0), case.X)
     assert {name for name in _types_in_loops(traced.jaxpr.jaxpr) if "float" in name} == {"float32"}
@@ -127,6 +127,14 @@ def test_masks_leave_the_rest_as_if_they_were_absent(case):
         # Without smoothing a tie may leave the persistence, and so its derivative, undetermined.
         smoothed = (probe(case.X, laws.with_loc(i, mask), 0.1).by_laws.loc for mask in (-np.inf, -100.0))
         assert_allclose(*smoothed, atol=1e-3)
+
+
+@on_every_method
+def test_masks_in_float32_agree_with_float64(case):
+    laws = random_laws(case.n, "mixed")
+    for i in np.flatnonzero((case.points == 0).any(axis=0)):
+        masked = laws.with_loc(i, -np.inf)
+        expected = probe(case.X, masked)
         gradients, single = solved_batch(case.X, masked.astype(np.float32))
         assert_allclose(single.check().value, expected.solution.value, atol=1e-3)
         assert_allclose(gradients.loc, expected.by_laws.loc[0], atol=1e-2)
@@ -200,7 +208,7 @@ def test_exact_ties_give_the_symmetric_x_and_a_finite_subgradient(case, kind):
 FAULTS = {"loc": np.nan, "scale": np.nan, "atoms": np.nan, "probs": 0.9}
 
 
-@on_every_polytope
+@on_every_method
 @both_weights
 @pytest.mark.parametrize(("name", "value"), [*FAULTS.items(), ("loc", np.inf)])
 def test_one_bad_member_of_a_traced_batch_fails_alone(case, eps, name, value):

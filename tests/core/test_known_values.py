@@ -10,6 +10,8 @@ from scipy.special import logsumexp, softmax
 
 import mdmjax as mdm
 
+pytestmark = pytest.mark.slow
+
 HALF_NORMAL = math.sqrt(2 / math.pi)
 UTILITIES = np.array([0.3, -1.0, 2.0, 0.0, 0.7])
 STAIRS = mdm.LNatural([0, 0], [2, 2], [(0, 1)], [1])

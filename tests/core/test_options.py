@@ -13,7 +13,7 @@ from scipy.special import log_softmax, softmax
 
 import mdmjax as mdm
 
-from .catalog import CASES, on, on_every_method, on_every_polytope
+from .catalog import CASES, on, on_both_routes, on_every_method
 from .compiled import solved, solved_batch
 from .laws import KINDS, random_laws, stacked
 
@@ -23,7 +23,7 @@ def _resumed_in_chunks(laws, eps, X, earlier):
     return mdm.solve(laws.marginal(X.shape, "mixed"), X, eps=eps, warm_start=earlier, chunk_size=2)
 
 
-@on_every_polytope
+@on_every_method
 @pytest.mark.parametrize("eps", [0.0, 0.2])
 def test_warm_starts_and_chunks_change_no_answer(case, eps):
     batch = stacked([random_laws(case.n, kind) for kind in KINDS])
@@ -40,7 +40,7 @@ def test_warm_starts_and_chunks_change_no_answer(case, eps):
         assert_allclose(found.persistence, expected.persistence, atol=1e-5)
 
 
-@on("TopK", "Paths")
+@on_both_routes
 def test_gradients_pass_through_chunks_and_warm_starts(case):
     batch = stacked([random_laws(case.n, "normal", seed) for seed in range(3)])
     expected, earlier = solved_batch(case.X, batch)
@@ -59,7 +59,7 @@ def test_a_warm_start_from_the_optimum_saves_steps(case):
     assert np.sum(_resumed_in_chunks(batch, 0.2, case.X, cold).steps) < cold.steps.sum()
 
 
-@on("TopK", "Birkhoff", "Permutahedron")
+@on("TopK", "Birkhoff", "Permutahedron", quick=())
 def test_a_warm_start_may_come_from_another_eps_sense_or_float_type(case):
     laws = random_laws(case.n, "normal")
     c = laws.marginal(case.X.shape, "normal")
@@ -86,7 +86,7 @@ def no_new_programs():
     assert [event for event in events if "/compile/" in event[0]] == []
 
 
-@on_every_method
+@on_both_routes
 def test_a_hundred_plain_calls_compile_once_and_keep_no_memory(case):
     rng = np.random.default_rng(0)
 
@@ -103,6 +103,7 @@ def test_a_hundred_plain_calls_compile_once_and_keep_no_memory(case):
     assert len(jax.live_arrays()) <= arrays
 
 
+@pytest.mark.slow
 def test_a_new_polytope_of_the_same_structure_compiles_nothing():
     case, laws = CASES["Vertices"], random_laws(3, "discrete")
     value = solved(case.X, laws).value
@@ -120,7 +121,7 @@ def test_integers_lists_and_pandas_are_the_same_as_floats(case):
         assert_allclose(value, (case.points @ costs.ravel()).max(), atol=1e-7)
 
 
-@on_every_polytope
+@on_both_routes
 def test_results_have_the_batch_axes_of_the_costs(case):
     levels = np.shape(case.X.levels)
     for batch in ((2, 1, 3), (0,), (2, 0)):
@@ -135,6 +136,7 @@ def test_results_have_the_batch_axes_of_the_costs(case):
     ]
 
 
+@pytest.mark.slow
 def test_several_batch_axes_keep_their_members_in_place():
     utilities = np.random.default_rng(0).normal(size=(2, 3, 4))
     for chunk_size in (None, 1, 4, 100):
@@ -148,6 +150,7 @@ def test_an_empty_batch_has_empty_answers_and_gradients():
     assert jax.grad(lambda c: mdm.bound(c, mdm.Simplex(3)).sum())(costs).shape == (0, 3)
 
 
+@pytest.mark.slow
 def test_a_looser_tolerance_takes_fewer_steps():
     case = CASES["Paths"]
     c = random_laws(case.n, "normal").marginal(case.X.shape, "normal")
@@ -156,7 +159,7 @@ def test_a_looser_tolerance_takes_fewer_steps():
     assert loose.steps < tight.steps and loose.lower <= tight.value <= loose.upper
 
 
-@on_every_method
+@on_both_routes
 def test_the_fenchel_young_loss_is_the_bound_less_the_observed_payoff(case):
     """Its gradient is the gap between the mean decision and the observed one, masks or not."""
     observed = case.points[np.argmin(np.abs(case.points[:, 1]))]

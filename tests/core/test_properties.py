@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 
-from .catalog import on_every_polytope
+from .catalog import on_every_method, on_every_polytope
 from .compiled import solved, solved_batch
 from .laws import Laws, atom_count, stacked
 from .oracles import comonotone_expectation, distance_from_polytope, independent_expectation
@@ -16,9 +16,13 @@ TOLERANCE = 1e-6
 weights = st.sampled_from([0.0, 0.01, 0.5])
 
 
-def for_all(test):
+def generated(test):
     settings = hypothesis.settings(max_examples=10, derandomize=True, deadline=None, database=None)
-    return on_every_polytope(settings(hypothesis.given(data=st.data())(test)))
+    return settings(hypothesis.given(data=st.data())(test))
+
+
+def for_all(test):
+    return on_every_polytope(generated(test))
 
 
 def grid(shape, low, high):
@@ -103,7 +107,8 @@ def test_the_persistence_lies_in_the_polytope(case, data):
     assert distance_from_polytope(case, solved(case.X, laws, eps).check().persistence) < 1e-7
 
 
-@for_all
+@on_every_method
+@generated
 def test_a_batch_equals_a_loop(case, data):
     members, eps = data.draw(st.tuples(st.lists(laws_of(case.n), min_size=3, max_size=3), weights))
     batch = solved_batch(case.X, stacked(members), eps)[1].check()

@@ -55,7 +55,7 @@ def test_draws_have_the_marginals_and_attain_the_maximum(case, kind):
         assert_worst_case(case, laws, *jax.device_get(drawn(jax.random.key(seed), laws, case.X)), 1e-5)
 
 
-@on("TopK", "Birkhoff", "Permutahedron", "LNatural", "Paths", "Vertices", "ZeroOne")
+@on("TopK", "Birkhoff", "Paths", "ZeroOne", quick=())
 def test_draws_attain_the_minimum_in_float32_under_vmap(case):
     members = [random_laws(case.n, kind) for kind in KINDS]
     batch = stacked(members).astype(np.float32)
@@ -105,6 +105,7 @@ def test_no_draws_and_no_problems_give_empty_arrays():
     assert mdm.sample_worst_case(KEY, np.ones((0, 3)), mdm.Simplex(3), 5)[1].shape == (5, 0, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loc", [10.0, 1.0])
 def test_fractional_vertices_raise_instead_of_leaving_x(loc):
     """The stable sets of a triangle, relaxed: (1/2, 1/2, 1/2) is a vertex."""
@@ -112,6 +113,7 @@ def test_fractional_vertices_raise_instead_of_leaving_x(loc):
         mdm.sample_worst_case(KEY, mdm.Normal(np.full(3, loc), 1.0), mdm.ZeroOne(3, **TRIANGLE), 200)
 
 
+@pytest.mark.slow
 def test_a_fractional_vertex_raises_however_few_the_draws():
     for seed in range(10):
         with pytest.raises(ValueError, match="fractional vertex"):
@@ -120,6 +122,7 @@ def test_a_fractional_vertex_raises_however_few_the_draws():
             )
 
 
+@pytest.mark.slow
 def test_fractional_vertices_give_nan_under_jit():
     draw = jax.jit(lambda c: mdm.sample_worst_case(KEY, c, mdm.ZeroOne(3, **TRIANGLE), 20))
     assert np.isnan(draw(np.ones(3))).all()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import mdmjax as mdm
 
-from .catalog import CASES, on_every_method, on_every_polytope
+from .catalog import CASES, on_both_routes, on_every_method, on_every_polytope
 from .compiled import solved
 from .laws import KINDS, random_laws
 from .oracles import brute_force, distance_from_polytope, enclosure
@@ -46,7 +46,7 @@ def test_the_maximum_equals_brute_force(case):
         assert solution.lower - 1e-11 <= exact <= solution.upper + 1e-11
 
 
-@on_every_polytope
+@on_every_method
 def test_the_minimum_equals_brute_force(case):
     for seed in range(3):
         laws = random_laws(case.n, "discrete", seed)
@@ -68,7 +68,7 @@ def test_the_persistence_and_the_potentials_both_attain_the_value(case, kind):
         assert -1e-12 <= solution.upper - solution.lower <= 1e-7
 
 
-@on_every_polytope
+@on_every_method
 def test_the_exact_method_for_continuous_marginals_attains_the_value(case):
     laws = random_laws(case.n, "normal")
     solution = specialised(laws, case.X, "normal", "max", max_steps=200).check()
@@ -100,7 +100,7 @@ def test_smoothing_adds_at_most_eps_times_the_largest_entropy(case, kind):
         previous = solution.value
 
 
-@on_every_method
+@on_both_routes
 @pytest.mark.parametrize("family", ["normal", "discrete"])
 def test_smoothing_one_family_agrees_with_the_mixed_method(case, family):
     laws = random_laws(case.n, family)
@@ -128,7 +128,7 @@ def test_the_certificate_holds_when_the_steps_run_out(case, kind):
                 assert solution.status == mdm.Status.NOT_CONVERGED
 
 
-@on_every_polytope
+@on_every_method
 def test_the_specialised_methods_stop_early_with_a_true_certificate(case):
     for family, sense in (("normal", "max"), ("discrete", "min")):
         laws = random_laws(case.n, family)

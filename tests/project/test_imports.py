@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import re
 from collections import defaultdict
 
 import pytest
@@ -139,3 +140,8 @@ for module in {MODULES}:
     assert not changed and dict(os.environ) == environment, (module, changed)
 jax.config.update("jax_num_cpu_devices", 2)  # JAX refuses this once a back end has started
 """)
+
+
+def test_no_program_depends_on_the_machine_that_traces_it():
+    asking = re.compile(r"default_backend|device_count|jax\.(local_)?devices")
+    assert [path.name for path in PACKAGE.rglob("*.py") if asking.search(path.read_text("utf-8"))] == []
