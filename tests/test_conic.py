@@ -38,14 +38,14 @@ POLYTOPES = {
     "vertices": lambda: mdm.Vertices([[0, 0.5, -1], [1, 2, 1], [-2, 0.5, 0], [1, -1, 1]]),
     "network": lambda: projects.Network(4, [(0, 1, "FF", 0.5), (1, 2, "SS", 1.0), (0, 3, "FS", -0.5)]),
 }
-_SLOW_CASES = [
+CASES = [
     ("simplex", "scarf"),
     ("top-k", "mixed"),
     ("birkhoff", "exponential"),
     ("l-natural", "uniform"),
+    ("vertices", "discrete"),
     ("network", "discrete"),
 ]
-CASES = [("vertices", "discrete"), *(pytest.param(*case, marks=pytest.mark.slow) for case in _SLOW_CASES)]
 
 
 def draw(X, batch=()):
@@ -53,6 +53,7 @@ def draw(X, batch=()):
     return rng.normal(0, 0.5, batch + X.shape), rng.uniform(0.7, 1.5, batch + X.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("polytope", "family"), CASES)
 def test_values_persistence_and_gradients_match_solve(polytope, family):
     X, law = POLYTOPES[polytope](), FAMILIES[family]

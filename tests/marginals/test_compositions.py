@@ -39,7 +39,7 @@ def positive(x):
     "compose, factors",
     [
         (lambda c, a: 1 - c / 2, [1.0]),
-        (lambda c, a: a * positive(c - 0.5) + 0.25, [1.5, -1.5, 0.0]),
+        pytest.param(lambda c, a: a * positive(c - 0.5) + 0.25, [1.5, -1.5, 0.0], marks=pytest.mark.slow),
         pytest.param(lambda c, a: positive(1.5 - positive(c)) - 0.5, [1.0], marks=pytest.mark.slow),
     ],
 )
@@ -153,7 +153,7 @@ def test_concat_nests_broadcasts_and_takes_any_axis():
     assert_allclose(m.concat([inner, [7, 8, 9]], axis=0).mean(), [[1, 3, 4], [2, 3, 4], [7, 8, 9]])
 
 
-@pytest.mark.parametrize("mask", [-np.inf, -1e30])
+@pytest.mark.parametrize("mask", [-np.inf, pytest.param(-1e30, marks=pytest.mark.slow)])
 def test_masks_are_recognised_and_replaced_without_gradients(mask):
     shift = np.array([[mask], [0.0]])
 
@@ -173,6 +173,7 @@ def test_masks_are_recognised_and_replaced_without_gradients(mask):
     assert_allclose(gradient, [[0], [2.5]], atol=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", [-np.inf, -1e30])
 def test_the_positive_part_of_a_masked_law_is_zero(mask):
     def total(shift):

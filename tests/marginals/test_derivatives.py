@@ -44,7 +44,7 @@ COMPOSITIONS = {
     ),
 }
 LAWS = {name: (case.build, case.parameters, case.point_mass) for name, case in CASES.items()} | COMPOSITIONS
-_QUICK = ("Normal", "Exponential", "Logistic", "Uniform", "positive part", "atoms")
+_QUICK = ("Normal", "Exponential", "Logistic", "atoms")
 NAMES = [pytest.param(name, marks=() if name in _QUICK else pytest.mark.slow) for name in LAWS]
 
 

@@ -16,7 +16,9 @@ from mdmjax.marginals._contract import astype, view
 from .references import CASES
 
 LEVELS = np.array([0.001, 0.1, 0.3, 0.5, 0.8, 0.999])
-BUILT_IN = [name for name in CASES if name != "Lomax"]
+_SLOW = ("Beta", "Pert", "Weibull")
+NAMES = [pytest.param(name, marks=pytest.mark.slow if name in _SLOW else ()) for name in CASES]
+BUILT_IN = [name for name in NAMES if name.values != ("Lomax",)]
 
 
 @jax.jit
@@ -41,7 +43,7 @@ def law(name):
     return CASES[name].build(*CASES[name].parameters)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_bulk_matches_scipy(name):
     reference = CASES[name].scipy
     t = reference.ppf(LEVELS)
@@ -69,7 +71,7 @@ def test_bulk_matches_scipy(name):
         assert_allclose(found[key], value, rtol=1e-9, atol=1e-11, err_msg=key)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_ends_of_the_support(name):
     reference, p = CASES[name].scipy, np.repeat([0.0, 1.0], 3)
     t = np.array([-np.inf, -1e200, -1e100, 1e100, 1e200, np.inf])
@@ -157,6 +159,7 @@ def test_gamma_of_huge_shape_matches_the_normal_limit_with_its_skew():
     assert_allclose(found["quantile"] - 1e12, 1e6 * n + (n * n - 1) / 3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a, b", [(0.1, 0.6), (1.0, 1.0), (0.5, 1e4), (19.0, 1e3), (1e4, 21.0), (1e5, 1e5)])
 def test_beta_of_any_shapes_matches_scipy(a, b):
     t = stats.beta(a, b).ppf(LEVELS)
@@ -199,7 +202,7 @@ def test_float32_logs_and_their_gradients_hold_hundreds_of_scales_out(name):
         (m.Gamma, lambda shape, scale: stats.gamma(shape, scale=scale)),
         (m.Weibull, lambda shape, scale: stats.weibull_min(shape, scale=scale)),
         (m.Pareto, lambda shape, scale: stats.pareto(shape, scale=scale)),
-        (m.Beta, stats.beta),
+        pytest.param(m.Beta, stats.beta, marks=pytest.mark.slow),
     ],
 )
 def test_from_moments_gives_those_moments(family, frozen):
