@@ -32,9 +32,11 @@ from .marginals import (
     from_scipy,
 )
 from .polytopes import (
+    Assignment,
     Birkhoff,
     Closure,
     Encoded,
+    Flows,
     Knapsack,
     LNatural,
     Oracle,
@@ -52,6 +54,7 @@ from .polytopes import (
 )
 
 __all__ = [
+    "Assignment",
     "Bernoulli",
     "Beta",
     "Birkhoff",
@@ -60,6 +63,7 @@ __all__ = [
     "Empirical",
     "Encoded",
     "Exponential",
+    "Flows",
     "Gamma",
     "Gumbel",
     "Knapsack",

@@ -88,6 +88,8 @@ def ordered(lower: list[int], upper: list[int], arcs: list[tuple[int, int]], gap
 
 
 _GRID = [(k, k + 1) for k in range(9) if k % 3 < 2] + [(k, k + 3) for k in range(6)]
+_STREETS = [(0, 1), (1, 2), (2, 1), (1, 3), (2, 3), (3, 2), (2, 4), (3, 4), (4, 1)]
+_SUPPLY = [1, 0, 1, 0, -2]
 _NEEDS = [(0, 1), (2, 1), (3, 2), (3, 0), (4, 2)]
 _CORNERS = np.array([[0, 0, 1], [-1.5, 2, 0], [0.5, 2, 1], [0, -1, 0], [2, 0, -0.5]])
 _PYRAMID = [[0, 0, -1], [-3, 0, 1], [3, 0, 1], [0, -1.5, 1], [0, 1.5, 1]], [0, 0, 3, 0, 3]
@@ -121,6 +123,11 @@ SETS = {
         lambda: mdm.Permutahedron(4), assignments(4, [1] * 4).reshape(-1, 4, 4) @ [1, 2, 3, 4], "levels"
     ),
     "Paths": Set(lambda: mdm.Paths(_GRID, 0, 8), flows(_GRID, [1, *[0] * 7, -1]), "means"),
+    "Flows": Set(lambda: mdm.Flows(_STREETS, _SUPPLY), flows(_STREETS, _SUPPLY), "means"),
+    "Assignment": Set(lambda: mdm.Assignment(4, 3, capacity=[3, 1, 2]), assignments(4, [3, 1, 2]), "means"),
+    "Assignment-optional": Set(
+        lambda: mdm.Assignment(2, 3, optional=True), assignments(2, [1] * 3, True), "means"
+    ),
     "LNatural": ordered([-1, -1, 0], [1, 2, 2], [(0, 1), (1, 2), (2, 0)], [0, 1, 2]),
     "LNatural-chain": ordered([-1, 0, 0], [1, 2, 3], [(0, 1), (2, 1)], [-1, 1]),
     "Closure": Set(

@@ -85,7 +85,7 @@ def best_points(costs: Costs, X: Structure) -> Costs:
         points = X.argmax(costs)
     else:
         points = _refined(X.argmax, costs, X.levels[:, -1:] - X.levels[:, :1])
-    valid &= ~jnp.any(masked & (points != 0), axis=0)
+    valid &= X.valid & ~jnp.any(masked & (points != 0), axis=0)
     return jnp.where(valid & ~_is_unbounded(costs, X), points, jnp.nan)
 
 

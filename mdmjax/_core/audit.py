@@ -33,8 +33,9 @@ class Posed(NamedTuple):
 
 def plain_lower_bound(program: Program, posed: Posed) -> Row:
     """What the program's own start is sure to earn. It owes nothing to a solver, but masks may forbid it."""
-    terms = program.spread(posed.payoffs_at_means(program.start[program.priced, None]))
-    terms += (program.reward * program.start)[:, None]
+    point = program.start if program.corner is None else program.corner
+    terms = program.spread(posed.payoffs_at_means(point[program.priced, None]))
+    terms += (program.reward * point)[:, None]
     rounding = 8 * precision(terms)
     lower = posed.constant - rounding * posed.size + total(terms - rounding * jnp.abs(terms))
     return jnp.where(largest(jnp.abs(posed.violations)) > 0, -jnp.inf, lower)
@@ -72,7 +73,7 @@ def audit(
     unearned = 0 if posed.below is None else -posed.below * (origins + thresholds)
     earned = jnp.where(free, conjugate(gains, entropic), gains * variables)
     earned += program.spread(jnp.where(moving, unearned, posed.payoffs_at_means(masses)))
-    terms = jnp.concatenate([program.target[:, None] * duals, earned])
+    terms = jnp.concatenate([program.targets * duals, earned])
     separation = Separation(
         best=posed.constant + frame.offset + total(terms),
         size=posed.size + frame.size + total(jnp.abs(terms)) + total(blur * inside) / rounding,

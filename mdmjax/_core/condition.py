@@ -35,9 +35,7 @@ class Frame(NamedTuple):
     def plain(program: Program, zero: Row) -> "Frame":
         prices = zero - program.reward[:, None]
         nothing, parts = jnp.zeros_like(prices), -(-_PRICE_BITS // jnp.finfo(zero.dtype).nmant)
-        return Frame(
-            zero + 0 * program.target[:, None], (prices, *[nothing] * (parts - 1)), zero, zero, nothing
-        )
+        return Frame(zero + 0 * program.targets, (prices, *[nothing] * (parts - 1)), zero, zero, nothing)
 
     def rebased(self, program: Program, duals: Duals) -> "Frame":
         """With `duals` taken out too, after rounding them to a grid on which `C.T @ duals` is exact."""
@@ -45,7 +43,7 @@ class Frame(NamedTuple):
         grid = power_of_two(2 * rounding * top * jnp.maximum(program.span, 1) + jnp.finfo(top.dtype).tiny)
         duals = jnp.where(jnp.isfinite(top), jnp.round(duals / grid) * grid, 0)
         prices, dropped = expansion_plus(self.prices, program.system.adjoint(duals))
-        earned = program.target[:, None] * duals
+        earned = program.targets * duals
         return Frame(
             self.duals + duals,
             prices,
@@ -92,7 +90,9 @@ def probed(program: Program, face: Face, violations: Variables, probe: Proposal)
     0, and -1 where it must be 1.
     """
     gains = -violations - program.system.adjoint(probe.duals)
-    most = total(program.target[:, None] * probe.duals) + total(jnp.maximum(gains, 0))
+    most = total(program.targets * probe.duals) + total(
+        jnp.where(program.loose, jnp.maximum(gains, 0), gains * face.point)
+    )
     least = -most - total(jnp.minimum(violations, 0))
     # By duality no allowed point is further than -least / |gain| from the bound that a gain points to.
     reach = jnp.maximum(-least, 0) + precision(least) * total(jnp.abs(probe.duals))

@@ -1,5 +1,7 @@
 """The way of a solve on an encoding: from the table of masses to the program's variables, and back."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -24,14 +26,24 @@ def _searched(
     """The rounds, with any enclosing `vmap` merged into their batch."""
 
     @absorbing_vmap
-    def search(program: Program, problems: tuple[Marginal, Posed]) -> tuple[Found, Face, Counts, Scales]:
+    def search(
+        program: Program, problems: tuple[Marginal, Posed, dict[str, Array]]
+    ) -> tuple[Found, Face, Counts, Scales]:
         law = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1), problems[0])
-        last, scales = run_rounds(quick, sturdy, program, law, problems[1])
+        last, scales = run_rounds(
+            quick, sturdy, dataclasses.replace(program, **problems[2]), law, problems[1]
+        )
         return last.best, last.face, last.steps, scales
 
     # The batch must lie behind any axis of atoms.
     law = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, -1), law)
-    return search(*jax.lax.stop_gradient((program, (law, posed))))
+    own = {}
+    if program.corner is not None:
+        # What depends on a traced target travels with the problems, so that the rest stays shared.
+        zero = jnp.zeros_like(posed.tolerance)
+        own = {"target": zero + program.targets, "start": zero + program.centre, "corner": zero[None]}
+    shared = dataclasses.replace(program, **dict.fromkeys(own))
+    return search(*jax.lax.stop_gradient((shared, (law, posed, own))))
 
 
 def solve_encoded(problem: Problem, program: Program, sturdy: Search, quick: Search | None = None) -> Answer:

@@ -49,7 +49,7 @@ def outcome_of(
     never_zero = ~jnp.any(X.levels == 0, axis=1, keepdims=True) & (X.lattice is None)
     empty = answer.empty | jnp.any(problem.masked & never_zero, axis=0)
     fault = jnp.where(empty, Status.ALL_MASKED.value, jnp.where(infinite, Status.UNBOUNDED.value, 0))
-    return Outcome(answer, jnp.where(valid, fault, Status.INVALID.value).astype(jnp.int32), solver)
+    return Outcome(answer, jnp.where(valid & X.valid, fault, Status.INVALID.value).astype(jnp.int32), solver)
 
 
 def solve_flat(

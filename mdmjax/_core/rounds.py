@@ -82,10 +82,10 @@ def _warmed(program: Program, warm: Witness, cold: Start, scales: Scales, allowe
     return _where(usable, Start(jnp.clip(warm.variables, 0, 1), warm.multipliers, usable), cold)
 
 
-def _least_masked(objective: Objective, violations: Variables) -> Objective:
+def _least_masked(program: Program, objective: Objective, violations: Variables) -> Objective:
     one, nothing = jnp.ones_like(violations[0]), jnp.zeros_like(objective.weights)
     eps = None if objective.eps is None else 0 * one
-    free, scales = jnp.ones_like(objective.free), Scales(one, one, nothing)
+    free, scales = jnp.broadcast_to(program.loose, objective.free.shape), Scales(one, one, nothing)
     return objective._replace(weights=nothing, reward=-violations, eps=eps, free=free, scales=scales)
 
 
@@ -94,7 +94,7 @@ def run_rounds(
 ) -> tuple[Rounds, Scales]:
     """`quick` goes first, and `sturdy` takes the problems whose answers the judge rejects."""
     zero, unmasked = jnp.zeros_like(posed.tolerance), posed.violations == 0
-    masked, centre = largest(jnp.abs(posed.violations)) > 0, zero + program.start[:, None]
+    masked, centre = largest(jnp.abs(posed.violations)) > 0, zero + program.centre
     weights = jnp.where(unmasked[program.priced], posed.weights, 0)
     scales, bulk = scales_of(law, weights, posed.eps, zero + program.reward[:, None])
     opening = jnp.where(masked.any(), _PROBE, _STURDY)
@@ -114,7 +114,7 @@ def run_rounds(
 
         cold = Start(jnp.where(probing, centre, face.point), jnp.zeros_like(frame.duals), zero > 0)
         start = _warmed(program, posed.warm, cold, scales, ~masked & (rounds.steps == 0))
-        sought = _where(probing, _least_masked(objective, posed.violations), objective)
+        sought = _where(probing, _least_masked(program, objective, posed.violations), objective)
         tolerance = jnp.where(probing, precision(zero) ** PROBE_TOLERANCE, posed.tolerance)
         arguments = (program, sought, start, tolerance, jnp.where(active, posed.max_steps - rounds.steps, 0))
         if quick is None:
@@ -154,7 +154,11 @@ def run_rounds(
     first = Rounds(
         opening if quick is None else jnp.asarray(_QUICK),
         jnp.zeros((), bool),
-        Face(unmasked, jnp.where(unmasked, centre, posed.violations < 0), zero > 0),
+        Face(
+            unmasked & program.loose,
+            jnp.where(~unmasked & program.loose, posed.violations < 0, centre),
+            zero > 0,
+        ),
         Found(plain, blank, priced, Verdict(zero, zero, zero, zero + jnp.inf, zero > 0, zero)),
         _Reach(scales.unit, zero + REACH**2, none - 1),
         none,

@@ -58,7 +58,7 @@ SOLVERS = {
         lambda X, problem: view(problem.law).samples().size * X.levels.shape[1] <= _MOST_SLOPES,
     ),
     "transport": Solver(
-        "a Birkhoff, marginals without atoms, and an eps that is a concrete 0",
+        "a Birkhoff or an Assignment, marginals without atoms, and an eps that is a concrete 0",
         lambda X, problem: X.margins and _is_exact(problem) and not view(problem.law).has_atoms,
         lambda X, problem: solve_encoded(problem, X.encoding(), interior.search, newton.search),
     ),

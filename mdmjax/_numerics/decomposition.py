@@ -24,6 +24,11 @@ class _Peeling(NamedTuple):
     key: Array
 
 
+def steep_cost(remainder: Array, weight: Array, size: int) -> Array:
+    """At these costs, the least entry that a cheapest vertex uses is nearly as large as it can be."""
+    return weight / jnp.maximum(remainder, weight * 1e-3 / size**1.5)
+
+
 def draw_vertices(
     key: PRNGKeyArray, point: Float[Array, " m"], oracle: Oracle, count: int, width: int
 ) -> Int[Array, "count width"]:

@@ -113,25 +113,60 @@ class Total(_NormalEquations):
 
 
 class Margins(_NormalEquations):
-    """The row sums, then the column sums, of a table of variables."""
+    """The row sums, then the column sums, of a table of variables. Slacks follow the table."""
 
     rows: int = eqx.field(static=True)
     columns: int = eqx.field(static=True)
+    loose: tuple[bool, bool] = eqx.field(static=True, default=(False, False))  # which sums have slacks
+    scales: np.ndarray | None = None  # each sum is multiplied by its power of two, before its slack is added
+
+    @property
+    def cells(self) -> int:
+        return self.rows * self.columns
+
+    @property
+    def loose_rows(self) -> slice:
+        return slice(0 if self.loose[0] else self.rows, self.rows + self.loose[1] * self.columns)
+
+    def scaled(self, sums: Array, power: int = 1) -> Array:
+        return sums if self.scales is None else sums * jnp.asarray(self.scales)[:, None] ** power
+
+    def _slacks(self, variables: Array) -> Array:
+        place = self.loose_rows
+        return jnp.pad(
+            variables[self.cells :], ((place.start, self.rows + self.columns - place.stop), (0, 0))
+        )
 
     def to_scipy(self) -> sp.csr_array:
         across = sp.kron(sp.eye_array(self.rows), np.ones((1, self.columns)))
-        return sp.csr_array(sp.vstack([across, sp.kron(np.ones((1, self.rows)), sp.eye_array(self.columns))]))
+        sums = sp.vstack([across, sp.kron(np.ones((1, self.rows)), sp.eye_array(self.columns))])
+        sums = sums if self.scales is None else sp.diags_array(self.scales) @ sums
+        return sp.csr_array(sp.hstack([sums, sp.eye_array(sums.shape[0], format="csc")[:, self.loose_rows]]))
+
+    def sums(self, cells: Array) -> Array:
+        table = cells.reshape(self.rows, self.columns, -1)
+        return self.scaled(jnp.concatenate([_sums(table, 1), _sums(table, 0)]))
 
     def apply(self, variables: Array) -> Array:
-        table = variables.reshape(self.rows, self.columns, -1)
-        return jnp.concatenate([_sums(table, 1), _sums(table, 0)])
+        sums = self.sums(variables[: self.cells])
+        return sums + self._slacks(variables) if any(self.loose) else sums
 
-    def adjoint(self, duals: Array) -> Array:
+    def thresholds(self, duals: Array) -> Array:
+        """`adjoint` on the table."""
+        duals = self.scaled(duals)
         return (duals[: self.rows, None] + duals[self.rows :]).reshape(-1, duals.shape[1])
 
+    def adjoint(self, duals: Array) -> Array:
+        cells = self.thresholds(duals)
+        return jnp.concatenate([cells, duals[self.loose_rows]]) if any(self.loose) else cells
+
     def factor_normal(self, compliance: Array, jitter: Array) -> PyTree:
-        table = compliance.reshape(self.rows, self.columns, -1)
-        rows = inflated(_sums(table, 1), 0 * jitter)
+        return self.factor_parts(compliance[: self.cells], self._slacks(compliance), jitter)
+
+    def factor_parts(self, cells: Array, slacks: Array, jitter: Array) -> PyTree:
+        """`factor_normal`, with one entry of `slacks` for every sum."""
+        table, slacks = cells.reshape(self.rows, self.columns, -1), self.scaled(slacks, -2)
+        rows = inflated(_sums(table, 1) + slacks[: self.rows], 0 * jitter)
         shares = table / rows[:, None]
         if self.rows <= _FEW_ROWS:
             coupling = _sums(table[:, :, None] * shares[:, None], 0)
@@ -140,18 +175,22 @@ class Margins(_NormalEquations):
         # Without the rows the system is a Laplacian, whose diagonal can be summed with no cancellation.
         on_diagonal = jnp.eye(self.columns, dtype=bool)[..., None]
         coupling = jnp.where(on_diagonal, 0, coupling)
-        laplacian = jnp.where(on_diagonal, _sums(coupling, 0) + jitter**2 * _sums(table, 0), -coupling)
+        diagonal = _sums(coupling, 0) + jitter**2 * _sums(table, 0) + slacks[self.rows :]
+        if self.loose[0]:
+            diagonal += _sums(shares * slacks[: self.rows, None], 0)
+        laplacian = jnp.where(on_diagonal, diagonal, -coupling)
         return table, rows, dense_system(self.columns).factor(laplacian.reshape(-1, len(jitter)), jitter)
 
     def solve_normal(self, factors: PyTree, rhs: Array) -> Array:
-        table, rows, factor = factors
+        (table, rows, factor), rhs = factors, self.scaled(rhs, -1)
         alone = rhs[: self.rows] / rows
         pushed = rhs[self.rows :] - _sums(alone[:, None] * table, 0)
-        # Adding a constant to the rows and taking it from the columns changes nothing, so none is asked for.
-        sizes = jnp.abs(pushed)
-        pushed -= sizes * _sums(pushed, 0) / inflated(_sums(sizes, 0), 0 * rows[0])
+        if not any(self.loose):
+            # Adding a constant to the rows and taking it from the columns changes nothing: ask for none.
+            sizes = jnp.abs(pushed)
+            pushed -= sizes * _sums(pushed, 0) / inflated(_sums(sizes, 0), 0 * rows[0])
         columns = dense_system(self.columns).solve(factor, pushed)
-        return jnp.concatenate([alone - _sums(table * columns, 1) / rows, columns])
+        return self.scaled(jnp.concatenate([alone - _sums(table * columns, 1) / rows, columns]), -1)
 
 
 def _sums(table: Array, axis: int) -> Array:

@@ -1,8 +1,10 @@
 """The feasible sets. Each describes itself to the solvers, and solves nothing."""
 
+from .assignment import Assignment
 from .base import Polytope
 from .birkhoff import Birkhoff
 from .encoded import Encoded, ZeroOne
+from .flows import Flows
 from .knapsack import Knapsack
 from .l_natural import Closure, LNatural
 from .oracle import Oracle
@@ -16,9 +18,11 @@ from .top_k import Simplex, TopK
 from .vertices import Vertices
 
 __all__ = [
+    "Assignment",
     "Birkhoff",
     "Closure",
     "Encoded",
+    "Flows",
     "Knapsack",
     "LNatural",
     "Oracle",

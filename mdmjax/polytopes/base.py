@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._numerics.frozen import frozen, on_host, thawed
 from .encoding.forest import Forest
@@ -42,6 +42,7 @@ class Structure:
     rays: Float[Array, "rays n"] | None = None  # X is unbounded along these
     sampler: Sampler | None = None  # without one, vertices are peeled off the encoding
     argmax: Argmax | None = None  # without one, a best point comes from a solve and a draw
+    valid: Bool[Array, ""] | bool = True  # False where traced data leave X empty
     # Only where points also earn rewards that are not in `c.x`: the best value for plain costs, with those.
     longest: Callable[[Float[Array, "n batch"]], Float[Array, " batch"]] | None = None
 

@@ -1,4 +1,4 @@
-"""Assignments."""
+"""Square assignments, which need no planning."""
 
 import math
 
@@ -9,10 +9,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._numerics.arguments import whole_number
-from .._numerics.decomposition import draw_vertices
 from .._numerics.systems import Margins
+from .assignment import draw_columns, one_hot_ranks
 from .base import Polytope, Structure, binary_levels, binary_table, built_now
-from .best.matching import best_columns, best_table
+from .best.matching import best_table
 from .encoding.presolve import Affine, build_program, check_size
 from .encoding.program import Program
 
@@ -21,17 +21,9 @@ MAX_SAMPLED_SIDE = 200
 
 
 def draw_permutations(key: PRNGKeyArray, table: Float[Array, "n n"], count: int) -> Int[Array, "count n"]:
-    """Each row's column in random permutations whose mean is `table` (Birkhoff and von Neumann)."""
-    size = len(table)
-    check_size(size, "rows to sample permutations of", MAX_SAMPLED_SIDE)
-
-    def oracle(key: PRNGKeyArray, remainder: Array, weight: Array) -> tuple[Array, Array, Array]:
-        # A steep cost on small entries finds a permutation whose least entry is nearly the largest possible.
-        costs = weight / jnp.maximum(remainder.reshape(size, size), weight * 1e-3 / size**3)
-        columns = best_columns(-costs, jnp.ones(size, jnp.int32))
-        return (columns[:, None] == jnp.arange(size)).ravel().astype(table.dtype), columns, jnp.array(True)
-
-    return draw_vertices(key, table.ravel(), oracle, count, size)
+    """Each row's column in random permutations whose mean is `table`."""
+    check_size(len(table), "rows to sample permutations of", MAX_SAMPLED_SIDE)
+    return draw_columns(key, table, jnp.ones(len(table), jnp.int32), count)
 
 
 class Birkhoff(Polytope):
@@ -71,8 +63,7 @@ class Birkhoff(Polytope):
         return best_table(costs.reshape(*self.shape, -1), jnp.ones(self.n, jnp.int32)).reshape(costs.shape)
 
     def _draw(self, key: PRNGKeyArray, masses: Array, variables: Array | None, count: int) -> Array:
-        columns = draw_permutations(key, masses.reshape(self.shape), count)[..., None]
-        return jnp.where(columns < 0, columns, columns == jnp.arange(self.n)).reshape(count, self.n**2)
+        return one_hot_ranks(draw_permutations(key, masses.reshape(self.shape), count), self.n)
 
     def __repr__(self) -> str:
         return f"Birkhoff({self.n})"

@@ -1,146 +1,149 @@
-"""Polytopes whose points are the paths of an acyclic graph. The encoding is a unit flow."""
+"""0/1 flows on any directed graph. The graph is planned once, and each problem may have its own supply."""
 
 import dataclasses
 import functools
+import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax.typing import DTypeLike
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+from scipy.sparse.csgraph import connected_components
 
+from .._numerics.arguments import Domain, checked, index_pairs
+from .._numerics.arrays import Numbers, concrete
+from .._numerics.decomposition import draw_vertices, steep_cost
 from .._numerics.frozen import frozen
-from .._numerics.loops import while_loop
-from .base import Prebuilt, Structure, entropy_bound
-from .best.longest_path import Waves, longest_length, longest_path
-from .encoding.presolve import Affine, Encoding, build_program
-from .graphs import FlowGraph, depths, reachable
+from .._numerics.loops import absorbing_vmap
+from .._numerics.matrices import indices
+from .._numerics.systems import RowSpace
+from .base import Polytope, Structure, binary_levels, binary_table, entropy_bound
+from .best.augmenting import best_flow, changeable
+from .encoding.presolve import check_size
+from .encoding.program import Program
+from .graphs import adjacency
+
+MAX_ARCS = 100_000
+MAX_SAMPLED_ARCS = 5_000
+_WHOLE = Domain(lambda x: (abs(x) < math.inf) & (x == np.floor(x)), "an integer")
 
 
-def _contracted(graph: FlowGraph, count: int) -> tuple[FlowGraph, np.ndarray]:
-    """Merge the ends of each arc that counts for nothing and is the only way out of one or into the other."""
-    leader = list(range(count))
-    leaving, entering = (np.bincount(end, minlength=count).tolist() for end in graph.arcs.T)
-
-    def find(node: int) -> int:
-        while leader[node] != node:
-            leader[node] = node = leader[leader[node]]
-        return node
-
-    keep = np.ones(len(graph.arcs), bool)
-    for arc in np.flatnonzero((graph.signs == 0) & (graph.rewards == 0)):
-        tail, head = map(find, graph.arcs[arc].tolist())
-        if (leaving[tail] == 1 or entering[head] == 1) and entering[tail] + leaving[head] > 0:
-            leader[head], keep[arc] = tail, False
-            leaving[tail] += leaving[head] - 1
-            entering[tail] += entering[head] - 1
-    return graph.only(keep), np.array([find(node) for node in range(count)])
+@functools.lru_cache(maxsize=8)
+def _planned(arc_bytes: bytes, count: int) -> PyTree:
+    """The arcs, the nodes whose balances are stated, and those balances as a system."""
+    arcs = np.frombuffer(arc_bytes, np.int32).reshape(-1, 2)
+    entries = (np.tile([1.0, -1.0], len(arcs)), (arcs.ravel(), np.repeat(np.arange(len(arcs)), 2)))
+    balances = sp.csr_array(entries, (count, len(arcs)))
+    balances.eliminate_zeros()
+    # In each component one balance follows from the others. Dropping the busiest keeps the system sparse.
+    busiest = np.argsort(-np.diff(balances.indptr), kind="stable")
+    labels = connected_components(adjacency(arcs, count), directed=False)[1]
+    stated = np.sort(np.delete(busiest, np.unique(labels[busiest], return_index=True)[1]))
+    if not len(stated):
+        raise ValueError("Every arc leads from a node to itself, so nothing can flow. Use Closure(n, []).")
+    return frozen((arcs, indices(stated), RowSpace(balances[stated])))
 
 
-def simplified(graph: FlowGraph, count: int, source: int, sink: int) -> FlowGraph:
-    """Only arcs on a path, sorted by tail, on nodes in topological order: the source is 0, the sink last."""
-    useful = reachable(graph.arcs, count, source) & reachable(graph.arcs[:, ::-1], count, sink)
-    graph, leaders = _contracted(graph.only(useful[graph.arcs].all(axis=1)), count)
-    used, arcs = np.unique(leaders[graph.arcs], return_inverse=True)
-    arcs = arcs.reshape(-1, 2)
-    arcs = np.argsort(np.argsort(depths(arcs, len(used)), kind="stable"))[arcs]
-    whole = (part.astype(np.int32) for part in (arcs, graph.coordinates, graph.signs))
-    return FlowGraph(*whole, graph.rewards.astype(float)).only(np.argsort(arcs[:, 0], kind="stable"))  # type: ignore[call-arg]
+@absorbing_vmap
+def _explored(arcs: Array, supply: Int[Array, "nodes batch"]) -> tuple[Array, Array, Array]:
+    """Whether there is a flow; one, or else none at all; and the arcs on which other flows differ."""
+    used, feasible = best_flow(arcs, supply, jnp.full((len(arcs), supply.shape[1]), -1, jnp.float32))
+    return feasible, used & feasible, changeable(arcs, used & feasible, len(supply))
 
 
-def _spread_flow(arcs: np.ndarray) -> np.ndarray:
-    """A unit flow that gives every arc at least 1/m: the mean, over the arcs, of a flow through each."""
-
-    def passing(tails: list[int], heads: list[int]) -> np.ndarray:
-        """What each arc carries onward for the arcs before it; the tails come in topological order."""
-        degree, carried, arrived = np.bincount(tails).tolist(), [], [0.0] * (max(heads) + 1)
-        for tail, head in zip(tails, heads, strict=True):
-            carried.append(arrived[tail] / degree[tail])
-            arrived[head] += carried[-1] + 1
-        return np.array(carried)
-
-    backward = np.argsort(-arcs[:, 1], kind="stable")
-    flow = 1 + passing(*arcs.T.tolist())
-    flow[backward] += passing(*(arcs.max() - arcs[backward, ::-1]).T.tolist())
-    return flow / len(arcs)
+@jax.jit
+def _analysed(arcs: Array, supply: Array) -> tuple[Array, Array, Array, Array]:
+    whole = jnp.clip(jnp.nan_to_num(supply), -2 * MAX_ARCS, 2 * MAX_ARCS).astype(jnp.int32)
+    # A traced supply that is not whole becomes one that cannot balance.
+    whole = jnp.where(jnp.all(whole.astype(supply.dtype) == supply), whole, 1)
+    feasible, corner, free = (part[..., 0] for part in _explored(arcs, whole[:, None]))
+    return jnp.where(feasible, whole, 0), feasible, corner, free
 
 
-def flow_encoding(graph: FlowGraph, levels: np.ndarray) -> Encoding:
-    """The encoding of a graph in the form that `simplified` gives."""
-    size, nodes = len(graph.arcs), graph.arcs.max() + 1
-    entries = (np.tile([1.0, -1.0], size), (graph.arcs.ravel(), np.repeat(np.arange(size), 2)))
-    supply = np.zeros(nodes)
-    supply[[0, -1]] = 1, -1
-    balance = Affine.of(sp.csr_array(entries, (nodes, size)), -supply)
-    # One balance follows from the others. Dropping the busiest node's keeps the system sparse.
-    balance = balance.rows(np.arange(nodes) != balance.entries_per_row().argmax())
+class Flows(Polytope):
+    """The 0/1 flows on a directed graph, with one coordinate per arc `(tail, head)`. It may have cycles.
 
-    width, counted = levels.shape[1] - 1, np.flatnonzero(graph.signs)
-    rest = np.argmax(levels == 0, axis=1)
-    coordinates, signs = graph.coordinates[counted], graph.signs[counted]
-    rows = coordinates * width + rest[coordinates] - (signs < 0)
-    reached = sp.csr_array((signs, (rows, counted)), (len(levels) * width, size))
-    masses = Affine.of(reached, (np.arange(width) < rest[:, None]).ravel())
-    flow = _spread_flow(graph.arcs)
-    build = functools.partial(build_program, flow, equalities=balance, reward=graph.rewards)
-    entropy = entropy_bound(int(np.sum(flow < 1 - 1e-9)), depths(graph.arcs, nodes).max())
-    return Encoding(levels, masses, build, entropy)
+    What leaves node v, less what enters it, is `supply[v]`. With +1 and -1 these are the paths from one node
+    to another, together with any cycles. The supply may be traced: build the polytope inside `jit` or `vmap`,
+    from concrete arcs. If no flow meets a traced supply, the status is `INVALID`. The entropy is
+    `-sum(x log x)`.
+    """
 
+    _arcs: Int[Array, "m 2"]
+    _stated: Int[Array, " rows"]
+    _system: RowSpace
+    _supply: Int[Array, " nodes"]  # 0 throughout if it cannot be met, so that a solve stays harmless
+    _feasible: Bool[Array, ""]
+    _corner: Bool[Array, " m"]
+    _free: Bool[Array, " m"]
 
-class Flow(Prebuilt):
-    """The entropy is `-sum(y log y)` over the flows y on the arcs."""
+    def __init__(self, arcs: Numbers, supply: Numbers):
+        supply = checked("supply", supply, _WHOLE)
+        if np.ndim(supply) != 1:
+            raise ValueError(
+                f"supply has shape {np.shape(supply)}, but it must have one entry per node. "
+                "For a batch of supplies, build Flows inside jax.vmap."
+            )
+        pairs = index_pairs("arcs", arcs, len(supply), "nodes in supply")
+        if not len(pairs):
+            raise ValueError("arcs is empty, but X needs at least one coordinate.")
+        check_size(len(pairs), "arcs", MAX_ARCS)
+        self._arcs, self._stated, self._system = _planned(indices(pairs).tobytes(), len(supply))
+        known = concrete(supply)
+        if known is None:
+            supply = jax.lax.stop_gradient(supply).astype(jnp.float32)
+            self._supply, self._feasible, self._corner, self._free = _analysed(self._arcs, supply)
+            return
+        if known.sum():
+            raise ValueError(
+                f"supply adds up to {known.sum():g}, but all that leaves must arrive: it must be 0."
+            )
+        with jax.core.eval_context():
+            analysis = _analysed(self._arcs, known.astype(np.float32))
+        self._supply, self._feasible, self._corner, self._free = analysis
+        if not np.asarray(self._feasible):
+            ends = (np.array2string(np.flatnonzero(side), threshold=8) for side in (known > 0, known < 0))
+            raise ValueError(
+                "No flow meets the supply: with one unit to an arc, the nodes {} cannot send it all "
+                "to the nodes {}.".format(*ends)
+            )
 
-    _graph: FlowGraph = eqx.field(converter=frozen)
-    _waves: Waves = eqx.field(converter=frozen)
-    _rewarded: bool = eqx.field(static=True)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self._arcs.shape[-2],)
 
-    def _encode(self, graph: FlowGraph, levels: np.ndarray) -> None:
-        self._graph, self._encoding = graph, flow_encoding(graph, levels)
-        self._waves = Waves(graph, depths(graph.arcs, graph.arcs.max() + 1))
-        self._rewarded = bool(graph.rewards.any())
+    @property
+    def levels(self) -> np.ndarray:
+        return binary_levels(self.shape)
+
+    @property
+    def max_entropy(self) -> float:
+        return entropy_bound(self.shape[0], math.inf)
 
     def _structure(self, dtype: DTypeLike) -> Structure:
-        return dataclasses.replace(
-            super()._structure(dtype),
-            sampler=self._draw,
-            argmax=functools.partial(longest_path, self._waves),
-            longest=functools.partial(longest_length, self._waves) if self._rewarded else None,
+        def encoding() -> Program:
+            start = jnp.where(self._free, 0.5, self._corner.astype(jnp.float32))
+            program = Program.of_masses(self._system, jnp.asarray(self._supply)[self._stated], start, dtype)
+            return dataclasses.replace(program, corner=jnp.asarray(self._corner, program.start.dtype))
+
+        table = binary_table(self.shape[0], dtype)
+        return Structure(
+            table, encoding=encoding, sampler=self._draw, argmax=self._best, valid=self._feasible
         )
 
+    def _best(self, costs: Array) -> Array:
+        supply = jnp.broadcast_to(self._supply[:, None], (len(self._supply), costs.shape[1]))
+        used, found = absorbing_vmap(lambda arcs, each: best_flow(arcs, *each))(self._arcs, (supply, costs))
+        return jnp.where(found, used.astype(costs.dtype), jnp.nan)
+
     def _draw(self, key: PRNGKeyArray, masses: Array, variables: Array | None, count: int) -> Array:
-        """Walk from the source, leaving each node in proportion to the flow."""
-        assert variables is not None
-        arcs, coordinates, signs, _ = map(jnp.asarray, self._graph)
-        flow = self._encoding.program.encoded_point(variables)
+        check_size(len(masses), "arcs to sample flows on", MAX_SAMPLED_ARCS)
 
-        def add_within_node(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-            return b[0], jnp.where(a[0] == b[0], a[1] + b[1], b[1])
+        def oracle(key: PRNGKeyArray, remainder: Array, weight: Array) -> tuple[Array, Array, Array]:
+            taken, left = (steep_cost(part, weight, len(masses)) for part in (remainder, weight - remainder))
+            flow = self._best((left - taken)[:, None])[:, 0]
+            return flow, flow, jnp.array(True)
 
-        running = jax.lax.associative_scan(add_within_node, (arcs[:, 0], flow))[1]
-        sink = arcs.max()
-
-        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            key, nodes, reached = state
-            key, step_key = jax.random.split(key)
-            first, last = (
-                jnp.searchsorted(arcs[:, 0], nodes),
-                jnp.searchsorted(arcs[:, 0], nodes, side="right") - 1,
-            )
-            mark = running[last] * (1 - jax.random.uniform(step_key, (count,), flow.dtype))
-
-            def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-                middle = (bracket[0] + bracket[1]) // 2
-                short = (running[middle] < mark) & (middle < bracket[1])
-                return jnp.where(short, middle + 1, bracket[0]), jnp.where(short, bracket[1], middle)
-
-            arc = while_loop(lambda b: jnp.any(b[0] < b[1]), halve, (jnp.minimum(first, last), last))[0]
-            reached = reached.at[jnp.arange(count), coordinates[arc]].add(
-                jnp.where(nodes < sink, signs[arc], 0)
-            )
-            return key, jnp.where(nodes < sink, arcs[arc, 1], sink), reached
-
-        rest = jnp.argmax(self._encoding.levels == 0, axis=1).astype(jnp.int32)
-        first = (key, jnp.zeros(count, jnp.int32), jnp.broadcast_to(rest, (count, len(rest))))
-        return while_loop(lambda state: jnp.any(state[1] < sink), step, first, flow)[2]
+        return draw_vertices(key, masses[:, 0], oracle, count, len(masses))

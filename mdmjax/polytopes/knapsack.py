@@ -4,15 +4,15 @@ import numpy as np
 
 from .._numerics.arguments import integers, refuse_entries
 from .._numerics.arrays import Numbers
+from .acyclic import Acyclic, simplified
 from .base import binary_levels
 from .encoding.presolve import check_size
-from .flows import Flow, simplified
 from .graphs import FlowGraph
 
 MAX_STATES = 100_000
 
 
-class Knapsack(Flow):
+class Knapsack(Acyclic):
     """0/1 vectors with `weights @ x <= capacity`, for non-negative integer weights.
 
     The entropy is `-sum(y log y)` over the flows y through the dynamic program's transitions. That

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._numerics.arguments import index_pairs, whole_number
 from .._numerics.arrays import Numbers
+from .acyclic import Acyclic, simplified
 from .base import binary_levels
 from .encoding.presolve import check_size
-from .flows import Flow, simplified
 from .graphs import FlowGraph, cycle_message, depths, reachable
 
 MAX_ARCS = 500_000
@@ -24,7 +24,7 @@ def _check_route(arcs: np.ndarray, source: int, sink: int, labels: list[Hashable
         raise ValueError(f"There is no path from the source {labels[source]!r} to the sink {labels[sink]!r}.")
 
 
-class Paths(Flow):
+class Paths(Acyclic):
     """The paths from `source` to `sink`, with one coordinate per arc `(tail, head)` of an acyclic graph.
 
     Parallel arcs are separate options. The entropy is `-sum(x log x)`.

@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Float
 from .._numerics.arguments import index_pairs, whole_number
 from .._numerics.frozen import frozen, thawed
 from ..marginals import as_float
+from ..polytopes.acyclic import Acyclic, flow_encoding, simplified
 from ..polytopes.base import Prebuilt, with_reward
 from ..polytopes.best.longest_path import Waves, longest_length
 from ..polytopes.encoding.presolve import check_size
-from ..polytopes.flows import Flow, flow_encoding, simplified
 from ..polytopes.graphs import FlowGraph, cycle_message, depths
 
 MAX_ACTIVITIES = 100_000
@@ -83,7 +83,7 @@ def _makespan(waves: Waves, durations: Array) -> Array:
     return longest_length(thawed(waves, durations.dtype), flat).reshape(durations.shape[:-1])
 
 
-class Network(Flow):
+class Network(Acyclic):
     """n activities and their links: a polytope on which the bound is the worst expected makespan.
 
     A link `(i, j)` says that i finishes before j starts. `(i, j, kind)` and `(i, j, kind, lag)` tie the

@@ -93,6 +93,26 @@ def paths(arcs, source, sink):
     return Case(lambda order: mdm.Paths(np.array(arcs)[order], source, sink), points)
 
 
+def flows(arcs, supply):
+    tails, heads = np.eye(len(supply))[np.transpose(arcs)]
+    return Case(
+        lambda order: mdm.Flows(np.array(arcs)[order], supply),
+        bits(len(arcs), lambda x: np.all(x @ (tails - heads) == supply)),
+    )
+
+
+def assignment(m, capacity, optional=False):
+    def feasible(x):
+        table = x.reshape(m, -1)
+        return np.all(table.sum(axis=0) <= capacity) and set(table.sum(axis=1)) <= {1, 1 - optional}
+
+    def build(order):
+        limits = capacity[:: 1 if order[0] == 0 else -1]
+        return mdm.Assignment(m, len(capacity), capacity=limits, optional=optional)
+
+    return Case(build, bits(m * len(capacity), feasible))
+
+
 def closure(n, requires):
     return Case(
         lambda order: mdm.Closure(n, order[np.array(requires)]),
@@ -180,6 +200,9 @@ CASES = {
         [1, 1, 1, 7],
     ),
     "Paths": paths([(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (2, 3), (1, 4)], 0, 3),
+    # The first arc is in every flow, the seventh is in none, and the last is a loop.
+    "Flows": flows([(0, 1), (1, 2), (2, 1), (1, 3), (2, 3), (3, 1), (3, 4), (2, 2)], [1, 0, 0, -1, 0]),
+    "Assignment": assignment(3, [2, 1, 1]),
     "Permutahedron": Case(
         lambda _: mdm.Permutahedron(4), np.array(list(itertools.permutations([1.0, 2, 3, 4])))
     ),

@@ -61,7 +61,7 @@ def _scale(program: Program, objective: Objective, variables: Array, prices: Arr
 
 
 def _first_run(program: Program, objective: Objective, model: Model, start: Start) -> _Run:
-    centre = program.start[:, None]
+    centre = program.centre
     heat = jnp.where(start.warm, _WARM_HEAT, 1).astype(centre.dtype)
     variables = jnp.where(
         objective.free, start.variables + start.warm * heat * (centre - start.variables), 0.5

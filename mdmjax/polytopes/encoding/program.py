@@ -40,6 +40,9 @@ class Program(eqx.Module):
     span: Float[Array, ""]
     first_priced: int = eqx.field(static=True)
     in_order: bool = eqx.field(static=True, default=False)  # `thresholds` is every position, ascending
+    # A feasible point, given where the target may be traced. `start` then need not be feasible, and is 0 or 1
+    # where the target leaves no choice. Within a search, it and the target have a batch axis.
+    corner: Float[Array, " variables"] | None = None
 
     @staticmethod
     def of_masses(system: System, target: Array, start: Array, dtype: DTypeLike) -> "Program":
@@ -53,6 +56,19 @@ class Program(eqx.Module):
     @property
     def priced(self) -> slice:
         return slice(self.first_priced, self.first_priced + len(self.thresholds))
+
+    @property
+    def targets(self) -> Duals:
+        return self.target.reshape(len(self.target), -1)
+
+    @property
+    def centre(self) -> Variables:
+        return self.start.reshape(len(self.start), -1)
+
+    @property
+    def loose(self) -> Array | bool:
+        """Whether the constraints leave each variable a choice."""
+        return self.corner is None or (self.centre > 0) & (self.centre < 1)
 
     def spread(self, values: Priced) -> Variables:
         """Values of the priced variables, among zeros for the others."""
@@ -79,18 +95,18 @@ class Program(eqx.Module):
 
     def infeasibility(self, variables: Variables) -> Duals:
         """`target - C x`, less what is only rounding: chasing that would push variables into their bounds."""
-        residual = self.target[:, None] - self.system.apply(variables)
-        noise = jnp.finfo(residual.dtype).eps * jnp.maximum(jnp.abs(self.target[:, None]), 1)
+        residual = self.targets - self.system.apply(variables)
+        noise = jnp.finfo(residual.dtype).eps * jnp.maximum(jnp.abs(self.targets), 1)
         return jnp.where(jnp.abs(residual) <= noise, 0, residual)
 
     def miss(self, masses: Array) -> Row:
         """How far a flat table of masses is from feasible, where all other variables are slacks."""
         assert self.first_priced == 0
         variables = self.spread(self.from_table(masses))
-        residual = self.target[:, None] - self.system.apply(variables)
-        # A slack's row has the same place among the rows as the slack has after the sources.
-        slacks = slice(self.priced.stop - len(self.sources), len(self.start) - len(self.sources))
-        residual = residual.at[slacks].add(-jnp.clip(residual[slacks], 0, 1))
+        residual = self.targets - self.system.apply(variables)
+        # A slack's column is a single 1.
+        slacks = jnp.clip(self.system.adjoint(residual), 0, 1).at[self.priced].set(0)
+        residual -= self.system.apply(slacks)
         return jnp.maximum(largest(jnp.abs(residual)), largest(jnp.abs(masses - self.masses(variables))))
 
     def entropy(self, variables: Variables) -> Row:
