@@ -126,7 +126,11 @@ def _notes(schedule: Schedule, graph: Graph, clock: Clock | None) -> list[str]:
             )
     if clock:
         name = f" {clock.calendar.name!r}" if clock.calendar.name else ""
-        notes.append(f"Time counts from {clock.origin:%Y-%m-%d}, on the calendar{name}: {clock.calendar}.")
+        days_off = [day for day, hours in clock.calendar.exceptions if not hours]
+        until = f", the last on {datetime.fromordinal(days_off[-1]):%Y-%m-%d}" if days_off else ""
+        notes.append(
+            f"Time counts from {clock.origin:%Y-%m-%d}, on the calendar{name}: {clock.calendar}{until}."
+        )
     if len({task.project for task in tasks}) > 1:
         notes.append(
             "The file's projects are taken together, and the finish is that of the last. The project "

@@ -63,6 +63,16 @@ def test_a_summary_is_no_activity_and_its_links_hold_for_its_parts(plan, text):
         ("\u2116,Task,Duration,Predecessors / 1,a,4, / 2,b,3,1", 7),
         ("Task,Start,Finish,Predecessors / a,2026-03-05,2026-03-10, / b,2026-03-11,2026-03-11,a", 5),
         ("Project,ID,Duration,Predecessors / X,1,4, / X,2,3,1 / Y,1,1, / Y,2,5,1", 7),
+        ("ID,Duration,Predecessors / 1,1w 2d, / 2,~0,1 / 3,1d 4h,2", 8.5),
+        ("Activity,Time (weeks),Immediate Predecessors / A,2, / B,3, / C,1,A & B / D,1,A and C", 5),
+        ("task_id,duration_days,dependencies / T1,2,[] / T2,3,['T1']", 5),
+        (
+            (
+                "ID,Mode,Duration,Predecessors,Start / 1,Auto,1,,2026-03-02 / 2,Manually "
+                "Scheduled,1,1,2026-03-09"
+            ),
+            6,
+        ),
         (TWO + "1-SS", 4),
         (TWO + "1-FS=P-1D", 6),
         (TWO + "1-FF>P2D", 6),
@@ -94,6 +104,14 @@ def test_the_nominal_makespan_uses_every_column(plan, text, expected):
         ("ID,Duration,Predecessors,Level / 1,2,,0 / 2,9,1,1", 11, "No outline is read"),
         ("ID,Duration,Predecessors,Start / 1,4,,03/04/2026", 4, "the day or the month"),
         ("ID,Duration,Predecessors,Not before / 1,4,,2026-03-09", 4, "Without a start date"),
+        (
+            (
+                "ID,Predecessors,Start,Finish / 1,,2026-03-02,2026-03-03 / 2,,2026-03-02,2026-03-02 / "
+                "3,2,2026-03-03,2026-03-03"
+            ),
+            2,
+            "span the rows below",
+        ),
         ("Task,Duration,Predecessors / EARTHWORKS,, / a,4,", 4, "Titles"),
         ("ID,Duration,Predecessors,Active / 1,4,,y / 2,9,1,n / 3,3,2,y", 4, "no longer wait"),
         ("ID,Duration,Predecessors,Outline level / 1,,,1 / 2,3,1,2", 3, "its own part"),
@@ -118,6 +136,15 @@ def test_columns_in_another_language_or_without_headings_can_be_named(plan):
         plan(german, columns=by_heading | {"duration": "Tage"})
     with pytest.raises(ValueError, match="'length' is no role"):
         plan(german, columns={"length": 3})
+
+
+@pytest.mark.parametrize(
+    "rest",
+    ["Crash time,Normal cost,Crash cost / A,,4,2,$100,$300", "Crash limit,Crash cost per week / A,,4,2,500"],
+)
+def test_the_price_of_time_is_read_per_unit_or_from_totals(plan, rest):
+    (task,) = plan(lines(f"Activity,Predecessors,Normal time,{rest}")).tasks
+    assert (task.crash_limit, task.crash_cost) == (2, 100)
 
 
 def test_a_role_can_be_switched_off(plan):
@@ -210,6 +237,7 @@ def test_a_bad_table_of_ranges_is_refused(plan, save, ranges, message):
         ("ID,Duration,Predecessors / 1,2 wks, / 2,3,1", {}, "'3' has no unit"),
         ("ID,Duration,Predecessors,Parent / 1,1,,2 / 2,1,,1", {}, "runs in a circle"),
         ("ID,Duration,Predecessors,Active / 1,4,,no", {}, "no active task"),
+        ("ID,Predecessors,Start,Finish / 1,,3/4/26,3/5/26", {}, "date order option"),
         (TWO, {"project": "X"}, "there is no project 'X'"),
         (TWO, {"start": "3/4/2026"}, "a date such as 2026-03-31"),
         (TWO, {"workdays": "5"}, "like mon-fri"),

@@ -122,7 +122,8 @@ def test_a_log_gives_a_law_for_each_type_of_visit(read, content):
 
 
 def test_patients_may_have_the_names_of_a_logs_columns(read):
-    assert read("Procedure,Consultation\n30,12\n41,\n") == (["Procedure", "Consultation"], [[30, 41], [12]])
+    assert read("Procedure,Consultation\n30,12\nNA,9\n") == (["Procedure", "Consultation"], [[30], [12, 9]])
+    assert read("David,Consultation\n30,12\n") == (["David", "Consultation"], [[30], [12]])
     assert read("Date,Minutes\n2026-03-02,30\n2026-03-02,12\n") == (["Visit"], [[30, 12]])
 
 

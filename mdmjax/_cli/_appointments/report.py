@@ -40,7 +40,10 @@ def blocks(analysis: Analysis, visits: Visits, *, charts: bool) -> list[Block]:
             (
                 name,
                 f"{len(column):,}",
-                *(f"{value:.1f}" for value in (np.mean(column), *np.quantile(column, [0.5, 0.9]))),
+                *(
+                    analysis.session.figure(value)
+                    for value in (np.mean(column), *np.quantile(column, [0.5, 0.9]))
+                ),
             )
             for name, column in zip(visits.names, visits.observed, strict=True)
         ]
@@ -122,8 +125,8 @@ def _timetable(analysis: Analysis) -> Grid:
         "Time": [session.clock(start) for start in starts_of(slots)],
         "Patient": analysis.labels,
         "Slot": [f"{round(slot, 2):g}" for slot in slots],
-        "Wait, if independent": [f"{wait:.1f}" for wait in independent.waiting],
-        "Wait, in the worst case": [f"{wait:.1f}" for wait in worst.waiting],
+        "Wait, if independent": [session.figure(wait) for wait in independent.waiting],
+        "Wait, in the worst case": [session.figure(wait) for wait in worst.waiting],
     }
     if (current := analysis.current_starts()) is not None:
         columns["Current time"] = [session.clock(start) for start in current]
@@ -165,7 +168,7 @@ def _comparison(analysis: Analysis) -> Grid:
             title * (k == 0),
             law,
             *(
-                f"{value:.1f}"
+                analysis.session.figure(value)
                 for value in (each.waiting.mean(), each.waiting.max(), each.overtime, each.cost)
             ),
         )

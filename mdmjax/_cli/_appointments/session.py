@@ -29,6 +29,9 @@ class Session(NamedTuple):
     min_slot: float
     robustness: float
 
+    def figure(self, length: float | np.ndarray) -> str:
+        return f"{length:.{1 if self.unit in ('seconds', 'minutes') else 2}f}"
+
     def clock(self, time: float) -> str:
         """The time of day, or without a start the time into the session."""
         if self.start is None:

@@ -59,12 +59,12 @@ class Analysis:
         self.draws, self.late_finishes = plan.simulate(_DRAWS if self.uncertain else 1, LEVEL)
         self.independent_p80 = float(np.quantile(self.draws, LEVEL))
 
-        solution = self._solve(1.0)
+        solution = self._solve(1.0).check()
         self.lower, self.upper = float(solution.lower), float(solution.upper)
         self.worst = float(solution.value) if self.uncertain else self.nominal
         self.criticality = np.asarray(solution.x).round(6) + 0.0
         self.critical = most_critical(high > 0, self.criticality, top)
-        self.safe = self.safe_time(LEVEL)
+        self.safe = self._safe_p80()
         self.stored = compare_with_stored(plan)
         self.deadline = (
             None if deadline is None else Deadline(deadline, self.missed(deadline), self._bound(deadline))
@@ -75,15 +75,21 @@ class Analysis:
         """The chance of finishing after this time, under independence."""
         return float((self.draws > time * (1 + _ROUNDING)).mean())
 
-    def safe_time(self, level: float, cuts: np.ndarray | float = 0.0) -> float:
-        """A time that is met with at least this chance under any dependence."""
+    def safe_time(self, level: float) -> float:
+        """A time that is met with at least this chance under any dependence, converged or not."""
+        time = float(self._solve(1 - level).upper)
+        if not np.isfinite(time):
+            raise RuntimeError(f"The solver found no bound on the time that is met at {level:.1%}.")
+        return time
+
+    def _safe_p80(self, cuts: np.ndarray | float = 0.0) -> float:
         if not self.uncertain:
             return float(self.plan.times(self.plan.nominal - cuts)[1].max())
-        return float(self._solve(1 - level, cuts).value)
+        return float(self._solve(1 - LEVEL, cuts).check().value)
 
     def _solve(self, share: float, cuts: np.ndarray | float = 0.0) -> mdm.Solution:
         points = self.plan.estimates.T - cuts
-        return jax.device_get(_worst_share(points, self._network, np.array(share))).check()
+        return jax.device_get(_worst_share(points, self._network, np.array(share)))
 
     def _bound(self, deadline: float) -> float:
         """The least chance of a miss that the safe times can vouch for."""
@@ -132,5 +138,5 @@ class Analysis:
             listed,
             float(best.makespan),
             float(best.lower),
-            self.safe_time(LEVEL, cuts),
+            self._safe_p80(cuts),
         )

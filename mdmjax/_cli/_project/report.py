@@ -1,6 +1,7 @@
 """A project's report in words, tables and charts."""
 
 import math
+from collections.abc import Sequence
 from datetime import datetime
 
 import numpy as np
@@ -13,7 +14,6 @@ from .analysis import LEVEL, USUAL_CUT, Analysis, Deadline, Shortening
 
 _CURVE_LEVELS = (0.1, 0.25, 0.4, 0.55, 0.7, 0.9, 0.95, 0.99)
 _MOST_BARS = 40
-_OFTEN_CRITICAL = 0.5
 _ROUNDING = 1e-6
 
 
@@ -123,12 +123,24 @@ def _stored(analysis: Analysis) -> list[Block]:
     return found
 
 
+def _labels(plan: Plan, index: int) -> tuple[str, str]:
+    return plan.tasks[index].id, plan.names[index]
+
+
+def _of_activities(headings: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> Grid:
+    """The rows start with an id and a name. The ids are dropped where they are the names."""
+    skip = int(all(row[0] == row[1] for row in rows))
+    return Grid(
+        ("Id", "Activity", *headings)[skip:], [row[skip:] for row in rows], "<<"[skip:] + ">" * len(headings)
+    )
+
+
 def _critical(analysis: Analysis) -> list[Block]:
     if not analysis.critical:
         return []
     plan, shares = analysis.plan, analysis.criticality[analysis.critical].tolist()
     rows = [
-        (plan.names[i], f"{round(plan.nominal[i], 2):g}", f"{share:.1%}")
+        (*_labels(plan, i), f"{round(plan.nominal[i], 2):g}", f"{share:.1%}")
         for i, share in zip(analysis.critical, shares, strict=True)
     ]
     meaning = "Criticality is what one more unit of an activity's time adds to the worst expected makespan."
@@ -138,7 +150,7 @@ def _critical(analysis: Analysis) -> list[Block]:
         )
     return [
         Heading("Most critical activities"),
-        Grid(("Activity", "Nominal", "Criticality"), rows, "<>>", shares),
+        _of_activities(("Nominal", "Criticality"), rows)._replace(bars=shares),
         Paragraph(meaning),
     ]
 
@@ -165,12 +177,12 @@ def _shortening(analysis: Analysis, best: Shortening) -> list[Block]:
             f"promise from {_safely(plan, analysis.safe)} to {_safely(plan, best.safe)}"
         )
     rows = [
-        (plan.names[i], plan.length(time), *[f"{cost:,.2f}"] * best.priced) for i, time, cost in best.cuts
+        (*_labels(plan, i), plan.length(time), *[f"{cost:,.2f}"] * best.priced) for i, time, cost in best.cuts
     ]
     return [
         Heading("What to shorten"),
         Paragraph(f"{spending} in this way {effect}."),
-        Grid(("Activity", "Shorten by", *["Cost"] * best.priced), rows, "<>" + ">" * best.priced),
+        _of_activities(("Shorten by", *["Cost"] * best.priced), rows),
         Paragraph(terms),
     ]
 
@@ -227,9 +239,9 @@ def _timeline(analysis: Analysis) -> Figure:
     rows = []
     for i in sorted(shown, key=lambda i: (analysis.starts[i], analysis.finishes[i])):
         start, finish, late = analysis.starts[i], analysis.finishes[i], analysis.late_finishes[i]
-        bar = Span(start, finish, ORANGE if abs(analysis.criticality[i]) >= _OFTEN_CRITICAL else PALE)
+        bar = Span(start, finish, ORANGE if i in analysis.critical else PALE)
         rows.append((plan.names[i], [*[Span(finish, late, GREY, 0.12)] * bool(late > finish), bar]))
-    legend = [(ORANGE, "Criticality of 50% or more"), (PALE, "Less")]
+    legend = [(ORANGE, "Among the most critical"), (PALE, "Others")]
     legend += [(GREY, "Finished by then 80% of the time, if independent")] * bool(analysis.uncertain)
     end = max(*(time for time, _ in marks), analysis.late_finishes.max())
     return Figure(time_line(_axis(plan, 0, 1.01 * end), rows, marks, legend), caption)

@@ -9,11 +9,11 @@ from ..headings import describe_roles, heading_key, one_column, unused_headings
 from ..numbers import Numbers, Quantity, is_units_row, match_quantity, split_unit, unit_of
 from ..table import Cell, Options, Row, Sheet, Table, is_aggregate
 from ..text import listed
-from .units import is_given
+from .units import Scale, is_given
 from .vocabulary import HARMLESS, POINTS, TaskHeadings
 
 Value = TypeVar("Value")
-LENGTHS = (*POINTS, "duration", "remaining", "crash_limit")
+LENGTHS = (*POINTS, "duration", "remaining", "crash_limit", "crash_duration")
 _REPEATABLE = ("predecessors", "link_type", "lag")
 
 
@@ -21,8 +21,10 @@ class Columns:
     """The table of tasks in a sheet, without its title, its totals or another table below it."""
 
     def __init__(self, sheet: Sheet, options: Options):
-        self._named, headings = options.columns, TaskHeadings(options)
-        header, rows = headings.split(sheet.rows, "duration" if "duration" in self._named else "most_likely")
+        self.required, headings = set(options.columns), TaskHeadings(options)
+        header, rows = headings.split(
+            sheet.rows, "duration" if "duration" in self.required else "most_likely"
+        )
         self.places = headings.roles(header)
         for role, indices in self.places.items():
             if role in ("id", "name", *LENGTHS):
@@ -31,6 +33,9 @@ class Columns:
         self._units_row = rows.pop(0) if rows and is_units_row(rows[0]) else Row(0, [])
         rows = [row for row in self._own_rows(header, rows) if not self._is_total(row)]
         self.table = Table(header, rows, sheet.separator)
+        modes = {cell.text.casefold()[:4] for cell in self.peek("most_likely")}
+        if modes & {"auto", "manu"} and "most_likely" not in self.required:
+            self.places["task_mode"] = self.places.pop("most_likely")
         self._used: dict[str, list[int]] = {}
         self._warned: set[int] = set()
         numeric = (index for role in LENGTHS for index in self.places.get(role, []))
@@ -86,7 +91,7 @@ class Columns:
             return [None] * len(self.table.rows)
 
     def reject(self, role: str, reason: str) -> None:
-        if role in self._named:
+        if role in self.required:
             raise ValueError(reason)
         index = self.places.pop(role)[0]
         self._used.pop(role, None)
@@ -104,7 +109,7 @@ class Columns:
         stated = None if letters and heading.casefold().endswith(("(m)", "[m]")) else split_unit(heading)[1]
         return stated or whole or unit_of(self._units_row.text(index))
 
-    def quantities(self, roles: tuple[str, ...]) -> list[dict[str, Quantity]]:
+    def quantities(self, roles: tuple[str, ...], days: Scale) -> list[dict[str, Quantity]]:
         """For each row, its lengths of time by role. One heading's unit stands for its neighbours' too."""
         units = {role: self.unit(self.places[role][0]) for role in roles if role in self}
         shared = next(filter(None, units.values()), None)
@@ -113,8 +118,19 @@ class Columns:
         for role, unit in units.items():
             for row, cell, row_unit in zip(rows, self.cells(role), row_units, strict=True):
                 if is_given(cell) and not (cell.text.endswith("%") and role in POINTS):
-                    row[role] = self.numbers.duration(cell, row_unit or unit or shared)
+                    row[role] = self._length(cell, row_unit or unit or shared, days)
         return rows
+
+    def _length(self, cell: Cell, unit: str | None, days: Scale) -> Quantity:
+        """A duration, which may be a rough `~0` or a sum such as `1w 2d`."""
+        texts = re.split(r"(?<=[A-Za-z]) (?=[0-9])", cell.text.removeprefix("~"))
+        terms = [self.numbers.duration(cell._replace(text=text), unit) for text in texts]
+        if len(terms) > 1 and any(
+            days.calendar(term.unit) or not text[-1].isalpha()
+            for term, text in zip(terms, texts, strict=True)
+        ):
+            raise cell.error(f"each part of {cell.text!r} needs a unit of working time, as in 1w 2d.")
+        return Quantity(sum(map(days.amount, terms)), "days", cell) if len(terms) > 1 else terms[0]
 
     def _row_units(self) -> list[str | None]:
         def parse(cell: Cell) -> str:

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 
 from ..table import Cell
 from .columns import Columns
-from .model import Task, parents_by_level
+from .model import Task, parents_by_level, warn_of
 from .predecessors import id_key
 from .table_links import index_ids
 from .units import is_given
 
 _LEAST_INDENT = 2  # one space is more often a slip
 _ROUNDING = 1.01
+_LONGEST_UNMARKED_SUMMARY = 200
 Parents = list[int | None]
 
 
@@ -40,7 +41,24 @@ def read_outline(columns: Columns, tasks: list[Task], rows: list[int], flagged: 
         for task, parent in zip(tasks, parents, strict=True):
             task.parent = parent
         return source
+    warn_of(
+        [task for index, task in enumerate(tasks) if _spans_the_rows_below(tasks, index)],
+        "No outline shows the summaries, so add a column of outline levels if these, which span the rows "
+        "below them, are not activities",
+    )
     return ""
+
+
+def _spans_the_rows_below(tasks: list[Task], index: int) -> bool:
+    start, finish = tasks[index].start, tasks[index].finish
+    spans = []
+    for task in tasks[index + 1 : index + _LONGEST_UNMARKED_SUMMARY]:
+        if not (
+            start and finish and task.start and task.finish and start <= task.start and task.finish <= finish
+        ):
+            break
+        spans.append((task.start, task.finish))
+    return len(set(spans)) > 1 and (min(spans)[0], max(end for _, end in spans)) == (start, finish)
 
 
 def _candidates(
@@ -60,7 +78,7 @@ def _candidates(
         # Primavera gives an activity the code of its folder, so codes that repeat are not its own.
         if codes and len(set(filter(None, codes))) == len(list(filter(None, codes))):
             parents = _parents_by_code(codes, tasks)
-            if role == "wbs" and any(parent is not None for parent in parents):
+            if role == "wbs":
                 columns.use(role)
             yield f"the codes in {columns.peek(role)[0].column!r}", parents, False
     for role in ("name", "id"):

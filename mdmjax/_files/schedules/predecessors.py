@@ -40,7 +40,10 @@ def parse_predecessors(cell: Cell, ids: Mapping[str, int], numbers: Numbers) -> 
         return [Entry(ids[id_key(cell.text)])]
     if id_key(cell.text) in MISSING | {"0"}:
         return []
-    cell = cell._replace(text=re.sub("[\u2013\u2212]", "-", cell.text))
+    text = re.sub("[\u2013\u2212]", "-", cell.text)
+    if text.startswith("[") and text.endswith("]"):  # a list, as a program prints it
+        text = re.sub("['\"]", "", text[1:-1])
+    cell = cell._replace(text=text)
     entries = []
     for text in _pieces(cell, ids, numbers):
         if (entry := _entry(text, ids)) is None:
@@ -69,7 +72,7 @@ def _pieces(cell: Cell, ids: Mapping[str, int], numbers: Numbers) -> Iterator[st
     for group in re.split(r"[;|]", cell.text):
         pieces = [group] if id_key(group.strip()) in ids else _split_at_commas(group, cell, ids, numbers)
         for piece in map(str.strip, pieces):
-            words = piece.split()
+            words = [word for word in piece.split() if word not in ("&", "and")]
             # Spaces separate entries too, unless they belong to one, as in "12 FS + 2 days".
             if id_key(piece) not in ids and all(_entry(word, ids) for word in words):
                 yield from words

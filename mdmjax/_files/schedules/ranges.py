@@ -21,17 +21,26 @@ def read_crashing(
 ) -> None:
     """Set the price of a unit of time off the task of each row, and the most that can come off."""
 
-    def price(cell: Cell) -> float:
-        value = columns.numbers.signed(cell._replace(text=cell.text.strip("$€£¥ "))).value
-        if value <= 0:
-            raise cell.error(f"{cell.text!r} must be more than 0.")
-        per = re.search("day|week", cell.column.casefold())
-        return value * scale.minutes(scale.unit) / scale.minutes(f"{per[0]}s" if per else scale.unit)
+    def money(cell: Cell) -> float:
+        return columns.numbers.duration(cell._replace(text=cell.text.strip("$€£¥ "))).value
 
-    for task, cost, row in zip(tasks, columns.optional("crash_cost", price), lengths, strict=True):
-        task.crash_cost = cost or task.crash_cost
+    heading = next((cell.column.casefold() for cell in columns.peek("crash_cost")), "")
+    per = re.search("day|week|per", heading)
+    units = scale.minutes(scale.unit) / scale.minutes(f"{per[0]}s") if per and per[0] != "per" else 1
+    # Beside a crash duration, a cost that is not per unit is the total at that duration.
+    totals = "crash_duration" in columns and not per
+    normals = columns.optional("normal_cost", money) if totals else [None] * len(tasks)
+    for task, cost, normal, row in zip(
+        tasks, columns.optional("crash_cost", money), normals, lengths, strict=True
+    ):
+        if "crash_duration" in row:
+            task.crash_limit = max(task.estimate.mode - scale.amount(row["crash_duration"]), 0)
         if "crash_limit" in row:
             task.crash_limit = scale.amount(row["crash_limit"])
+        if cost and not totals:
+            task.crash_cost = cost * units
+        elif cost and task.crash_limit and cost > (normal or 0):
+            task.crash_cost = (cost - (normal or 0)) / task.crash_limit
 
 
 def apply_ranges(schedule: Schedule, data: bytes, options: Options) -> None:
@@ -58,7 +67,8 @@ def apply_ranges(schedule: Schedule, data: bytes, options: Options) -> None:
     calendar = schedule.projects[0].calendar
     scale = Scale(schedule.unit, calendar, *[schedule.minutes] * (schedule.unit == "days"))
     tasks = _named_tasks(schedule, columns)
-    lengths = columns.quantities(tuple(role for role in LENGTHS if role not in ("duration", "remaining")))
+    roles = tuple(role for role in LENGTHS if role not in ("duration", "remaining"))
+    lengths = columns.quantities(roles, dataclasses.replace(scale, unit="days"))
     points = {role: columns.cells(role) for role in POINTS if role in columns}
     changed = 0
     for index, (task, row) in enumerate(zip(tasks, lengths, strict=True)):

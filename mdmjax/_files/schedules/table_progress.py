@@ -45,6 +45,9 @@ def read_dates(columns: Columns, tasks: list[Task], order: str | None) -> None:
     for task, start, finish in zip(tasks, column("actual_start"), column("actual_finish", True), strict=True):
         task.start, task.finish = start or task.start, finish or task.finish
         task.started, task.remaining = bool(start or finish), float(not finish)
+    for task, mode in zip(tasks, columns.cells("task_mode"), strict=True):
+        if mode.text.casefold().startswith("manual") and task.start:
+            task.constrain("start no earlier than", task.start)
     if "constraint" in columns:
         kinds = columns.optional("constraint", _constraint)
         rows = zip(tasks, kinds, column("constraint_date"), column("constraint_date", True), strict=True)

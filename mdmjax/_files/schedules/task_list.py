@@ -31,7 +31,7 @@ def read_task_list(data: bytes, options: Options, calendar: Calendar) -> Schedul
     link_sheet = _sheet_of_links(data, options) if sheet.name and not linked else None
     _check_roles(columns, linked or link_sheet is not None)
 
-    lengths = columns.quantities(LENGTHS)
+    lengths = columns.quantities(LENGTHS, Scale("days", calendar))
     scale = Scale.of(
         (row[role] for row in lengths for role in (*POINTS, "duration") if role in row), calendar
     )
@@ -40,6 +40,8 @@ def read_task_list(data: bytes, options: Options, calendar: Calendar) -> Schedul
         Task(own.text or name.text, name.text, Estimate.certain(0), project=projects[project.text])
         for own, name, project in zip(*map(columns.cells, ("id", "name", "project")), strict=True)
     ]
+    if _timed_by_dates(columns):
+        columns.required |= {"start", "finish"}
     read_dates(columns, by_row, options.date_order)
     timed = _read_durations(columns, by_row, lengths, scale)
     read_progress(columns, by_row, lengths, scale)
@@ -182,8 +184,10 @@ def _classify_rows(columns: Columns, tasks: list[Task], rows: list[int], timed: 
             idle.append(task)
             continue
         if not timed[row] and not point:
-            if not lengths:
-                raise ValueError(f"the dates cannot be read, and there is no column for duration. {_ADVICE}")
+            if _timed_by_dates(columns):
+                raise lengths[row].error(
+                    "with no column of durations, a task needs a start and a later finish."
+                )
             given = f"{lengths[row].text!r} is not a number" if lengths[row].text else "the cell is empty"
             raise lengths[row].error(
                 f"{given}; expected a length of time such as 12 or 7.5, or 0 for a milestone."

@@ -20,7 +20,7 @@ ROLES = {
     "optimistic": "optimistic bestcase minimum min low opt best shortest",
     "most_likely": "mostlikely likely mode mostprobable realistic ml",
     "pessimistic": "pessimistic worstcase maximum max high pess pes worst longest",
-    "duration": "duration original nominal planned estimated normal expected dur estimate time days "
+    "duration": "duration original nominal planned estimated normal expected est dur estimate time days "
     "workdays workingdays weeks",
     "unit": "durationunit unit units timeunit uom",
     "level": "outlinelevel wbslevel indentlevel indent level",
@@ -29,20 +29,23 @@ ROLES = {
     "summary": "summary issummary",
     "milestone": "milestone ismilestone",
     "activity_type": "activitytype tasktype",
+    "task_mode": "taskmode",
     "active": "active isactive",
     "remaining": "remaining",
     "percent_complete": "percentcomplete durationpercentcomplete activitypercentcomplete percentcompleted "
     "percentdone completion progress complete",
     "status": "activitystatus status",
     "start": "start startdate begindate begin earlystart plannedstart",
-    "finish": "finish finishdate enddate end earlyfinish plannedfinish",
+    "finish": "finish finishdate enddate end duedate earlyfinish plannedfinish",
     "actual_start": "actualstart actualstartdate",
     "actual_finish": "actualfinish actualfinishdate actualend actualenddate",
     "not_before": "startnoearlierthan notbefore startnotbefore startonorafter snet",
     "constraint": "constrainttype primaryconstraint constraint",
     "constraint_date": "constraintdate primaryconstraintdate",
     "project": "project projectid projectname",
-    "crash_cost": "crashcostperday crashcostperweek crashcostperunit costperdaysaved",
+    "crash_cost": "crashcostper crashcostperday crashcostperunit costperdaysaved crashcost",
+    "crash_duration": "crash",
+    "normal_cost": "normalcost",
     "crash_limit": "crashlimit maxreduction maximumreduction maxcrash",
 }
 POINTS = ("optimistic", "most_likely", "pessimistic")

@@ -94,12 +94,16 @@ def _is_log(header: Row, rows: list[Row], places: dict[str, list[int]]) -> bool:
     def numeric(index: int) -> bool:
         return any(match_quantity(row.text(index)) for row in rows)
 
-    timed = "duration" in places or ("start" in places and "end" in places)
-    if not timed or "type" not in places:
-        others = [i for i in range(header.width) if i not in places.get("duration", []) and numeric(i)]
-        return timed and all(_HARMLESS.fullmatch(heading_key(header.text(i)) or "#") for i in others)
-    kind = places["type"][0]
-    return "type" in heading_key(header.text(kind)) or any(row.text(kind)[:1].isalpha() for row in rows)
+    if "duration" not in places and not ("start" in places and "end" in places):
+        return False
+    if "type" in places:
+        texts = [text for row in rows if (text := row.text(places["type"][0])).casefold() not in MISSING]
+        words = sum(not match_quantity(text) for text in texts)
+        return "type" in heading_key(header.text(places["type"][0])) or 2 * words > len(texts)
+    timing = places.get("duration", [])
+    others = [heading_key(header.text(i)) for i in range(header.width) if i not in timing and numeric(i)]
+    patient = any(heading_key(header.text(i)) in ("consultation", "service", "visit") for i in timing)
+    return not patient and all(_HARMLESS.fullmatch(key or "#") for key in others)
 
 
 def _between(start: Cell, end: Cell) -> Quantity:
