@@ -7,6 +7,7 @@ import optax
 
 import mdmjax as mdm
 
+from .._numerics.promotion import standard_promotion
 from ._layout import bar, heading, table
 
 _PARTS = ("Frame", "Motor", "Battery", "Display")
@@ -93,6 +94,7 @@ def _open_pit() -> list[str]:
     ]
 
 
+@standard_promotion  # Optax's projection mixes integers with floats
 def _expediting() -> list[str]:
     budget, steps, optimizer = 8.0, 60, optax.sgd(6.0, momentum=0.5)
 

@@ -117,7 +117,7 @@ class Network(Acyclic):
         reversible = np.isin(np.arange(n), graph.coordinates[graph.signs < 0])
         levels = np.minimum(np.arange(2 + reversible.any()) - reversible[:, None], 1.0)
         self._encode(graph, levels)
-        bypass = FlowGraph([[0, graph.arcs.max()]], [0], [0], [0.0])
+        bypass = FlowGraph(*map(np.array, ([[0, graph.arcs.max()]], [0], [0], [0.0])))
         optional = flow_encoding(bypass.joined(graph), levels)
         self._optional, sources = Prebuilt(optional), optional.program.sources
         self._bypass = np.arange(len(optional.program.start)) == np.argmin(sources)

@@ -42,7 +42,7 @@ def blocks(analysis: Analysis, visits: Visits, *, charts: bool) -> list[Block]:
                 f"{len(column):,}",
                 *(
                     analysis.session.figure(value)
-                    for value in (np.mean(column), *np.quantile(column, [0.5, 0.9]))
+                    for value in (float(np.mean(column)), *np.quantile(column, [0.5, 0.9]))
                 ),
             )
             for name, column in zip(visits.names, visits.observed, strict=True)

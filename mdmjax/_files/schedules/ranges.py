@@ -25,10 +25,10 @@ def read_crashing(
         return columns.numbers.duration(cell._replace(text=cell.text.strip("$€£¥ "))).value
 
     heading = next((cell.column.casefold() for cell in columns.peek("crash_cost")), "")
-    per = re.search("day|week|per", heading)
-    units = scale.minutes(scale.unit) / scale.minutes(f"{per[0]}s") if per and per[0] != "per" else 1
+    per = re.search("day|week", heading)
+    units = scale.minutes(scale.unit) / scale.minutes(f"{per[0]}s") if per else 1
     # Beside a crash duration, a cost that is not per unit is the total at that duration.
-    totals = "crash_duration" in columns and not per
+    totals = "crash_duration" in columns and "per" not in heading
     normals = columns.optional("normal_cost", money) if totals else [None] * len(tasks)
     for task, cost, normal, row in zip(
         tasks, columns.optional("crash_cost", money), normals, lengths, strict=True
