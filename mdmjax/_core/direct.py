@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool
 
-from .._numerics.loops import in_chunks
+from .._numerics.loops import cond, in_chunks
 from .._numerics.reductions import summed, total
 from .._solvers import forest as forest_solver
 from .._solvers.envelope import Payoff, with_envelope
@@ -99,9 +99,7 @@ def solve_top_k(problem: Problem, k: int) -> Answer:
     else:
         # Under vmap both branches run, so the smoothed one must be harmless at 0.
         smoothed = jnp.any(eps > 0)
-        found, thresholds = jax.lax.cond(
-            smoothed, lambda: search(jnp.where(eps > 0, eps, 1)), lambda: search(None)
-        )
+        found, thresholds = cond(smoothed, lambda: search(jnp.where(eps > 0, eps, 1)), lambda: search(None))
 
     fixed, steady = stop_gradient(((law, eps, available, found), thresholds))
     nearer, far = _nearest_zero(*fixed)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._numerics.loops import while_loop
+from .._numerics.loops import cond, while_loop
 from .._numerics.reductions import largest
 from .._solvers.problem import REACH, Counts, Flags, Objective, Proposal, Scales, Search, Start, precision
 from ..marginals import Marginal
@@ -108,7 +108,7 @@ def run_rounds(
         probing, refining = stage == _PROBE, reach.failures >= 0
         active = pending(rounds) & jnp.where(stage == _QUICK, ~masked, masked | ~probing)
         duals = jnp.where(refining, best.proposal.duals, 0)
-        frame = jax.lax.cond(refining.any(), lambda: best.frame.rebased(program, duals), lambda: best.frame)
+        frame = cond(refining.any(), lambda: best.frame.rebased(program, duals), lambda: best.frame)
         sized = scales._replace(unit=reach.unit)
         objective, origins = conditioned(program, law, posed.weights, posed.eps, frame, face, sized)
 
@@ -117,10 +117,7 @@ def run_rounds(
         sought = _where(probing, _least_masked(program, objective, posed.violations), objective)
         tolerance = jnp.where(probing, precision(zero) ** PROBE_TOLERANCE, posed.tolerance)
         arguments = (program, sought, start, tolerance, jnp.where(active, posed.max_steps - rounds.steps, 0))
-        if quick is None:
-            proposal = sturdy(*arguments)
-        else:
-            proposal = jax.lax.cond(stage == _QUICK, quick, sturdy, *arguments)
+        proposal = sturdy(*arguments) if quick is None else cond(stage == _QUICK, quick, sturdy, *arguments)
 
         # However wide this round's caps were, the judge forgives no more than at the problem's own scale.
         objective = objective._replace(
@@ -143,7 +140,7 @@ def run_rounds(
         return Rounds(
             jnp.where(stage == _QUICK, opening, _STURDY),
             jnp.ones((), bool),
-            jax.lax.cond(probing, lambda: _where(active, probe(), face), lambda: face),
+            cond(probing, lambda: _where(active, probe(), face), lambda: face),
             _where((active & ~probing & better) | ~rounds.judged, found, best),
             _where(active & (stage == _STURDY) & ~start.warm, following, reach),
             rounds.steps + jnp.where(active, jnp.maximum(proposal.steps, stage == _STURDY), 0),

@@ -38,6 +38,17 @@ def while_loop(
     return jax.lax.while_loop(keep_going, lambda current: varying_like(advance(current), first), first)
 
 
+def cond(
+    flag: Array, if_true: Callable[..., State], if_false: Callable[..., State], *operands: PyTree
+) -> State:
+    """`lax.cond` whose branches may return constants. Under `shard_map` the results vary as `flag` does."""
+
+    def varying(branch: Callable[..., State]) -> Callable[..., State]:
+        return lambda *given: varying_like(branch(*given), (flag, operands))
+
+    return jax.lax.cond(flag, varying(if_true), varying(if_false), *operands)
+
+
 def by_platform(on_cpu: Callable[..., State], elsewhere: Callable[..., State], *arguments: PyTree) -> State:
     """The one place where a program depends on its device. The choice is made while lowering."""
     return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)

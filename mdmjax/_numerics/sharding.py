@@ -20,10 +20,14 @@ def keeps_batch_sharding(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         arrays, others = eqx.partition(arguments, eqx.is_array)
-        sharded = [kind for kind in map(jax.typeof, jax.tree.leaves(arrays)) if any(kind.sharding.spec)]
-        if not sharded:
+        # Under `vmap` the sharded axis is hidden, and only the mesh tells.
+        kinds = [
+            kind for kind in map(jax.typeof, jax.tree.leaves(arrays)) if kind.sharding.mesh.explicit_axes
+        ]
+        if not kinds:
             return function(*arguments, **options)
-        first, mesh = sharded[0], sharded[0].sharding.mesh
+        first = next((kind for kind in kinds if any(kind.sharding.spec)), kinds[0])
+        mesh = first.sharding.mesh
 
         def of_arrays(arrays: Any) -> Any:
             return function(*eqx.combine(arrays, others), **options)

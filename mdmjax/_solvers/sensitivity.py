@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.implicit import directional, implicit
-from .._numerics.loops import absorbing_vmap
+from .._numerics.loops import absorbing_vmap, varying_like
 from .._numerics.reductions import largest
 from .._numerics.systems import System
 from ..marginals import Marginal
@@ -90,11 +90,12 @@ def _point_tangent(
     smoothing = -jax.jvp(lambda x: _entropy_slope(conditions, x), (variables,), (1 + 0 * variables,))[1]
     fall = conditions.weights * _quantile_and_fall(conditions.law, masses)[1]
     hessian = (conditions.stiffness + smoothing + program.spread(fall + conditions.kink)) / unit
+    system = varying_like(program.system, hessian)
     # One vector, since transposition refuses a right-hand side of which a part is a constant zero.
     found = jax.lax.custom_linear_solve(
-        lambda unknowns: _product(program.system, hessian, unknowns),
+        lambda unknowns: _product(system, hessian, unknowns),
         jnp.pad(gradient / unit, ((0, len(program.target)), (0, 0))),
-        lambda _, rhs: _refined(program.system, jax.lax.stop_gradient(hessian), rhs),
+        lambda _, rhs: _refined(system, jax.lax.stop_gradient(hessian), rhs),
         symmetric=True,
     )
     move, duals = jnp.split(found, [len(hessian)])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._numerics.loops import while_loop
+from ..._numerics.loops import cond, while_loop
 from ..._numerics.reductions import summed
 from ..._numerics.root import bracketed_newton
 from .balance import Balance, Laws, Row, Table, count_of, largest, recentred, viewed
@@ -173,7 +173,7 @@ def search(
             )
             return _Round(found, point - 2 * width, point + width, 0 * width, again, state.number + 1)
 
-        return jax.lax.cond(unsolved.any(), across, lambda: smooth)
+        return cond(unsolved.any(), across, lambda: smooth)
 
     zero = 0 * first.low
     holders = jnp.zeros((len(available), *zero.shape), zero.dtype)
