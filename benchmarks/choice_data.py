@@ -1,7 +1,9 @@
 """The Swissmetro survey of Bierlaire, Axhausen and Abay, in its standard specification."""
 
+import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from mdmjax import choice
@@ -26,3 +28,33 @@ def swissmetro(public_data: Path) -> choice.Data:
         available=offered,
         panel="ID",
     )
+
+
+def for_xlogit(data: choice.Data) -> dict:
+    """The arguments of xlogit's `fit`, in its own long layout."""
+    n, j, k = data.features.shape
+    return {
+        "X": data.features.reshape(n * j, k),
+        "y": np.eye(j, dtype=int)[data.chosen].ravel(),
+        "varnames": list(data.names),
+        "alts": np.tile(np.arange(j), n),
+        "ids": np.repeat(np.arange(n), j),
+        "avail": data.available.ravel().astype(int),
+        "verbose": 0,
+    }
+
+
+def xlogit_mixed(
+    data: choice.Data, draws: int, varied: tuple[str, ...] = ("time",), *, by_panel: bool = True
+) -> tuple[float, float]:
+    """The seconds and log-likelihood of xlogit's faster optimizer, of those that get within 1 of the best."""
+    from xlogit import MixedLogit
+
+    arguments = for_xlogit(data) | {"randvars": dict.fromkeys(varied, "n"), "n_draws": draws}
+    panels, runs = np.repeat(data.panel, len(data.alternatives)) if by_panel else None, []
+    for method in ("BFGS", "L-BFGS-B"):
+        model, start = MixedLogit(), time.perf_counter()
+        model.fit(**arguments, panels=panels, optim_method=method)
+        runs.append((time.perf_counter() - start, float(model.loglikelihood)))
+    best = np.nanmax([value for _, value in runs])
+    return min(run for run in runs if run[1] > best - 1)

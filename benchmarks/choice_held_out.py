@@ -1,49 +1,62 @@
-"""Held-out log-likelihood on Swissmetro, by five-fold cross-validation over respondents.
+"""Every kind of model on Swissmetro: its held-out log-likelihood over five folds of people, and its time.
 
 Run `python -m benchmarks.choice_held_out`.
 """
 
+import time
+
 import jax
-import numpy as np
 
 import mdmjax as mdm
-from benchmarks.choice_data import swissmetro
-from benchmarks.harness import PUBLIC_DATA
+from benchmarks.choice_data import for_xlogit, swissmetro, xlogit_mixed
+from benchmarks.harness import PUBLIC_DATA, duration, hardware
 from mdmjax import choice
 
-FOLDS = 5
+VARIED, DRAWS = ("time", "cost"), 256
+RANDOM = {"random": dict.fromkeys(VARIED, "normal"), "draws": DRAWS}
+LOGISTIC = {"noise": mdm.Logistic(0.0, 1.0)}
+MODELS = {
+    "Logit": {},
+    "`Normal` noise": {"noise": mdm.Normal(0.0, 1.0)},
+    "`Logistic` noise": LOGISTIC,
+    "`Logistic` noise, `learn_scales`": {**LOGISTIC, "learn_scales": True},
+    "`Logistic` noise, `scale_by`": {**LOGISTIC, "scale_by": VARIED},
+    "Nested logit, train with car": {"nests": {"existing": ["TRAIN", "CAR"]}},
+    f"Mixed logit, {DRAWS} draws for each choice": {**RANDOM, "by_panel": False},
+    "Two latent classes, over the panel": {"classes": 2},
+    f"Mixed logit, {DRAWS} draws, over the panel": RANDOM,
+}
 
 
-def held_out(data, noise, learn_scales):
-    """Each respondent's log-likelihood, under the model that was fitted without that respondent's fold."""
-    _, respondent = np.unique(data.panel, return_inverse=True)
-    fold = (np.random.default_rng(0).permutation(respondent.max() + 1) % FOLDS)[respondent]
-    chances = np.empty(len(data))
-    for left_out in range(FOLDS):
-        # Weights of 0 leave the fold out and keep the shapes, so that one compilation serves all folds.
-        training = choice.Data(data.features, data.chosen, data.available, fold != left_out)
-        predicted = choice.fit(training, noise, learn_scales).predict(training)
-        chances[fold == left_out] = predicted[np.arange(len(data)), data.chosen][fold == left_out]
-    return np.bincount(respondent, np.log(chances))
+def seconds(call):
+    start = time.perf_counter()
+    call()
+    return duration(time.perf_counter() - start)
+
+
+def in_xlogit(data, options):
+    """The time of the same model, if xlogit has it."""
+    from xlogit import MultinomialLogit
+
+    if "random" in options:
+        return duration(xlogit_mixed(data, DRAWS, VARIED, by_panel=options.get("by_panel", True))[0])
+    arguments = for_xlogit(data)
+    return "" if options else seconds(lambda: MultinomialLogit().fit(**arguments))
 
 
 def main():
-    jax.config.update("jax_enable_x64", True)
-    data = swissmetro(PUBLIC_DATA)
-    families = [mdm.Exponential(1.0), mdm.Normal(0.0, 1.0), mdm.Logistic(0.0, 1.0), mdm.Gumbel(0.0, 1.0)]
-    logit = held_out(data, families[0], False)
-    print(f"{len(data):,} choices by {len(logit)} respondents. The logit is the first row.\n")
-    print("| Noise | Scales | Held-out log-likelihood | Gain over the logit | Its standard error |")
-    print("|---|---|---|---|---|")
-    for noise in families:
-        for learn_scales in (False, True):
-            scores = held_out(data, noise, learn_scales)
-            gains = scores - logit
-            print(
-                f"| {type(noise).__name__} | {'learned' if learn_scales else 'equal'} | {scores.sum():.1f} "
-                f"| {gains.sum():+.1f} | {gains.std(ddof=1) * np.sqrt(len(gains)):.1f} |",
-                flush=True,
-            )
+    jax.config.update("jax_enable_compilation_cache", False)
+    data, logit = swissmetro(PUBLIC_DATA), None
+    print(hardware(), end="\n\n")
+    print("| Model | Held-out log-likelihood | Gain over the logit (s.e.) | First fit | Warm fit | xlogit |")
+    print("|---|---|---|---|---|---|")
+    for name, options in MODELS.items():
+        first, warm = (seconds(lambda options=options: choice.fit(data, **options)) for _ in range(2))
+        found = choice.cross_validate(data, **options)
+        gain = "" if logit is None else "{:+.0f} ({:.0f})".format(*found.gain_over(logit))
+        logit = logit or found
+        cells = [name, f"{found.log_likelihood:.1f}", gain, first, warm, in_xlogit(data, options)]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

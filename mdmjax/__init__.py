@@ -105,7 +105,7 @@ __all__ = [
     "solve",
 ]
 
-_APPLICATIONS = ("appointments", "choice", "conic", "optimize", "projects", "ranking", "risk")
+_APPLICATIONS = ("appointments", "choice", "conic", "optimize", "pricing", "projects", "ranking", "risk")
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -1,11 +1,14 @@
 """Sums in forms that stay clear of XLA's CPU library, which runs small ones ten times slower."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 # A product adds in sequence, so a long axis is left to the more accurate tree.
 _LONG = 256
+_FEW = 4
 _UNROLLED = 16
 
 
@@ -13,6 +16,10 @@ def summed(values: Array, axis: int = 0) -> Array:
     count = values.shape[axis]
     if count > _LONG:
         return values.sum(axis)
+    if (
+        0 < count <= _FEW and values.ndim > 2
+    ):  # a product would first reshape, which stops the loop vectorizing
+        return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
     return jnp.tensordot(jnp.ones(count, values.dtype), values, (0, axis), precision="highest")
 
 

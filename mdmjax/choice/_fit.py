@@ -1,17 +1,25 @@
 """Maximum-likelihood estimation."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import numpy as np
 
+from mdmjax._numerics.arguments import whole_number
 from mdmjax._optional import require
-from mdmjax.choice._data import Data
-from mdmjax.choice._labels import scale_names
+from mdmjax.choice._data.columns import listed
+from mdmjax.choice._data.data import Data, Held, held
+from mdmjax.choice._data.design import Term
+from mdmjax.choice._data.terms import column_terms, levels_of
+from mdmjax.choice._estimation.sample import Sample
+from mdmjax.choice._estimation.search import maximum
+from mdmjax.choice._labels import as_label
+from mdmjax.choice._layer import checked_noise
 from mdmjax.choice._model import Model
-from mdmjax.choice._objective import Objective
+from mdmjax.choice._models import options
+from mdmjax.choice._models.fitted import Fitted, Recipe
+from mdmjax.choice._models.interface import Setting, Specification
 from mdmjax.marginals import Exponential, Marginal
 from mdmjax.marginals._contract import astype
 
@@ -24,23 +32,48 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     max_steps: int = 200,
     progress: bool = False,
+    scale_by: Sequence[str] = (),
+    nests: Mapping[str, Sequence[Hashable]] | None = None,
+    classes: int = 1,
+    membership: Sequence[str] = (),
+    starts: int = 5,
+    random: Mapping[str, str] | None = None,
+    draws: int = 512,
+    by_panel: bool = True,
+    free_scale: bool = False,
+    seed: int = 0,
 ) -> Model:
     """Fit the utilities `features @ coefficients + scales * noise` by maximum likelihood.
 
     The method is Newton's on exact derivatives, in float64 whatever JAX's setting, and does not depend on
-    the features' units.
+    the features' units. One of `classes` and `random` combines with `nests`, or with `scale_by` and
+    `learn_scales`; `free_scale` combines with everything.
 
     Args:
-        data: the observed choices. Sharded data stay on their devices.
+        data: the observed choices. Each device of sharded data works on its own cases.
         noise: a marginal of shape `()`, or one for each alternative. The default, `Exponential(1.0)`,
             gives the multinomial logit.
-        learn_scales: also learn a scale for each alternative's noise. The first is fixed at 1.
-        fixed: values at which to hold parameters, by name. A scale is named like `scale[bus]`.
-        max_steps: the most passes over the data.
+        learn_scales: also learn a scale for each alternative's noise, named like `scale[bus]`. The first
+            is fixed at 1.
+        fixed: values at which to hold parameters, by name.
+        max_steps: the most passes over the data; with classes, for each start.
         progress: show a progress bar (the `progress` extra).
+        scale_by: features with which the noise grows, as an alternative lies further from the case's mean.
+            Each adds a parameter, named like `spread[time]`.
+        nests: `{name: alternatives}`. Each nest adds a scale in (0, 1], named like `nest[rail]`.
+        classes: the number of latent classes, each with its own coefficients, named like `time[class 2]`.
+        membership: the data's traits on which the chance of each class depends.
+        starts: how many random starts the classes get. The best maximum is kept.
+        random: `{feature: "normal" or "lognormal"}`. The coefficient is then the mean, or for a log-normal
+            the median, and `sd[time]` or `sd[log time]` is added.
+        draws: how many quasi-random draws each person gets.
+        by_panel: whether one class or draw holds for all the cases of a member of `data.panel`.
+        free_scale: learn the noise's overall `scale`. With `fixed={"cost": -1}` the coefficients are money.
+        seed: of the starts and of the draws.
 
     Raises:
-        FitError: for collinear features, perfect separation or no convergence, naming the parameters.
+        FitError: for collinear features, perfect separation, a scale that tends to 0 or no convergence,
+            naming the parameters.
     """
     if not isinstance(data, Data):
         raise ValueError(f"data is a {type(data).__name__}; wrap it in choice.Data, or use Data.from_long.")
@@ -48,68 +81,46 @@ def fit(
         raise ValueError("data holds no choices to fit; give chosen, or a choice, counts or shares column.")
     if not data.names:
         raise ValueError("data has no features; give the frame reader features=, or constants=True.")
-    k = len(data.names)
-    names = data.names + (scale_names(data.alternatives) if learn_scales else ())
-    held = ({names[k]: 1.0} if learn_scales else {}) | dict(fixed or {})
-    start = _start(names, k, held)
-    free = np.array([name not in held for name in names], bool)
+    for name, value in (("nests", nests), ("random", random), ("fixed", fixed)):
+        if value is not None and not hasattr(value, "items"):
+            raise ValueError(f"{name} is {value!r}; expected a dictionary by name.")
+    cases, classes = held(data), whole_number("classes", classes, 1)
+    specification = Specification(
+        bool(learn_scales),
+        bool(free_scale),
+        tuple(listed(scale_by)),
+        tuple((str(name), tuple(map(as_label, listed(labels)))) for name, labels in (nests or {}).items()),
+        classes,
+        _membership(cases, listed(membership)),
+        tuple((random or {}).items()),
+        whole_number("draws", draws, 2) if random else 0,
+        whole_number("seed", seed, 0),
+        bool(by_panel and data.panel is not None and (random or classes > 1)),
+    )
+    limits = whole_number("max_steps", max_steps, 0), whole_number("starts", starts, 1)
 
     with jax.enable_x64(True), _progress_bar(progress) as report:
-        noise = _checked_noise(noise, len(data.alternatives))
-        objective = Objective(data, noise, names, free, report)
-        # Scales are freed only once the coefficients are near: at zero utilities they are not identified.
-        stages = [free & (np.arange(len(names)) < k), free] if free[k:].any() else [free]
-        steps = 0
-        for moving in stages:
-            start, taken = objective.climb(start, moving, max_steps - steps)
-            steps += taken
-        covariances = objective.covariances()
-
-    # The delta method takes the covariances from the scales' logarithms to the scales.
-    scales = np.exp(start[k:])
-    slopes = np.concatenate([np.ones(k), scales])
-    return Model(
-        names=data.names,
-        alternatives=data.alternatives,
-        coefficients=start[:k],
-        scales=scales if learn_scales else None,
-        noise=noise,
-        fixed=tuple(name for name in names if name in held),
-        log_likelihood=float(objective.latest.value),
-        observations=objective.choices,
-        steps=steps,
-        _covariances={kind: c * np.outer(slopes, slopes) for kind, c in covariances.items()},
-    )
+        noise = Exponential(1.0) if noise is None else checked_noise(noise)
+        noise = noise if noise.dtype == np.float64 else astype(noise, np.float64)
+        setting = Setting(specification, data.names, data.alternatives, noise)
+        options.check(setting)
+        sample = Sample(cases, setting)
+        found = maximum(sample, setting, {} if fixed is None else dict(fixed), *limits, report)
+    levels = levels_of((*cases.terms, *specification.membership), cases.source)
+    recipe = Recipe(cases.terms, levels, cases.layout) if cases.raw else None
+    summary = found.fixed, found.log_likelihood, sample.null_log_likelihood, sample.choices, found.steps
+    return Model._of(Fitted(setting, recipe, found.values, *summary, found.covariances))
 
 
-def _start(names: tuple[str, ...], k: int, held: Mapping[str, float]) -> np.ndarray:
-    if len(set(names)) < len(names):
-        raise ValueError(f"A feature has the name of one of the scales, {names[k:]}; rename it.")
-    start = np.zeros(len(names))
-    for name, value in held.items():
-        if name not in names:
-            raise ValueError(f"fixed names {name!r}, but the parameters are {list(names)}.")
-        index = names.index(name)
-        if not np.isfinite(value) or (index >= k and value <= 0):
-            raise ValueError(f"fixed[{name!r}] is {value}; it must be finite, and positive for a scale.")
-        start[index] = value if index < k else np.log(value)
-    return start
-
-
-def _checked_noise(noise: Any, alternatives: int) -> Marginal:
-    noise = Exponential(1.0) if noise is None else noise
-    if not isinstance(noise, Marginal):
-        raise ValueError(f"noise is {noise!r}; expected a marginal, such as mdmjax.Normal(0.0, 1.0).")
-    if noise.shape not in [(), (1,), (alternatives,)]:
-        raise ValueError(
-            f"noise has shape {noise.shape}; fit takes () or ({alternatives},), a law for each alternative. "
-            "For noise that varies between cases, train through choice.log_probabilities."
-        )
-    return noise if noise.dtype == np.float64 else astype(noise, np.float64)
+def _membership(cases: Held, names: Sequence[str]) -> tuple[Term, ...]:
+    for name in names:
+        if name not in cases.source.columns:
+            raise ValueError(f"The data has no trait {name!r}; list it in traits=.")
+    return tuple(term for name in names for term in column_terms(cases.source, name))
 
 
 @contextmanager
-def _progress_bar(shown: bool) -> Iterator[Callable[[float], Any]]:
+def _progress_bar(shown: bool) -> Iterator[Callable[[float], object]]:
     if not shown:
         yield lambda value: None
         return

@@ -1,16 +1,17 @@
 """How cases, alternatives and coefficients are named, in results and in errors."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 Label = str | int
 
 CONSTANT = "constant"
+# Published shares are rounded, so their sum may miss 1 by this much.
+SHARE_ROUNDING = 0.02
 
 
-def as_label(value: Any) -> Label:
+def as_label(value: object) -> Label:
     """A plain string or integer. A column with a gap turns its integers into floats, so 2.0 is 2."""
     if isinstance(value, np.generic) and value.dtype.kind in "biuf":
         value = value.item()
@@ -24,8 +25,10 @@ def specific_name(feature: str, alternative: Label) -> str:
     return f"{feature}[{alternative}]"
 
 
-def scale_names(alternatives: Sequence[Label]) -> tuple[str, ...]:
-    return tuple(specific_name("scale", label) for label in alternatives)
+def forms_of(feature: str, names: Sequence[str], alternatives: Sequence[Label]) -> np.ndarray:
+    """Which of `names` are `feature`, or its form for one alternative."""
+    forms = {feature, *(specific_name(feature, label) for label in alternatives)}
+    return np.array([name in forms for name in names], bool)
 
 
 def refuse(bad: np.ndarray, problem: str, cases: np.ndarray, alternatives: Sequence[Label] = ()) -> None:

@@ -12,12 +12,11 @@ from mdmjax._numerics.promotion import standard_promotion
 from mdmjax._numerics.reductions import summed
 from mdmjax._numerics.sharding import keeps_batch_sharding
 from mdmjax._solvers.threshold.shares import log_shares
+from mdmjax.choice._labels import SHARE_ROUNDING
 from mdmjax.choice._shards import on_host
 from mdmjax.marginals import MASK, Marginal
 from mdmjax.marginals._contract import astype, map_parameters, unmasked, view
 
-# Published shares are rounded, so their sum may miss 1 by this much.
-SHARE_ROUNDING = 0.02
 _FAULTS = (
     "has an availability that is not 0 or 1",
     "has no available alternative: each is marked unavailable or has a utility of -inf",

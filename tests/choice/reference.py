@@ -38,3 +38,30 @@ def differences(function, point, step=1e-5):
     """Central differences, on a new last axis."""
     moves = step * np.eye(len(point))
     return np.stack([(function(point + move) - function(point - move)) / (2 * step) for move in moves], -1)
+
+
+def nested_probabilities(utilities, law, nests, scales, available=True):
+    """Two levels of bisection: for each nest's own threshold, inside that for the threshold between nests."""
+
+    def bisected(too_much):
+        low, high = np.full((2, len(utilities), 1), [[[-200.0]], [[200.0]]])
+        for _ in range(52):
+            middle = (low + high) / 2
+            crowded = too_much(middle)
+            low, high = np.where(crowded, middle, low), np.where(crowded, high, middle)
+        return high
+
+    def within(t, members, scale):
+        def masses(own):
+            return law.sf((own - utilities) / scale) * members * available
+
+        def total(own):
+            return masses(own).sum(axis=1, keepdims=True)
+
+        return masses(bisected(lambda own: total(own) > law.sf((t - own) / (1 - scale))))
+
+    def masses(t):
+        return sum(within(t, np.array(members), scale) for members, scale in zip(nests, scales, strict=True))
+
+    # Where one nest takes everything, its mass only tends to 1.
+    return masses(bisected(lambda t: masses(t).sum(axis=1, keepdims=True) > 1 - 1e-13))

@@ -13,6 +13,8 @@ from scipy import stats
 from . import reference
 
 PANEL = np.arange(2000) % 97
+PEOPLE = np.arange(2000) // 8  # some straddle two devices, and none two processes
+CLASSES = {"classes": 2, "starts": 1, "fixed": {"price[class 1]": -0.4, "membership[class 2]": 0.0}}
 
 
 def results(model, data):
@@ -38,10 +40,7 @@ def main():
             address, processes, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
 
-    import mdmjax as mdm
     from mdmjax import choice
-    from mdmjax.choice._likelihood import Cases, derivatives
-    from mdmjax.choice._shards import layout_of
 
     kind = jax.sharding.AxisType.Auto if processes == 1 else jax.sharding.AxisType.Explicit
     mesh = jax.make_mesh((jax.device_count(),), ("cases",), (kind,))
@@ -54,16 +53,12 @@ def main():
     features, chosen, available = reference.simulate(stats.expon())
     arrays = spread(features), spread(chosen), spread(available)
     data = choice.Data(*arrays, names=reference.NAMES, panel=spread(PANEL))
-    noise = mdm.Logistic(0.0, 1.0) if processes == 1 else mdm.Exponential(1.0)
-    model = choice.fit(data, noise)
+    model = choice.fit(data)
     report = results(model, data)
     report["predicted_rows"] = model.predict(data).addressable_shards[0].data.shape[0]
 
-    cases = Cases(data.features, data.chosen, data.available, data.weights)
-    program = derivatives.lower(
-        layout_of(data.features), cases, model.coefficients, model.noise, processes > 1
-    )
-    report["gathers"] = "all-gather" in program.compile().as_text()
+    whole_people = choice.Data(*arrays, names=reference.NAMES, panel=spread(PEOPLE))
+    report["classes"] = choice.fit(whole_people, **CLASSES).log_likelihood
     try:
         choice.Data(arrays[0], spread(np.where(np.arange(2000) == 1996, 2, chosen)), arrays[2])
     except ValueError as error:

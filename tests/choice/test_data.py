@@ -145,7 +145,7 @@ def test_shares_and_counts_leave_the_rest_to_the_outside_option():
         (lambda: long(edited(1, "weight", 9), weights="weight"), "Case 'a' has different values of 'weight'"),
         (lambda: long(LONG.assign(weight=-1), weights="weight"), "Case 'a' has a .* negative weight.*: 2"),
         (lambda: long(LONG.assign(person=None), panel="person"), "Case 'a' has a missing panel label"),
-        (lambda: long(LONG.assign(took="yes")), r"Column 'took' holds \['yes'\]; expected 0 and 1"),
+        (lambda: long(LONG.assign(took="ok")), r"Column 'took' holds \['ok'\]; expected 0 and 1"),
         (lambda: long(LONG.assign(time=pd.Timedelta("1h"))), "Column 'time' holds dates or durations"),
         (lambda: long(features=["cost"]), "no column named 'cost'"),
         (lambda: long(base="ship"), "base is 'ship'"),

@@ -31,6 +31,7 @@ def test_the_logit_and_its_three_covariances_match_their_closed_forms(logit, log
     assert (logit.log_likelihood, logit.aic, logit.bic) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_known_coefficients_and_scales_are_recovered_within_their_errors(scaled):
     estimates, truth = np.r_[scaled.coefficients, scaled.scales], np.r_[TRUTH, 1.0, 0.5, 2.0]
     errors = np.sqrt(np.diag(scaled.covariance()))
@@ -38,6 +39,7 @@ def test_known_coefficients_and_scales_are_recovered_within_their_errors(scaled)
     assert np.all(np.abs(estimates - truth) <= 2.5 * errors) and np.all(errors < 0.25 * np.abs(truth))
 
 
+@pytest.mark.slow
 def test_learned_scales_and_their_covariance_match_differences_in_scipy(scaled, scaled_data):
     def total(point):
         law = stats.norm(0, np.r_[1.0, point[3:]])
@@ -71,6 +73,7 @@ def test_float64_is_used_with_x64_off(logit, logit_data):
     np.testing.assert_allclose(model.coefficients, logit.coefficients, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_fitted_noise_works_in_the_layer_with_x64_off(scaled, scaled_data):
     with jax.enable_x64(False):
         result = choice.log_probabilities(scaled.utilities(scaled_data), scaled.noise * scaled.scales)
@@ -130,6 +133,7 @@ def test_everything_may_be_fixed(logit_data):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_bounded_noise_converges_despite_kinks_and_zeros(seed):
     law = stats.uniform(0, 4)
     observed = reference.simulate(law, seed=seed, cases=150)
@@ -165,6 +169,7 @@ def test_collinear_features_are_named_and_cured_by_fixing_one(logit_data):
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": mdm.Normal(0.0, 1.0), "learn_scales": True}])
+@pytest.mark.slow
 def test_separation_is_named(logit_data, options):
     features, chosen, available = arrays(logit_data)
     decided = np.where(available, features @ [1.0, -2.0, 0.0], -np.inf).argmax(axis=1)
@@ -182,6 +187,7 @@ def test_separation_is_named(logit_data, options):
     assert "Perfect separation" in message and names == ("price", "size")
 
 
+@pytest.mark.slow
 def test_scales_that_the_data_cannot_identify_are_named(logit_data):
     features, chosen, available = arrays(logit_data)
     # Between two normal alternatives only the sum of their scales matters, and the third is never offered.

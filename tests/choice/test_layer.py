@@ -17,6 +17,7 @@ AVAILABLE = np.array([[1, 1, 1], [1, 0, 1], [0, 1, 1], [1, 1, 1], [1, 1, 0], [1,
 SCALES = np.array([1.0, 0.5, 2.0])
 PER_CASE = RNG.uniform(0.5, 2, size=(6, 3))
 NORMAL = mdm.Normal(0.0, 1.0)
+LAYERS = [choice.probabilities, pytest.param(choice.log_probabilities, marks=pytest.mark.slow)]
 
 LAWS = {
     "normal per case": (lambda: mdm.Normal(0.0, PER_CASE), stats.norm(0, PER_CASE)),
@@ -37,6 +38,7 @@ def value_and_jacobian(utilities, noise):
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.slow
 def test_log_probabilities_match_bisection(name):
     noise, law = LAWS[name]
     expected = reference.probabilities(UTILITIES, law, AVAILABLE)
@@ -84,7 +86,9 @@ TAILS = {
 }
 
 
-@pytest.mark.parametrize("name", TAILS)
+@pytest.mark.parametrize(
+    "name", ["normal", *(pytest.param(name, marks=pytest.mark.slow) for name in ("gumbel", "gamma"))]
+)
 def test_float32_is_accurate_when_utilities_differ_by_hundreds(name):
     noise, *law = TAILS[name]
     for utilities in ([300.0, 0.0, -200.0], [100.0, -400.0, -400.0], [9.0, 0.0, -1.0]):
@@ -103,6 +107,7 @@ def test_a_favourite_within_1e_200_of_certainty_keeps_its_digits():
     np.testing.assert_allclose(value, [-stats.norm.sf(30.5), stats.norm.logsf(30.5), -np.inf], rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_hessians_in_utilities_and_scales_match_differences():
     def log_p(point):
         return choice.log_probabilities(point[:3], mdm.Exponential(point[3:]))
@@ -120,6 +125,7 @@ def test_hessians_in_utilities_and_scales_match_differences():
         )
 
 
+@pytest.mark.slow
 def test_bounded_noise_rules_alternatives_out_with_zero_gradient():
     noise = mdm.Uniform(0.0, 1.0)
     value, jacobian = value_and_jacobian(jnp.array([0.2, 0.0, -5.0]), noise)
@@ -130,6 +136,7 @@ def test_bounded_noise_rules_alternatives_out_with_zero_gradient():
     np.testing.assert_array_equal(jacobian, 0)
 
 
+@pytest.mark.slow
 def test_a_zero_scale_is_a_sure_utility():
     noise = mdm.Normal(0.0, jnp.array([1.0, 0.0, 0.0]))
     for lead in (0.3, -40.0, 40.0):
@@ -145,6 +152,7 @@ def test_a_zero_scale_is_a_sure_utility():
     assert np.isfinite(jacobian).all()
 
 
+@pytest.mark.slow
 def test_noise_with_atoms_agrees_with_solve_and_keeps_its_tails():
     atoms = mdm.Discrete(jnp.array([[-1.0, 0.0, 2.0]]), jnp.array([[0.2, 0.5, 0.3]]))
     normal = mdm.Normal(jnp.zeros(1), 1.0)
@@ -155,6 +163,7 @@ def test_noise_with_atoms_agrees_with_solve_and_keeps_its_tails():
     np.testing.assert_allclose(result[-1, 1:], stats.norm.logsf([99.0, 49.0]), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_discrete_noise_gives_the_known_split():
     noise = mdm.Discrete([[1, 2, 3], [1.5, 2.5, 9]], [[0.25, 0.25, 0.5], [0.2, 0.8, 0]])
     result = choice.log_probabilities([[0.0, 0.0], [1.0, 0.0], [9.0, 0.0]], noise)
@@ -168,7 +177,7 @@ def test_a_lone_alternative_is_certain(mask):
     np.testing.assert_array_equal(jacobian, 0)
 
 
-@pytest.mark.parametrize("layer", [choice.probabilities, choice.log_probabilities])
+@pytest.mark.parametrize("layer", LAYERS)
 def test_bad_cases_are_named(layer):
     with pytest.raises(ValueError, match="Case 4 has no available alternative"):
         layer(UTILITIES, NORMAL, AVAILABLE & (np.arange(6) != 4)[:, None])
@@ -182,7 +191,7 @@ def test_bad_cases_are_named(layer):
         layer(UTILITIES, stats.norm())
 
 
-@pytest.mark.parametrize("layer", [choice.probabilities, choice.log_probabilities])
+@pytest.mark.parametrize("layer", LAYERS)
 def test_a_traced_bad_case_is_nan_alone(layer):
     utilities, available = np.zeros((3, 3)), np.ones((3, 3), bool)
     utilities[0, 1], available[1] = np.nan, False
@@ -193,6 +202,7 @@ def test_a_traced_bad_case_is_nan_alone(layer):
     assert np.isfinite(gradients[2]).all()
 
 
+@pytest.mark.slow
 def test_units_and_shifts_change_nothing():
     noise, law = LAWS["normal per case"]
     expected = reference.probabilities(UTILITIES, law, AVAILABLE)
@@ -205,6 +215,7 @@ def test_units_and_shifts_change_nothing():
     np.testing.assert_allclose(np.exp(result), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_lists_series_batches_and_trivial_shapes():
     noise, expected = mdm.Exponential(1.0), special.log_softmax([1, 2, 4])
     for utilities in ([1, 2, 4], np.array([1, 2, 4]), pd.Series([1, 2, 4])):
@@ -236,6 +247,7 @@ def test_the_scale_has_a_gradient_outside_jit():
 
 @pytest.mark.parametrize("scale", [1.0, SCALES])
 @pytest.mark.parametrize("mask", [-1e9, -1e20])
+@pytest.mark.slow
 def test_a_large_finite_mask_in_float32_leaves_the_rest_alone(scale, mask):
     noise, law = mdm.Normal(0.0, np.float32(scale)), stats.norm(0, scale)
     value, jacobian = value_and_jacobian(jnp.float32([0.5, 0.0, mask]), noise)
@@ -248,6 +260,7 @@ def test_a_large_finite_mask_in_float32_leaves_the_rest_alone(scale, mask):
 
 
 @pytest.mark.parametrize("name", ["normal per case", "exponential per alternative", "gumbel"])
+@pytest.mark.slow
 def test_inverting_shares_gives_back_the_utilities(name):
     noise, law = LAWS[name]
     shares = reference.probabilities(UTILITIES, law, AVAILABLE)[[0, 1, 3, 5]]

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from scipy import stats
 
 import mdmjax as mdm
@@ -28,6 +29,7 @@ def train(loss, parameters, arrays, *, rate, steps):
     return jax.lax.scan(step, (parameters, optimizer.init(parameters)), keys)[0][0]
 
 
+@pytest.mark.slow
 def test_a_neural_utility_learns_what_a_linear_one_cannot():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(6000, 3, 2)).astype(np.float32)
@@ -51,6 +53,7 @@ def test_a_neural_utility_learns_what_a_linear_one_cannot():
     assert stats.entropy(truth[5000:], linear, axis=1).mean() > 0.1
 
 
+@pytest.mark.slow
 def test_bundles_teach_their_utilities_through_the_fenchel_young_loss():
     # Under uniform noise on (-3, 3), two of five items are taken with probabilities that are linear in v.
     rng = np.random.default_rng(0)

@@ -18,6 +18,7 @@ def like(data, features, available=None):
     return choice.Data(features, None, available, names=NAMES, alternatives=data.alternatives)
 
 
+@pytest.mark.slow
 def test_predictions_and_scores_match_scipy(scaled, scaled_data):
     expected = chances(scaled, scaled_data.features, scaled_data.available)
     np.testing.assert_allclose(scaled.predict(scaled_data), expected, atol=1e-12)
@@ -25,6 +26,7 @@ def test_predictions_and_scores_match_scipy(scaled, scaled_data):
     assert scaled.score(scaled_data) == pytest.approx(np.log(expected[range(2000), scaled_data.chosen]).sum())
 
 
+@pytest.mark.slow
 def test_reordered_features_and_alternatives_are_matched_by_name(scaled, scaled_data):
     flipped = choice.Data(
         scaled_data.features[:, ::-1, ::-1],
@@ -46,7 +48,8 @@ def test_a_new_choice_set_may_drop_the_base_and_add_an_alternative():
 
     values = {"constant[b]": 0.5, "constant[c]": 2.0, "price": -1.0}
     model = choice.fit(read(["a", "b", "c"], choice="bought", features=["price"]), fixed=values)
-    result = model.predict(read(["b", "c", "new"], features=["price"]))
+    with pytest.warns(UserWarning, match="'new'"):
+        result = model.predict(read(["b", "c", "new"], features=["price"]))
     np.testing.assert_allclose(result[0], special.softmax([0.5 - 1, 2.0 - 2, -3]))
 
     values = {"constant[b]": 0.0, "constant[c]": 0.0, "price[a]": -1.0, "price[b]": -2.0, "price[c]": -0.5}
@@ -59,6 +62,7 @@ def test_a_new_choice_set_may_drop_the_base_and_add_an_alternative():
         model.predict(read(["b", "c", "new"], specific=["price"]))
 
 
+@pytest.mark.slow
 def test_elasticities_and_diversion_ratios_match_differences(scaled, scaled_data):
     def demand(factors=0.0, shifts=0.0):
         features = scaled_data.features.copy()
@@ -88,6 +92,7 @@ def test_the_logits_surplus_is_the_log_sum(logit, logit_data):
     np.testing.assert_allclose(logit.surplus_change(logit_data, fewer, "price"), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_surplus_is_the_area_under_the_demand_curve(scaled, scaled_data):
     def dearer(rise):
         return scaled_data.features + rise * np.outer([1, 0, 0], [0, 1, 0])
@@ -99,6 +104,7 @@ def test_surplus_is_the_area_under_the_demand_curve(scaled, scaled_data):
     np.testing.assert_allclose(result, -integrate.fixed_quad(demand, 0, 0.5, n=6)[0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_bad_questions_are_refused(scaled, scaled_data):
     with pytest.raises(ValueError, match="no coefficient 'cost'"):
         scaled.elasticities(scaled_data, "cost")
@@ -112,6 +118,7 @@ def test_bad_questions_are_refused(scaled, scaled_data):
         scaled.covariance("bootstrap")
 
 
+@pytest.mark.slow
 def test_a_model_prints_as_its_table(scaled):
     text = repr(scaled)
     assert text == str(scaled) == scaled.summary() == repr(scaled.summary())

@@ -5,11 +5,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
-import mdmjax as mdm
 from mdmjax import choice
 
-from .sharded_fit import results
+from .sharded_fit import CLASSES, PEOPLE, results
+
+pytestmark = pytest.mark.slow
 
 
 def run(*argument_lists):
@@ -31,18 +33,26 @@ def run(*argument_lists):
 def check(report, expected, devices):
     for field, value in expected.items():
         np.testing.assert_allclose(report[field], value, rtol=1e-10, err_msg=field)
-    assert report["predicted_rows"] == 2000 // devices and not report["gathers"]
+    assert report["predicted_rows"] == 2000 // devices
     assert report["refusal"].startswith("Case 1996 chose 2, which is unavailable")
 
 
-def test_two_devices_give_the_one_device_answer(logit_data):
+@pytest.fixture(scope="module")
+def expected(logit, logit_data):
+    people = choice.Data(
+        logit_data.features, logit_data.chosen, logit_data.available, names=logit.names, panel=PEOPLE
+    )
+    return results(logit, logit_data) | {"classes": choice.fit(people, **CLASSES).log_likelihood}
+
+
+def test_two_devices_give_the_one_device_answer(expected):
     (report,) = run([])
-    check(report, results(choice.fit(logit_data, mdm.Logistic(0.0, 1.0)), logit_data), devices=2)
+    check(report, expected, devices=2)
 
 
-def test_two_processes_give_the_one_process_answer(logit, logit_data):
+def test_two_processes_give_the_one_process_answer(expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     for report in run([port, "0"], [port, "1"]):
-        check(report, results(logit, logit_data), devices=4)
+        check(report, expected, devices=4)

@@ -16,7 +16,7 @@ from scipy import stats
 
 import mdmjax as mdm
 from mdmjax import choice
-from mdmjax.choice._noise_format import FAMILIES
+from mdmjax.choice._storage.noise import FAMILIES
 
 from . import reference
 
@@ -75,6 +75,7 @@ def test_a_format_1_file_keeps_its_meaning():
     )
 
 
+@pytest.mark.slow
 def test_a_loaded_model_is_the_saved_one_to_the_bit(logit, logit_data, scaled, tmp_path):
     for model in (scaled, logit):
         model.save(tmp_path / "model.json")
@@ -113,6 +114,7 @@ COMPOSITIONS = {
 
 
 @pytest.mark.parametrize("name", COMPOSITIONS)
+@pytest.mark.slow
 def test_compositions_survive(logit, name, tmp_path):
     noise = COMPOSITIONS[name]()
     dataclasses.replace(logit, noise=noise).save(tmp_path / "model.json")
@@ -121,6 +123,7 @@ def test_compositions_survive(logit, name, tmp_path):
     np.testing.assert_allclose(loaded.quantile(LEVELS), noise.quantile(LEVELS), rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_family_of_your_own_is_fitted_and_passed_again_on_loading(tmp_path):
     arrays, path = reference.simulate(stats.rayleigh(0, 3), cases=300), tmp_path / "model.json"
     model = choice.fit(choice.Data(*arrays), Rayleigh(3.0))
@@ -134,6 +137,7 @@ def test_a_family_of_your_own_is_fitted_and_passed_again_on_loading(tmp_path):
         choice.load(path, noise=Rayleigh(2.0))
 
 
+@pytest.mark.slow
 def test_a_failed_save_leaves_the_old_file(logit, scaled, tmp_path, monkeypatch):
     logit.save(tmp_path / "model.json")
 
@@ -154,7 +158,7 @@ def test_a_failed_save_leaves_the_old_file(logit, scaled, tmp_path, monkeypatch)
         (FORMAT_1.read_text()[:-40], "not JSON"),
         ("[" * 100_000, "not JSON"),
         ("[1, 2]", "not a saved choice model"),
-        (json.dumps({**DOCUMENT, "version": 2}), "format 2, newer than 1. Upgrade"),
+        (json.dumps({**DOCUMENT, "version": 3}), "format 3, newer than 2. Upgrade"),
         (json.dumps({**DOCUMENT, "model": {**DOCUMENT["model"], "steps": 99}}), "damaged: its checksum"),
         (signed({**DOCUMENT["model"], "coefficients": [1.0]}), "damaged: 'coefficients'"),
         (

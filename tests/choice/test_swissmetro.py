@@ -1,4 +1,4 @@
-"""The first row is the published logit; the others were computed in SciPy."""
+"""The logit and the nested logit are published fits; the others were computed in SciPy."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,8 @@ import pytest
 import mdmjax as mdm
 from benchmarks.choice_data import swissmetro
 from mdmjax import choice
+
+pytestmark = pytest.mark.slow
 
 # Log-likelihood, coefficients, and a floor for the log-likelihood with learned scales.
 FITS = {
@@ -43,3 +45,34 @@ def test_each_family_matches_its_reference_fit(data, family):
     assert round(model.log_likelihood, 3) == log_likelihood
     np.testing.assert_allclose(model.coefficients, coefficients, atol=2e-6)
     assert round(choice.fit(data, noise, learn_scales=True).log_likelihood, 3) >= floor
+
+
+def test_the_nested_logit_is_biogemes(data):
+    model = choice.fit(data, nests={"existing": ["TRAIN", "CAR"]})
+    found = [model.parameters[name] for name in ("nest[existing]", "time", "cost")]
+    assert round(model.log_likelihood, 3) == -5236.900
+    np.testing.assert_allclose(found, [0.48684, -0.89866, -0.85667], atol=1e-5)
+
+
+def test_two_classes_match_their_reference_fit(data):
+    model = choice.fit(data, classes=2, starts=3)
+    found = [model.parameters[f"{name}[class 1]"] for name in ("time", "cost")]
+    assert round(model.log_likelihood, 3) == -4318.840
+    np.testing.assert_allclose(
+        [*found, model.posterior(data)["class 1"].mean()], [-2.4775, -2.1409, 0.7860], atol=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "log_likelihood", "estimates", "slack"),
+    [
+        ({"draws": 1500}, -4359.1, [-3.2, 3.7], (1.0, 0.1)),
+        ({"draws": 256, "by_panel": False}, -5214.89, [-2.260, 1.658], (0.5, 0.02)),
+    ],
+)
+def test_a_normal_time_coefficient_matches_quadrature(data, options, log_likelihood, estimates, slack):
+    model = choice.fit(data, random={"time": "normal"}, **options)
+    assert model.log_likelihood == pytest.approx(log_likelihood, abs=slack[0])
+    np.testing.assert_allclose(
+        [model.parameters["time"], model.parameters["sd[time]"]], estimates, atol=slack[1]
+    )

@@ -52,7 +52,7 @@ def hard(kind):
     return np.float32([loc, scale, direction])
 
 
-@pytest.mark.parametrize("total", [1, 2])
+@pytest.mark.parametrize("total", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", ["plain", "one scale", "offset", "masks", "tiny scales"])
 def test_masses_and_tangents_are_right_in_float32(kind, total):
     (masses, tangents), (expected, slopes) = solved(*hard(kind), total), exact(*hard(kind), total)
@@ -66,3 +66,20 @@ def test_the_tangent_beside_a_tiny_scale_sums_to_zero():
     scale[:] = np.array([10.588804, 1.1882685e-6, 6.4427708e-4, 1, 1, 1])[:, None]
     direction[:3] = np.array([0.99346, 1.82492, 1.84575])[:, None]
     np.testing.assert_allclose(solved(loc, scale, direction, 1)[1][:3, 0], [-0.0312, 0.0312, 0], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_tangents_are_right_at_a_traced_eps_of_0_after_a_failed_warm_start():
+    loc, direction = np.random.default_rng(0).normal(size=(2, 64, 12))
+
+    @jax.jit
+    def tangent(loc, spoiled, eps):
+        failed = mdm.solve(mdm.Normal(spoiled, 1.0), mdm.TopK(12, 4))
+
+        def x(loc):
+            return mdm.solve(mdm.Normal(loc, 1.0), mdm.TopK(12, 4), eps=eps, warm_start=failed).x
+
+        return jax.jvp(x, (loc,), (direction,))[1]
+
+    expected = exact(loc.T, 1.0, direction.T, 4)[1].T
+    np.testing.assert_allclose(tangent(loc, loc * np.nan, 0.0), expected, atol=1e-10)

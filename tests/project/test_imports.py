@@ -22,6 +22,7 @@ LAYERS = [
     {"_files"},
     {"optimize", "risk"},
     {"appointments", "choice", "conic", "projects", "ranking"},
+    {"pricing"},
     {"_cli"},
     {"__main__"},
 ]
@@ -30,6 +31,7 @@ OPTIONAL = {
     "cvxpy",
     "cvxpylayers",
     "flax",
+    "formulaic",
     "highspy",
     "matplotlib",
     "networkx",
@@ -113,8 +115,7 @@ def test_no_module_imports_from_a_higher_layer():
 
 
 def test_no_imports_form_a_circle():
-    modules = {path: "" if path[0] in ("choice",) else source for path, source in sources().items()}
-    assert circle(modules) is None  # those two still have circles
+    assert circle(sources()) is None
 
 
 def test_other_packages_reach_marginals_only_through_their_contract():

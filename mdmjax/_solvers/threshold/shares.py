@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._numerics.implicit import directional, implicit
 from ..._numerics.loops import KEPT, varying_like
+from ..._numerics.promotion import standard_promotion
 from ..._numerics.reductions import summed
 from ...marginals import Marginal
 from ...marginals._contract import Placed, prepared, view
@@ -49,6 +50,7 @@ class _Held(NamedTuple):
     levels: Array | None  # of the holders' quantiles, as masses above them
 
 
+@standard_promotion
 def shares(
     laws: Laws,
     available: Bool[Array, "n *batch"],
@@ -101,6 +103,7 @@ def shares(
     )
 
 
+@standard_promotion
 def shares_by_sorting(laws: Marginal, totals: Array) -> Shares:
     """`shares` for atoms, shaped (n, 1, batch), and whole totals, shaped (totals, batch), in one sort."""
     fixed, available = prepared(stop_gradient(laws)), jnp.ones((laws.shape[0], 1, 1), bool)
@@ -179,6 +182,7 @@ def _balanced(
     return move, changes - takers * spread(summed(weighted(changes)), count)
 
 
+@standard_promotion
 def log_shares(
     utilities: Table, noise: Marginal, available: Bool[Array, "n *batch"], *, edges: bool = True
 ) -> Table:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 # Parameters arrive whitened and the objective is a mean over choices, so these limits are absolute.
-_LAST_STEP = 1e-10
+LAST_STEP = 1e-10
 _ROUNDING = 1e-14
 FLAT = 1e-11
 # A shorter step that fails has crossed a kink: the quadratic model is too good to fail otherwise.
@@ -39,7 +39,9 @@ def is_finite(point: Point) -> bool:
     return bool(np.isfinite(point.value + point.gradient.sum() + point.hessian.sum()))
 
 
-def maximize(evaluate: Callable[[np.ndarray], Point], point: Point, max_steps: int) -> Ascent:
+def maximize(
+    evaluate: Callable[[np.ndarray], Point], point: Point, max_steps: int, last_step: float = LAST_STEP
+) -> Ascent:
     """Climb from `point`. On convergence, the last call of `evaluate` was at the point returned.
 
     Bounded noise puts kinks in the likelihood, and its maximum can lie on one. Once a kink is met, recent
@@ -56,7 +58,7 @@ def maximize(evaluate: Callable[[np.ndarray], Point], point: Point, max_steps: i
             curvatures = curvatures + np.linalg.norm(point.gradient) / radius
             step, gain = _step(point, axes / np.sqrt(curvatures), bundle)
         length, noise = float(np.linalg.norm(step)), _ROUNDING * (1 + abs(point.value))
-        settled = gain <= noise if bundle else length <= _LAST_STEP * (1 + np.linalg.norm(point.position))
+        settled = gain <= noise if bundle else length <= last_step * (1 + np.linalg.norm(point.position))
         if is_peak and settled and not damped:
             return Ascent(evaluate(point.position) if bundle else point, step, steps, Outcome.CONVERGED)
         idle = idle + 1 if gain <= noise and not is_peak else 0

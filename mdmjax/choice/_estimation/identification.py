@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from mdmjax.choice._newton import FLAT, Ascent, Outcome
+from mdmjax.choice._estimation.newton import FLAT, Ascent, Outcome
 
 # The least eigenvalue of the features' correlation matrix that float64 can tell from 0 in a Hessian.
 _COLLINEAR = 1e-12
+_RUNAWAY = 1e-2  # a scale that has not settled, and has shrunk by this much, is on its way to 0
 
 
 class FitError(ValueError):
@@ -41,21 +42,24 @@ def whitening(gram: np.ndarray, names: Sequence[str]) -> np.ndarray:
     return axes / np.sqrt(variances) / sizes[:, None]
 
 
-def explain_failure(
+def _flat_axes(ascent: Ascent) -> np.ndarray:
+    curvatures, axes = np.linalg.eigh(-ascent.point.hessian)
+    return axes[:, curvatures <= FLAT]
+
+
+def explain_separation(
     ascent: Ascent,
     basis: np.ndarray,
     sizes: np.ndarray,
     names: Sequence[str],
     separates: Callable[[np.ndarray], bool],
-) -> FitError:
-    """The error for an ascent that did not converge.
+) -> FitError | None:
+    """The error for an ascent that did not converge because some features separate the choices.
 
     `basis` maps the ascent's coordinates to parameters, `sizes` makes those comparable, and `separates` says
     whether no choice loses, and some gain, as the parameters move for ever in a direction.
     """
-    curvatures, axes = np.linalg.eigh(-ascent.point.hessian)
-    flat = axes[:, curvatures <= FLAT]
-    position = ascent.point.position
+    flat, position = _flat_axes(ascent), ascent.point.position
     singles = np.eye(len(names))[basis.any(axis=1)]
     drifts = [basis @ d for d in (ascent.step, flat @ (flat.T @ position), position)]
     for direction in (*singles, *-singles, *drifts):
@@ -66,17 +70,39 @@ def explain_failure(
                 "it with fixed=, or add data.",
                 _among(names, _sparsest(direction, sizes, separates) != 0),
             )
+    return None
+
+
+def explain_failure(ascent: Ascent, basis: np.ndarray, sizes: np.ndarray, names: Sequence[str]) -> FitError:
+    """The error for an ascent that did not converge, where no cause is known."""
     if ascent.outcome is Outcome.FLAT:
         return FitError(
             "Not identified: the likelihood is flat in {names}, or is highest where they are 0 or infinite. "
             "Hold one with fixed=, or add data.",
-            _largest(names, np.linalg.norm(basis @ flat, axis=1) * sizes),
+            _largest(names, np.linalg.norm(basis @ _flat_axes(ascent), axis=1) * sizes),
         )
     return FitError(
         f"No convergence in {ascent.steps} steps: {{names}} had not settled. Raise max_steps, or hold "
         "one with fixed=.",
         _largest(names, np.abs(basis @ ascent.step) * sizes),
     )
+
+
+def explain_scales(names: Sequence[str], ratios: np.ndarray) -> FitError | None:
+    """The error for scales that have run to 0 or to infinity, as `ratios` to where they started."""
+    if np.any(ratios < _RUNAWAY):
+        return FitError(
+            "The scale {names} tends to 0: the likelihood is highest with none of that noise at all. Hold it "
+            "at a small value with fixed=, or use another family of noise.",
+            _among(names, ratios < _RUNAWAY),
+        )
+    if np.any(ratios > 1 / _RUNAWAY):
+        return FitError(
+            "The scale {names} tends to infinity. Either a scale that is held fixed tends to 0 beside it, or "
+            "a fixed coefficient has the wrong sign. Hold it with fixed=, or change what is held.",
+            _among(names, ratios > 1 / _RUNAWAY),
+        )
+    return None
 
 
 def _sparsest(direction: np.ndarray, sizes: np.ndarray, separates: Callable) -> np.ndarray:

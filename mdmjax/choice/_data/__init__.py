@@ -1,0 +1,1 @@
+"""From arrays and frames to checked cases: columns, formulas, and the choices made."""

@@ -1,0 +1,156 @@
+"""The terms that the readers' arguments ask for. Formulaic parses the formula, and evaluates nothing."""
+
+import functools
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mdmjax._optional import require
+from mdmjax.choice._data.design import Source, Term
+from mdmjax.choice._data.expressions import LEARNED, ONE, Expression, columns_of, leaves, parse, rewritten
+from mdmjax.choice._labels import CONSTANT, Label, as_label, specific_name
+
+Factor = tuple[str, Expression]  # as written, and as a tree
+Levels = tuple[tuple[str, tuple[Label, ...]], ...]
+
+
+def parse_formula(formula: str | None) -> list[tuple[Factor, ...]]:
+    """Each product of the formula, as its factors."""
+    if formula is None:
+        return []
+    if not isinstance(formula, str):
+        raise ValueError(f'formula is {formula!r}; expected text, such as "time + cost + cost:first".')
+    formulaic = require("formulaic", "pandas")
+    parser = formulaic.parser.DefaultFormulaParser(include_intercept=False)
+    try:
+        parsed = formulaic.Formula(formula, _parser=parser, _ordering="none")
+    except (formulaic.errors.FormulaicError, SyntaxError, KeyError) as error:
+        raise ValueError(f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]}") from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ValueError(
+            f"The formula {formula!r} has a ~ or a |; give only its terms, and name the choice with choice=."
+        )
+
+    def factor(text: str, method: str) -> Factor:
+        return text, ("column", text) if method == "lookup" else parse(text)
+
+    products = [tuple(factor(part.expr, part.eval_method.value) for part in term.factors) for term in parsed]
+    # A term that is the same for every alternative, such as an intercept, moves no choice.
+    return [product for product in products if any(columns_of(tree) for _, tree in product)]
+
+
+class Wishes(NamedTuple):
+    """The readers' arguments that make terms."""
+
+    features: Sequence[str]
+    specific: Sequence[str]
+    case_features: Sequence[str]
+    constants: bool | Hashable | Iterable[Hashable]
+    base: Hashable | None
+    products: Sequence[tuple[Factor, ...]]
+    alternative: str  # what the formula calls the alternative's own label
+
+    def formula_columns(self) -> list[str]:
+        named = (name for product in self.products for _, tree in product for name in columns_of(tree))
+        return list(dict.fromkeys(named))
+
+
+class _Part(NamedTuple):
+    """One factor at one of its levels."""
+
+    name: str
+    value: Expression
+
+
+def _parts(source: Source, factor: Factor, *, reduced: bool) -> list[_Part]:
+    text, tree = factor
+    if tree[0] != "C" and not (tree[0] == "column" and source.columns[tree[1]].is_categorical):
+        return [_Part(text, rewritten(tree, functools.partial(_learned, source)))]
+    name, base = tree[1], None if tree[0] != "C" or tree[2] is None else as_label(tree[2])
+    levels = source.columns[name].levels_in(source.available)
+    if base is not None and base not in levels:
+        raise ValueError(f"The base of {text} is not among the levels of {name!r}, which are {list(levels)}.")
+    dropped = levels[:1] if base is None and reduced else (base,)
+    return [_Part(f"{name}={level}", ("is", name, level)) for level in levels if level not in dropped]
+
+
+def _learned(source: Source, node: Expression) -> Expression:
+    """Fix a mean or a deviation at its value in these data, so that other data are measured alike."""
+    if node[0] not in LEARNED:
+        return node
+    counted = source.available & source.applies(Term("", node[1]))
+    values = np.broadcast_to(source.value(node[1]), counted.shape)[counted]
+    values = values[np.isfinite(values)]
+    mean, deviation = (float(values.mean()), float(values.std())) if values.size else (0.0, 1.0)
+    centred = ("subtract", node[1], ("number", mean))
+    return centred if node[0] == "center" else ("divide", centred, ("number", deviation or 1.0))
+
+
+def _crossed(parts: Sequence[list[_Part]], owners: Sequence[Label | None]) -> list[Term]:
+    terms = []
+    for chosen, owner in itertools.product(itertools.product(*parts), owners):
+        name = ":".join(part.name for part in chosen) or CONSTANT
+        values = [part.value for part in chosen] or [ONE]
+        value = functools.reduce(lambda a, b: ("multiply", a, b), values)
+        terms.append(Term(name if owner is None else specific_name(name, owner), value, owner))
+    return terms
+
+
+def column_terms(source: Source, name: str, owners: Sequence[Label | None] = (None,)) -> list[Term]:
+    """One term for a number, and one for each level but the first for a category."""
+    return _crossed([_parts(source, (name, ("column", name)), reduced=True)], owners)
+
+
+def _constants(
+    wishes: Wishes, alternatives: Sequence[Label], others: list[Label], *, strict: bool
+) -> list[Label]:
+    asked = wishes.constants
+    if asked is None or isinstance(asked, bool | np.bool_ | int):
+        return others if asked else []
+    labels = [
+        as_label(label)
+        for label in (asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked])
+    ]
+    if strict and (unknown := [label for label in labels if label not in alternatives]):
+        raise ValueError(f"constants lists {unknown[0]!r}, but the alternatives are {list(alternatives)}.")
+    return [label for label in alternatives if label in labels]
+
+
+def terms_for(wishes: Wishes, source: Source, *, strict: bool) -> tuple[Term, ...]:
+    """Unless `strict`, the data are a scenario, which may lack the base or an alternative with a constant."""
+    alternatives = source.alternatives
+    base = alternatives[0] if source.outside is None else source.outside
+    base = base if wishes.base is None else as_label(wishes.base)
+    if strict and base not in alternatives:
+        raise ValueError(f"base is {base!r}, but the alternatives are {list(alternatives)}.")
+    others = [label for label in alternatives if label != base]
+
+    terms = _crossed([], _constants(wishes, alternatives, others, strict=strict))
+    for name in dict.fromkeys([*wishes.features, *wishes.specific]):
+        given = source.applies(Term(name, ("column", name)))
+        owners = list(itertools.compress(alternatives, given))
+        terms += column_terms(source, name, owners if name in wishes.specific else [None])
+    for name in wishes.case_features:
+        terms += column_terms(source, name, others)
+
+    present = [{text for text, _ in product} for product in wishes.products] + [set()]
+    for product, texts in zip(wishes.products, present, strict=False):
+        parts, whose = [], list[Label | None]([None])
+        for text, tree in product:
+            # As in R, a factor loses a level where the formula also has the product without it.
+            reduced = texts - {text} in present
+            if tree[0] in ("C", "column") and tree[1] == wishes.alternative:
+                named = as_label(tree[2]) if tree[0] == "C" and tree[2] is not None else None
+                whose = [a for a in alternatives if a != (base if named is None and reduced else named)]
+            else:
+                parts.append(_parts(source, (text, tree), reduced=reduced))
+        terms += [term for term in _crossed(parts, whose) if term not in terms and source.applies(term).any()]
+    return tuple(terms)
+
+
+def levels_of(terms: Iterable[Term], source: Source) -> Levels:
+    """The levels that each categorical column of the terms has in these data."""
+    names = dict.fromkeys(leaf[1] for term in terms for leaf in leaves(term.value) if leaf[0] == "is")
+    return tuple((name, source.columns[name].levels_in(source.available)) for name in names)

@@ -1,0 +1,1 @@
+"""Maximum likelihood: passes over blocks of cases, and Newton's method on their sums."""
