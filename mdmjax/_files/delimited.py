@@ -6,8 +6,10 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from .table import HEAD_ROWS, MAX_ROWS, Row, Score, Sheet, check_rows
+from .table import HEAD_ROWS, Row, Score, Sheet, check_rows
 from .text import plain
+
+MAX_COLUMNS = 16_384
 
 # On a tie the first wins: a comma may also be a decimal mark, and a semicolon may also join a list.
 _SEPARATORS = "\t;,|"
@@ -16,6 +18,9 @@ _END = "\x00"  # `decode` removes this character, so no file holds it
 
 def read_delimited(text: str, score: Score) -> Sheet:
     """Split at the separator that the file declares, or else at the one with the best `score`."""
+    # A spreadsheet may pad a table with a million empty rows.
+    text = text[: (text + "\n").index("\n", len(text.rstrip(_SEPARATORS + " \n")))] + "\n"
+    check_rows(text.count("\n"))
     separators = _SEPARATORS
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.IGNORECASE):
         separators, text = declared[1], text[declared.end() :]
@@ -24,8 +29,7 @@ def read_delimited(text: str, score: Score) -> Sheet:
     separator = max(separators, key=scores.__getitem__)
     if scores[separator] == 0:
         separator = max(separators, key=text.count)  # the best guess makes for the clearest message
-    *rows, last = itertools.islice(_split(text, separator), MAX_ROWS + 2)
-    check_rows(len(rows))
+    *rows, last = _split(text, separator)
     if last.cells != [_END]:
         raise ValueError(f'row {last.number} opens a quote (") that is never closed.')
     if not rows:
@@ -47,6 +51,8 @@ def _split(text: str, separator: str) -> Iterator[Row]:
         for number, record in enumerate(
             csv.reader(remembered(), delimiter=separator, skipinitialspace=True), 1
         ):
+            if len(record) > MAX_COLUMNS:
+                raise ValueError(f"row {number} is over the limit of {MAX_COLUMNS:,} columns.")
             if lines[-1] == _END:
                 yield Row(number, [_END] * len(lines))
             elif any(cells := [plain(cell) for cell in record]):

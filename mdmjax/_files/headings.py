@@ -1,5 +1,6 @@
 """Which column plays which role, by its heading or because the user says so."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ _NO_HEADER = Row(0, [])
 _NAMED_WEIGHT = 100  # a heading that the user gave outweighs any number of known ones
 
 
+@functools.lru_cache(maxsize=4096)
 def heading_key(heading: str) -> str:
     """A heading in lower case, without spaces, punctuation, brackets, its unit or the word "duration"."""
     name = unicodedata.normalize("NFKC", split_unit(heading[:100])[0]).casefold()
@@ -39,7 +41,7 @@ class Headings:
         taken = {index for columns in found.values() for index in columns}
         columns: dict[str, list[int]] = {}
         for index, heading in enumerate(header.cells):
-            if heading and index not in taken:
+            if heading and not heading[0].isdigit() and index not in taken:
                 columns.setdefault(heading_key(heading), []).append(index)
         for role, keys in self.known.items():
             if role not in found:

@@ -80,6 +80,7 @@ def _check_archive(data: bytes) -> None:
         with _reporting_damage(), archive.open(part) as file:
             content = file.read(part.file_size)
         refuse_entities(content)
+        check_rows(content.count(b"</row>"))
         if formula := _UNCALCULATED.search(content):
             warnings.warn(
                 f"Formulas such as that in {formula[1].decode()} were never calculated, so they are read as "

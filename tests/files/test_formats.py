@@ -265,6 +265,8 @@ REFUSED = {
         FILES["workbook"], "sheet1", lambda xml: xml + b" " * 10**6
     ),
     "the file is over the limit of 1 MB": b"a" * (10**6 + 1),
+    "200,000 rows": "a\n" * 200_001,
+    "16,384 columns": "a," * 20_000,
     "XML is damaged or cut short": FILES["xml"][:-20],
     "Export the project as XER": "<?xml version='1.0'?><APIBusinessObjects/>",
     "task 1: Duration is '4 days'": FILES["xml"].replace("PT32H0M0S", "4 days"),

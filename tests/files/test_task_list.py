@@ -45,6 +45,7 @@ FORMS = {
     "separate accents": CLEAN.replace("é", "e\u0301"),
     "title": "Plan, third draft, March\nProject;Depot\n\n" + EUROPEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,,,,\n  \n"),
+    "a million empty rows": CLEAN + ",,,,,\n" * 10**6,
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "other headings": saved(
         [

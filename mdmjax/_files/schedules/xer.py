@@ -91,6 +91,10 @@ def read_xer(text: str) -> Schedule:
             "Left out, as they only span other work: "
             f"{counted(len(spanning), 'level-of-effort or WBS activity')}."
         )
+    if any(record.flag("sched_progress_override") for record in tables["SCHEDOPTIONS"]):
+        schedule.notes.append(
+            "Progress override is on, so work that has started no longer waits for its links."
+        )
     _pin_linked_projects(schedule, projects)
     keys = {key for role in POINTS for key in ROLES[role].split()}
     labels = [record.text("udf_type_label") for record in tables["UDFTYPE"]]
