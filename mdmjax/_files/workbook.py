@@ -124,7 +124,7 @@ def _indent(cell: "ReadOnlyCell") -> int:
     if value is None:
         return 0
     spaces = len(value) - len(value.lstrip()) if isinstance(value, str) else 0
-    return spaces + (_SPACES_PER_INDENT * int(cell.alignment.indent) if cell.style_array.alignmentId else 0)
+    return spaces + (_SPACES_PER_INDENT * int(cell.alignment.indent) if cell.has_style else 0)
 
 
 def _text(cell: "ReadOnlyCell", decimal: str | None) -> str:
@@ -133,6 +133,8 @@ def _text(cell: "ReadOnlyCell", decimal: str | None) -> str:
             return ""
         case str() | bool():
             return plain(str(value))
+        case int() if not cell.has_style:
+            return str(value)
         case int() | float():
             percent = "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
             digits = f"{value * (100 if percent else 1):.15g}"
