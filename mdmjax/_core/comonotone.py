@@ -12,7 +12,8 @@ from .._numerics.reductions import total
 from .._solvers.comonotone.moves import Jumps
 from .._solvers.comonotone.search import differentiable, packed, search
 from .._solvers.envelope import Payoff, with_envelope
-from ..marginals._contract import prepared
+from .._solvers.problem import precision
+from ..marginals._contract import prepared, view
 from ..polytopes.links import Lattice
 from .judge import Claim, Separation, Verdict, judge
 from .members import Member, each, members_of
@@ -30,10 +31,11 @@ def _solve_one(lattice: Lattice, ranges: Array, member: Member) -> tuple[Jumps, 
     grain = scales_of(law, counted.astype(law.dtype), None)[0].grain[0]
     jumps, steps = search(lattice, law, member.masked, grain, member.max_steps)
 
-    # Counting from the median point keeps huge costs out of the sums, unless they are in the value.
-    likely = jumps.masses > 0.5
+    # Counting each jump from the side of its law's mean keeps huge costs that are avoided out of the sums.
+    base = _after(jumps, jumps.thresholds < law.mean())[:, None]
+    likely = jumps.ends <= base
     widths, below = jumps.widths, jnp.where(likely, jumps.widths, 0)
-    settled = jnp.where(counted, _after(jumps, likely)[:, None] * law.mean(), 0)
+    settled = jnp.where(counted, base * law.mean(), 0)
     terms = jnp.concatenate([settled, jumps.thresholds * widths * (jumps.masses - likely)], axis=1)[..., None]
     separation = Separation(
         best=total(terms) + jumps.loss,
@@ -44,8 +46,9 @@ def _solve_one(lattice: Lattice, ranges: Array, member: Member) -> tuple[Jumps, 
     scales, bulk = scales_of(law[..., None], (counted * ranges)[..., None], None)
     # What is in doubt counts for each jump by its share of the coordinate's range.
     scales = scales._replace(spreads=scales.spreads * (widths / jnp.where(ranges > 0, ranges, 1))[..., None])
-    tables = (table[..., None] for table in (widths, below, jumps.masses, jumps.thresholds))
-    claim = Claim(law[..., None], *tables, None, bulk)  # type: ignore[call-arg]
+    blur = view(law).has_diffuse * precision(widths) / 2 * jnp.abs(jumps.thresholds)
+    tables = (table[..., None] for table in (widths, below, jumps.masses, jumps.thresholds, blur))
+    claim = Claim(law[..., None], *tables, bulk)  # type: ignore[call-arg]
     verdict = judge(claim, separation, scales, member.tolerance[None])
     return jumps, jax.tree.map(lambda leaf: leaf[..., 0], verdict._replace(masses=None)), steps
 

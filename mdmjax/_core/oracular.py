@@ -19,7 +19,7 @@ from .._solvers.oracle.queries import Face, Flag, Scalar, Vector
 from .._solvers.oracle.search import Ends, Found, Proposal, Tally, search
 from .._solvers.oracle.span import Across, across_face
 from .._solvers.oracle.tiers import Tiers, peeled
-from .._solvers.problem import Objective, Scales, precision
+from .._solvers.problem import REACH, Objective, Scales, mass_tolerance, precision
 from .._solvers.sensitivity import differentiable
 from ..marginals import Marginal
 from ..marginals._contract import prepared, view
@@ -30,7 +30,7 @@ from .members import Member, each, members_of
 from .problem import Answer, Problem, Witness, detached, with_derivative_of
 from .scales import scales_of
 
-_NEGLIGIBLE = 0.8  # the power of the precision that a mass of 1 may leave out, to keep its threshold small
+_FINEST = 16  # roundings of a typical cost that count as a tie, at a tolerance near the root of the precision
 
 
 class _Solved(NamedTuple):
@@ -72,37 +72,58 @@ def _assessed(
         terms.append(jnp.where(counted, conjugate(gains, posed.eps), 0))
         smoothing = jnp.where(counted, shortfall(gains, posed.eps, masses), 0).sum()
         bonus = posed.eps * jax.scipy.special.entr(masses).sum()
-    noise = reply.blur + precision(masses) * jnp.abs(short).sum() / 4
+    # The oracle's rounding acts as a small error in the costs, and counts only where that could move a mass.
+    rounding, doubt = precision(masses), scales.doubt(masses[:, None])[0]
+    accuracy, noise = mass_tolerance(posed.tolerance), rounding * jnp.abs(short).sum()
+    harmless = jnp.maximum(REACH * rounding * scales.unit, accuracy * scales.grain / 2)
+    lost = jnp.maximum(short.sum() - noise, 0) + jnp.maximum(reply.blur - harmless, 0)
+    # What is lost moves a mass in proportion to its density, so beside a steep law it counts for more.
+    density = jnp.where(
+        proposal.moving[:, None] & (scales.spreads > 0), posed.law.pdf(thresholds[:, None]), 0
+    )
+    steep = (lost + reply.blur) * jnp.nan_to_num(density).max() / accuracy * posed.tolerance * doubt
     separation = Separation(
-        best=total(jnp.stack(terms)[..., None]) + escape + reply.blur,
-        size=total(jnp.abs(jnp.stack(terms))[..., None]),
-        shortfall=(jnp.maximum(short.sum(), 0) + smoothing + escape + noise)[None],
+        best=total(jnp.stack(terms)[..., None]) + escape,
+        size=total(jnp.abs(jnp.stack(terms))[..., None]) + (noise + reply.blur) / rounding,
+        shortfall=jnp.fmax(lost, steep) + smoothing + escape,
         misses=jnp.zeros((1, 1), masses.dtype),
         bonus=bonus,
     )
     columns = (x.astype(masses.dtype)[:, None] for x in (counted, below, masses, thresholds))
     verdict = judge(Claim(posed.law, *columns, None, bulk), separation, scales, posed.tolerance[None])  # type: ignore[call-arg]
-    merit = verdict.gap / scales.doubt(masses[:, None])[0]
+    merit = verdict.gap / doubt
     return jax.tree.map(lambda leaf: leaf[..., 0], verdict), merit[0], verdict.converged[0]
 
 
 def _solve_one(oracle: Callable[[Vector], Vector], posed: Member) -> _Solved:
     counted, rounding, n = ~posed.masked, precision(posed.tolerance), len(posed.masked)
     eps = 0 if posed.eps is None else posed.eps
-    top, high, medians, low = jnp.where(counted, jnp.nan_to_num(_quantiles(posed.law, 0, 0.25, 0.5, 0.75)), 0)
+    weights, smoothing = (
+        counted.astype(posed.law.dtype)[:, None],
+        None if posed.eps is None else posed.eps[None],
+    )
+    shares = (0, rounding, 0.25, 0.5, 0.75, 1 - rounding)
+    top, highest, high, medians, low, lowest = jnp.where(counted, _quantiles(posed.law, *shares), 0)
+    # Beside an offset the quartiles may round to one number.
+    spreads = jnp.maximum(high - low, scales_of(posed.law, weights, None)[0].spreads[:, 0]) + 8 * eps
     # Shortest-path algorithms need lengths that are not negative. Where all are so, they see no other.
     ceiling = jnp.where(jnp.all(top <= 0) & (eps == 0), 0, jnp.inf).astype(top.dtype)
     whole = Face(oracle, jnp.zeros_like(top), jnp.zeros_like(ceiling), ceiling)
-    tiers = peeled(whole, medians, jnp.sum(high - low + 8 * eps), posed.masked)
+    tiers = peeled(whole, medians, spreads.sum(), highest - lowest, posed.masked)
 
-    weights, smoothing = counted.astype(top.dtype)[:, None], None if posed.eps is None else posed.eps[None]
     law = _shifted(posed.law, tiers)
     scales, bulk = scales_of(law, weights, smoothing)
-    room = tiers.margin / (2 * n)
-    scales = jax.tree.map(lambda size: jnp.minimum(size, room / 4), scales)._replace(spreads=scales.spreads)
-    at_zero, medians, at_one = jnp.where(
-        counted, _quantiles(law, rounding**2, 0.5, 1 - rounding**_NEGLIGIBLE), 0
+    scales = scales._replace(grain=jnp.maximum(scales.grain, _FINEST * rounding**0.5 * scales.unit))
+    # Half the margin is shared out, for dormant thresholds to stray from their medians.
+    room = tiers.margin / 4 * (1 / n + spreads / jnp.maximum(spreads.sum(), jnp.finfo(spreads.dtype).tiny))
+    scales = jax.tree.map(lambda size: jnp.minimum(size, tiers.margin / (8 * n)), scales)._replace(
+        spreads=scales.spreads
     )
+    at_zero, medians, at_one = jnp.where(counted, _quantiles(law, rounding**2, 0.5, 1 - rounding / 2), 0)
+    if view(law).has_diffuse:
+        # Beside a large cost, a far quantile may have rounded to the middle of its law.
+        clear = _FINEST * rounding * jnp.abs(medians) * (scales.spreads[:, 0] > 0)
+        at_zero, at_one = jnp.maximum(at_zero, medians + clear), jnp.minimum(at_one, medians - clear)
     caps, unit = scales.caps[:, 0], power_of_two(scales.unit[0])
     ends = Ends(
         jnp.maximum(jnp.minimum(at_zero, medians + room), -caps),

@@ -102,7 +102,7 @@ class Lattice(eqx.Module):
         return None if isinstance(found, int) else found
 
 
-def best_on_host(lattice: Lattice, costs: Array) -> np.ndarray:
+def best_on_host(lattice: Lattice, costs: np.ndarray) -> np.ndarray:
     plain = np.array(costs, np.float64)
     corners = lattice.corners(plain == -np.inf)
     if corners is None:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._numerics.arguments import whole_number
 from .._numerics.frozen import frozen
+from .._numerics.host import called_on_host
 from .base import Polytope, Structure, binary_levels, entropy_bound
 from .encoding.presolve import check_size
 from .mixtures import known_by
@@ -40,19 +41,17 @@ class _Call(eqx.Module):
 
     def __call__(self, costs: Float[Array, " n"]) -> Float[Array, " n"]:
         argmax, shape, dtype = self.argmax, self.shape, costs.dtype
-        args = jax.lax.stop_gradient(self.args)
 
-        def on_host(costs: Array, args: tuple[PyTree, ...]) -> np.ndarray:
-            point = argmax(np.array(costs, np.float64).reshape(shape), *jax.tree.map(np.array, args))
+        def on_host(costs: np.ndarray, args: tuple[PyTree, ...]) -> np.ndarray:
+            point = argmax(costs.astype(np.float64).reshape(shape), *args)
             point = np.asarray(point) if isinstance(point, list) else point
             _check_point(point, shape)
-            return np.asarray(point, dtype).ravel()
+            return np.asarray(point).ravel()
 
         if self.host:
-            result = jax.ShapeDtypeStruct(costs.shape, dtype)
-            return jax.pure_callback(on_host, result, costs, args, vmap_method="sequential")
+            return called_on_host(on_host, jax.ShapeDtypeStruct(costs.shape, dtype), costs, self.args)
         try:
-            point = argmax(costs.reshape(shape), *args)
+            point = argmax(costs.reshape(shape), *jax.lax.stop_gradient(self.args))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise ValueError(
                 "JAX cannot trace argmax. If it is ordinary Python on NumPy arrays, pass host=True."

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._numerics.arguments import constraints
 from .._numerics.arrays import MatrixLike, Numbers
 from .._numerics.frozen import frozen
+from .._numerics.host import called_on_host
 from .base import Polytope, Structure
 from .encoding.presolve import check_size
 from .links import Lattice, Links, best_on_host
@@ -94,7 +95,7 @@ class Sublattice(Polytope):
     def _structure(self, dtype: DTypeLike) -> Structure:
         def argmax(costs: Float[Array, " n"]) -> Float[Array, " n"]:
             result = jax.ShapeDtypeStruct(costs.shape, costs.dtype)
-            return jax.pure_callback(best_on_host, result, self._lattice, costs, vmap_method="sequential")
+            return called_on_host(best_on_host, result, self._lattice, costs)
 
         return Structure(
             jnp.asarray(self._ends), self._signed, lattice=self._lattice, argmax=jax.vmap(argmax, 1, 1)

@@ -201,6 +201,8 @@ def test_exact_ties_give_the_symmetric_x_and_a_finite_subgradient(case, kind):
     assert_allclose(gradients[0].loc[0], x, atol=1e-9)
     # Where costs are constant many x are optimal, and a knapsack's choice depends on the order of its items.
     ordered = isinstance(case.X, mdm.Knapsack) and not laws.scale.any()
+    # An oracle finds one optimal mixture, which is the only one just where the laws are continuous.
+    ordered |= solution.solver == "oracle" and kind != "normal"
     for order in [] if ordered else _symmetries(case):
         assert_allclose(x[order], x, atol=1e-5)
 

@@ -68,8 +68,8 @@ class Jumps(NamedTuple):
     empty: Array
 
 
-def _entries(bits: Array, count: Array) -> np.ndarray:
-    return np.array(np.asarray(bits)[: int(count)], order="C").view(_ENTRY)[:, 0]
+def _entries(bits: np.ndarray, count: np.ndarray) -> np.ndarray:
+    return bits[:count].copy().view(_ENTRY)[:, 0]
 
 
 def _mass_between(early: np.ndarray, late: np.ndarray) -> np.ndarray:
@@ -85,7 +85,7 @@ def _apart(links: Links, entries: np.ndarray) -> np.ndarray:
     return entries
 
 
-def _progress(entries: np.ndarray, n: int, dtype: np.dtype) -> Progress:
+def _progress(entries: np.ndarray, n: int) -> Progress:
     """Give each coordinate's first open moves a place. A move needs one at all its coordinates."""
     entries["move"] = np.unique(entries["move"], return_inverse=True)[1]
     entries = entries[np.lexsort((entries["move"], entries["done"], entries["coordinate"]))]
@@ -97,31 +97,31 @@ def _progress(entries: np.ndarray, n: int, dtype: np.dtype) -> Progress:
     columns = [labels, chosen["end"] - chosen["start"], *(chosen[key] for key in Queries._fields[2:])]
     bits = np.zeros((capacity(n), WORDS), np.uint32)
     bits[: len(entries)] = entries[:, None].view(np.uint32)
-    tables = _tables(columns, (chosen["coordinate"], chosen["place"]), (n, AT_ONCE), dtype)
+    tables = _tables(columns, (chosen["coordinate"], chosen["place"]), (n, AT_ONCE))
     return Progress(bits, np.int32(len(entries)), Queries(*tables))
 
 
-def _tables(
-    columns: list[np.ndarray], places: tuple, shape: tuple[int, int], dtype: np.dtype
-) -> list[np.ndarray]:
-    tables = [np.zeros(shape, dtype if column.dtype.kind == "f" else np.int32) for column in columns]
+def _tables(columns: list[np.ndarray], places: tuple, shape: tuple[int, int]) -> list[np.ndarray]:
+    tables = [np.zeros(shape, column.dtype) for column in columns]
     for table, column in zip(tables, columns, strict=True):
         table[places] = column
     return tables
 
 
-def begin(lattice: Lattice, masked: Array, grain: Array) -> Progress:
+def begin(lattice: Lattice, masked: np.ndarray) -> Progress:
     """All the way from the least point to the greatest."""
-    corners, entries = lattice.corners(np.asarray(masked)), np.zeros(len(masked), _ENTRY)
+    corners, entries = lattice.corners(masked), np.zeros(len(masked), _ENTRY)
     if corners is not None:
         entries["start"], entries["end"] = corners
     entries["coordinate"] = np.arange(len(masked))
     entries["early"] = entries["cheap"] = -np.inf
     entries["late"] = entries["dear"] = np.inf
-    return _progress(_apart(lattice.links(), entries), len(masked), grain.dtype)
+    return _progress(_apart(lattice.links(), entries), len(masked))
 
 
-def refine(lattice: Lattice, bits: Array, count: Array, crossings: Array, grain: Array) -> Progress:
+def refine(
+    lattice: Lattice, bits: np.ndarray, count: np.ndarray, crossings: np.ndarray, grain: np.ndarray
+) -> Progress:
     """`crossings` holds, for each query, a time, and the costs just before and just after it."""
     entries, links, n = _entries(bits, count), lattice.links(), crossings.shape[1]
     others, chosen = entries[entries["place"] < 0], entries[entries["place"] >= 0]
@@ -130,9 +130,9 @@ def refine(lattice: Lattice, bits: Array, count: Array, crossings: Array, grain:
     starts, ends, widths = chosen["start"], chosen["end"], chosen["end"] - chosen["start"]
 
     # Where a quantile function jumps, the ends tie somewhere within the jump.
-    deficit, rise = -np.bincount(moves, widths * before), np.bincount(moves, widths * (after - before))
-    share = np.clip(deficit, 0, rise) / np.where(rise > 0, rise, 1)
-    costs = np.where(share[moves] == 1, after, before + share[moves] * (after - before))
+    deficit, surplus = (np.maximum(np.bincount(moves, widths * x), 0)[moves] for x in (-before, after))
+    share = np.minimum(deficit, surplus) / np.maximum(deficit + surplus, np.finfo(float).tiny)
+    costs = np.where(deficit < surplus, before + share * (after - before), after - share * (after - before))
     grains = float(grain) * np.bincount(moves, widths) / np.bincount(moves)
     rows = links.among(chosen["coordinate"], moves, starts, ends)
     best = best_in_blocks(widths * costs, *rows, moves, grains)
@@ -160,12 +160,12 @@ def refine(lattice: Lattice, bits: Array, count: Array, crossings: Array, grain:
     chosen, fresh = chosen[~parted[moves]], _apart(links, np.concatenate([lower, upper]))
     chosen["move"] += len(entries)
     fresh["move"] += 3 * len(entries)
-    return _progress(np.concatenate([others, chosen, fresh]), n, grain.dtype)
+    return _progress(np.concatenate([others, chosen, fresh]), n)
 
 
-def finish(lattice: Lattice, masked: Array, bits: Array, count: Array, grain: Array) -> Jumps:
+def finish(lattice: Lattice, masked: np.ndarray, bits: np.ndarray, count: np.ndarray) -> Jumps:
     """A move that is still open is taken at its latest time. A threshold of 0 bounds what that loses."""
-    entries, corners, n = _entries(bits, count), lattice.corners(np.asarray(masked)), len(masked)
+    entries, corners, n = _entries(bits, count), lattice.corners(masked), len(masked)
     done, coordinates = entries["done"] > 0, entries["coordinate"]
     places = np.arange(len(entries)) - np.searchsorted(coordinates, coordinates)
     masses = expit(-np.where(done, entries["time"], entries["late"]))
@@ -176,7 +176,6 @@ def finish(lattice: Lattice, masked: Array, bits: Array, count: Array, grain: Ar
         masses,
         np.where(done, entries["cost"], 0),
     ]
-    tables = _tables(columns, (coordinates, places), (n, most_jumps(n)), grain.dtype)
-    rest = np.zeros(n) if corners is None else corners[0], entries["loss"].sum()
-    with np.errstate(over="ignore"):
-        return Jumps(*tables, *(np.asarray(x, grain.dtype) for x in rest), np.asarray(corners is None))  # type: ignore[call-arg]
+    tables = _tables(columns, (coordinates, places), (n, most_jumps(n)))
+    lowest = np.zeros(n) if corners is None else corners[0]
+    return Jumps(*tables, lowest, entries["loss"].sum(), np.asarray(corners is None))  # type: ignore[call-arg]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..._numerics.host import called_on_host
 from ..._numerics.implicit import directional, implicit
 from ..._numerics.loops import while_loop
 from ...marginals import Marginal
@@ -15,6 +16,7 @@ from ..problem import MASS_ROUNDING, precision
 from . import moves
 from .moves import Jumps, Progress, Queries
 
+_CLEAR = 16  # roundings by which a threshold stays outside its law
 _HALVINGS = 10  # beyond the float's digits, since times reach far past 1
 
 
@@ -41,6 +43,10 @@ def _crossings(law: Marginal, queries: Queries) -> Float[Array, "3 n places"]:
     before, after = jax.vmap(costs_at)(jnp.stack([early, late]))
     before = jnp.where((early == first) & (first > -horizon), queries.cheap, before)
     after = jnp.where((late == last) & (last < horizon), queries.dear, after)
+    if view(law).has_diffuse:
+        # Beside a huge cost, a far quantile may have rounded to the middle of its law.
+        before = jnp.where(early == -horizon, before - _CLEAR * jnp.abs(before) * precision(before), before)
+        after = jnp.where(late == horizon, after + _CLEAR * jnp.abs(after) * precision(after), after)
     times = jnp.where(early == -horizon, -jnp.inf, jnp.where(late == horizon, jnp.inf, late))
     return jnp.stack([jnp.clip(times, queries.early, queries.late), before, after])
 
@@ -51,9 +57,6 @@ def search(
     """The path of one problem, whose law has the shape (n, 1), and the rounds that it took."""
     n, dtype = len(masked), grain.dtype
 
-    def on_host(function, result, *arguments):  # type: ignore[no-untyped-def]
-        return jax.pure_callback(function, result, lattice, *arguments, grain, vmap_method="sequential")
-
     def tables(width: int, floats: int) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct((n, width), kind) for kind in [jnp.int32] + [dtype] * floats]
 
@@ -62,15 +65,18 @@ def search(
 
     def one_round(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
         (bits, count, queries), steps = state
-        return on_host(moves.refine, shapes, bits, count, _crossings(law, queries)), steps + 1
+        return called_on_host(
+            moves.refine, shapes, lattice, bits, count, _crossings(law, queries), grain
+        ), steps + 1
 
     def unfinished(state: tuple[Progress, Array]) -> Array:
         return jnp.any(state[0].queries.widths > 0) & (state[1] < max_steps)
 
-    last, steps = while_loop(unfinished, one_round, (on_host(moves.begin, shapes, masked), jnp.int32(0)), law)
+    first = called_on_host(moves.begin, shapes, lattice, masked)
+    last, steps = while_loop(unfinished, one_round, (first, jnp.int32(0)), law)
     rest = map(jax.ShapeDtypeStruct, [(n,), (), ()], [dtype, dtype, bool])
     jumps = Jumps(*tables(moves.most_jumps(n), 4), *rest)  # type: ignore[call-arg]
-    return on_host(moves.finish, jumps, masked, last.bits, last.count), steps
+    return called_on_host(moves.finish, jumps, lattice, masked, last.bits, last.count), steps
 
 
 class _Ties(NamedTuple):

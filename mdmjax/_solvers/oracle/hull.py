@@ -23,6 +23,7 @@ Weights = Float[Array, " slots"]
 Marks = Bool[Array, " n"]
 
 _LAG = 0.1  # the barrier stays above this share of the part of the gap that it does not explain
+_TIED = 0.25  # the barrier holds a tied atom more weakly than this power of the precision
 _DAMPING = 0.8  # the power of the precision that bounds the range of the system's terms
 
 
@@ -39,7 +40,7 @@ class Pieces(NamedTuple):
         atoms = [law.atoms()[1].T] if law.has_atoms else []
         return jnp.concatenate(atoms + ([law.diffuse_mass()[None]] if law.has_diffuse else []))
 
-    def read(self, fills: Box) -> tuple[Array, Array]:
+    def uncapped(self, fills: Box) -> tuple[Array, Array]:
         """The value of filling each piece further, and how fast it falls."""
         law, parts = view(self.law), []
         if law.has_atoms:
@@ -47,6 +48,10 @@ class Pieces(NamedTuple):
         if law.has_diffuse:
             parts.append(tuple(part[None] for part in law.diffuse_quantile(fills.high[-1], fills.low[-1])))
         values, falls = (jnp.concatenate(part) / self.unit for part in zip(*parts, strict=True))
+        return values, falls
+
+    def read(self, fills: Box) -> tuple[Array, Array]:
+        values, falls = self.uncapped(fills)
         return jnp.clip(values, -self.caps, self.caps), jnp.where(jnp.abs(values) < self.caps, falls, 0)
 
     def softness(self) -> Array:
@@ -56,6 +61,19 @@ class Pieces(NamedTuple):
 
     def masses(self, fills: Box) -> Vector:
         return jnp.sum(self.sizes() * fills.low, axis=0)
+
+    def snapped(self, fills: Box, prices: Vector) -> Vector:
+        """An atom that is partly filled ties with its price, and an oracle should see that tie exactly."""
+        if not view(self.law).has_atoms:
+            return prices
+        count = view(self.law).atoms()[0].shape[-1]
+        values, stiffness = (
+            self.read(fills)[0][:count],
+            jnp.where(self.sizes() > 0, fills.stiffness, jnp.inf)[:count],
+        )
+        atoms = jnp.take_along_axis(values, jnp.argmin(stiffness, axis=0)[None], axis=0)[0]
+        tied = (stiffness.min(axis=0) < precision(prices) ** _TIED) & (self.eps is None or self.eps == 0)
+        return jnp.where(tied, atoms, prices)
 
     def entropy_costs(self, fills: Box) -> Vector | float:
         """By how much a law's threshold exceeds its price."""

@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool
 
 from ..._numerics.boxes import Box
 from ..._numerics.dense import cholesky_solve, matmul
+from ..._numerics.floats import power_of_two
 from ..._numerics.loops import while_loop
 from ...marginals._contract import view
-from ..problem import aim_for, precision
+from ..problem import REACH, aim_for, precision
 from .hull import Marks, Metric, Mixture, Pieces, Points, Weights, advance, masses_of, with_fresh_fills
 from .queries import Face, Flag, Reply, Scalar, Vector
 
@@ -26,6 +27,7 @@ _NEWTON_STEPS = 2  # in each round
 _OVERSHOOT = 2  # prices move this many times as far as would just disarm a new point
 _PROGRESS = 0.9  # a round makes progress if it leaves less than this share of the gap
 _ROUNDS_TO_POLISH, _ROUNDS_TO_GIVE_UP = 3, 25
+_PRESSING = 0.95  # of its cap: a price this large shows that the cap distorts the problem
 _SUSPICION = 8  # roundings of the costs by which an earlier point must beat the oracle's
 
 
@@ -77,6 +79,8 @@ class _State(NamedTuple, Generic[Verdict]):
     moving: Marks
     outside: Scalar
     jitter: Scalar
+    unit: Scalar
+    growth: Scalar  # the most by which the unit may grow next
     best: Found[Verdict]
     merit: Scalar  # of the best
     mark: Scalar  # the merit at the last progress
@@ -99,7 +103,11 @@ def _harvest(
     face: Face, pieces: Pieces, state: _State, metric: Metric, dormant: Vector, anchor: Vector
 ) -> _Harvest:
     """Several new points for one factorization: after each, the prices give way as a step would make them."""
-    prices, moving, unit = state.mixture.prices, state.moving, pieces.unit
+    prices, moving, unit = (
+        pieces.snapped(state.mixture.fills, state.mixture.prices),
+        state.moving,
+        pieces.unit,
+    )
     size, centre = new_per_round(len(prices)), metric.centre
     earnings = matmul(jnp.where(moving, state.points - centre, 0), prices)
     level = jnp.max(jnp.where(state.mixture.slacks > 0, earnings, -jnp.inf))
@@ -139,10 +147,10 @@ def _leads(crop: _Harvest, points: Points, used: Array, anchor: Vector) -> Array
     return jnp.diagonal(earnings, len(used)) - jnp.max(jnp.where(earlier, earnings, -jnp.inf), axis=1)
 
 
-def _admit(pieces: Pieces, state: _State, new: Array, wanted: Array, anchor: Vector) -> _State:
+def _admit(state: _State, new: Array, wanted: Array, anchor: Vector, barrier: Scalar) -> _State:
     """Put the `wanted` new points in the slots of the least useful, and wake the coordinates they move."""
     points, (weights, slacks, _, prices), moving = state.points, state.mixture, state.moving
-    barrier, used = state.mixture.barrier(pieces, moving), slacks > 0
+    used = slacks > 0
     low, high = masses_of(points, weights)
     rare = jnp.where(low < high, points, 1 - points) * weights[:, None] > jnp.minimum(low, high) / 2
     worth = jnp.where(rare.any(axis=1), jnp.inf, weights / jnp.where(used, slacks, 1))
@@ -157,9 +165,52 @@ def _admit(pieces: Pieces, state: _State, new: Array, wanted: Array, anchor: Vec
     mixture = state.mixture._replace(
         weights=weights / weights.sum(), slacks=slacks.at[slots].set(slack, mode="drop")
     )
-    fresh = ~moving & jnp.any(wanted[:, None] & (new != anchor), axis=0)
-    mixture = with_fresh_fills(pieces, points, mixture, fresh, barrier)
-    return state._replace(points=points, mixture=mixture, moving=moving | fresh)
+    return state._replace(
+        points=points, mixture=mixture, moving=moving | jnp.any(wanted[:, None] & (new != anchor), axis=0)
+    )
+
+
+def _growth(pieces: Pieces, state: _State) -> Scalar:
+    """By how much the unit must grow for the caps to admit a value that a price presses against, or 1."""
+    values, prices, fills = pieces.uncapped(state.mixture.fills)[0], state.mixture.prices, state.mixture.fills
+    pressed = state.moving & (pieces.sizes() > 0) & (jnp.abs(values) > pieces.caps)
+    pressed &= prices * jnp.sign(values) > _PRESSING * pieces.caps
+    # The barrier alone can push a price there, but then it is not yet small.
+    pressed &= fills.slackness < (1 - _PRESSING) ** 2 * pieces.softness()
+    needed = jnp.min(jnp.where(pressed, 4 * jnp.abs(values) / pieces.caps, jnp.inf))
+    return jnp.where(pressed.any(), power_of_two(jnp.minimum(needed, state.growth)), 1)
+
+
+def _reheated(state: _State, growth: Scalar) -> _State:
+    """The same points, in a larger unit and far from their bounds. The fills must start afresh."""
+    used, prices = state.mixture.slacks > 0, state.mixture.prices / growth
+    weights = (state.mixture.weights + used.astype(prices.dtype) / used.sum().astype(prices.dtype)) / 2
+    earnings = jnp.where(used, matmul(state.points, prices), -jnp.inf)
+    slacks = jnp.where(used, earnings.max() - earnings + 1, 0)
+    return state._replace(
+        mixture=state.mixture._replace(weights=weights, slacks=slacks, prices=prices),
+        unit=state.unit * growth,
+        growth=jnp.minimum(state.growth * growth, jnp.finfo(prices.dtype).max ** 0.25),
+        idle=0 * state.idle,
+    )
+
+
+def _prepared(pieces: Pieces, state: _State, new: Array, wanted: Array, anchor: Vector) -> _State:
+    """The state for the next round."""
+    growth, barrier, moving = (
+        _growth(pieces, state),
+        state.mixture.barrier(pieces, state.moving),
+        state.moving,
+    )
+    state = _admit(state, new, wanted, anchor, barrier)
+    state = jax.lax.cond(growth > 1, _reheated, lambda state, _: state, state, growth)
+    barrier = jnp.where(growth > 1, 1 / jnp.sum(state.mixture.slacks > 0).astype(barrier.dtype), barrier)
+    fresh = state.moving & (~moving | (growth > 1))
+    return state._replace(
+        mixture=with_fresh_fills(
+            pieces._replace(unit=state.unit), state.points, state.mixture, fresh, barrier
+        )
+    )
 
 
 def _stiffness(pieces: Pieces, fills: Box) -> Vector:
@@ -170,7 +221,7 @@ def _stiffness(pieces: Pieces, fills: Box) -> Vector:
 
 def search(
     face: Face,
-    pieces: Pieces,
+    laws: Pieces,
     ends: Ends,
     anchor: Vector,
     assess: Callable[[Proposal], tuple[Verdict, Scalar, Flag]],
@@ -181,20 +232,21 @@ def search(
 
     The first round only asks, so that even `max_steps = 0` leaves a certificate.
     """
-    n, dtype, unit, rounding = len(anchor), anchor.dtype, pieces.unit, precision(anchor)
+    n, dtype, unit, rounding = len(anchor), anchor.dtype, laws.unit, precision(anchor)
     dormant, aim = jnp.where(anchor > 0, ends.at_one, ends.at_zero), aim_for(tolerance)
     # The entropy's slope is 1 at a mass of 1, and this steep where a mass is negligible.
-    steepest = jnp.where(anchor > 0, 1, 2 * jnp.log(rounding)) * (0 if pieces.eps is None else pieces.eps)
+    steepest = jnp.where(anchor > 0, 1, 2 * jnp.log(rounding)) * (0 if laws.eps is None else laws.eps)
     dormant -= steepest
 
     def newton_step(_: int, carried: tuple[_State, Metric]) -> tuple[_State, Metric]:
-        state = carried[0]
+        state, pieces = carried[0], laws._replace(unit=carried[0].unit)
         mixture, metric, sound = advance(
             pieces, state.points, state.mixture, state.moving, state.outside, state.jitter
         )
         return state._replace(mixture=mixture, jitter=state.jitter * jnp.where(sound, 1, 10)), metric
 
     def one_round(state: _State) -> _State:
+        unit, pieces = state.unit, laws._replace(unit=state.unit)
         idle_metric = Metric(jnp.eye(n, dtype=dtype), jnp.zeros_like(anchor), jnp.ones_like(unit))
         steps = jnp.where(state.moving.any(), _NEWTON_STEPS, 0)
         state, metric = jax.lax.fori_loop(0, steps, newton_step, (state, idle_metric))
@@ -239,7 +291,7 @@ def search(
             idle=jnp.where(progress, 0, state.idle + 1),
             tally=tally,
         )
-        return _admit(pieces, state, crop.points, asked & (leads > noise), anchor)
+        return _prepared(pieces, state, crop.points, asked & (leads > noise), anchor)
 
     def unfinished(state: _State) -> Flag:
         patience = jnp.where(state.merit <= tolerance, _ROUNDS_TO_POLISH, _ROUNDS_TO_GIVE_UP)
@@ -247,7 +299,7 @@ def search(
         return going & (state.tally.steps < max_steps)
 
     no, infinity = jnp.array(False), jnp.full((), jnp.inf, dtype)
-    alone, half = (jnp.arange(slots_for(n)) == 0).astype(dtype), jnp.full(pieces.sizes().shape, 0.5, dtype)
+    alone, half = (jnp.arange(slots_for(n)) == 0).astype(dtype), jnp.full(laws.sizes().shape, 0.5, dtype)
     points, asleep = jnp.broadcast_to(anchor, (len(alone), n)), jnp.zeros(n, bool)
     mixture = Mixture(alone, alone / 4, Box(half, half, half, half), ends.middle / unit)
     proposal = Proposal(anchor, asleep, anchor, Reply(anchor, anchor, unit, jnp.int32(0), no, no))
@@ -256,7 +308,20 @@ def search(
     )
     blank = Found(verdict, proposal, points > 0, alone, alone > 0, anchor)
     tally = Tally(jnp.int32(-1), jnp.int32(0), no, no)
-    jitter = jnp.full((), rounding, dtype)
-    first = _State(points, mixture, asleep, infinity, jitter, blank, infinity, infinity, jnp.int32(0), tally)
-    last = while_loop(unfinished, one_round, first, (face, pieces, tolerance, max_steps))
+    jitter, growth = jnp.full((), rounding, dtype), jnp.full((), REACH, dtype)
+    first = _State(
+        points,
+        mixture,
+        asleep,
+        infinity,
+        jitter,
+        unit,
+        growth,
+        blank,
+        infinity,
+        infinity,
+        jnp.int32(0),
+        tally,
+    )
+    last = while_loop(unfinished, one_round, first, (face, laws, tolerance, max_steps))
     return last.best, last.tally

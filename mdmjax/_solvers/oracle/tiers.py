@@ -17,6 +17,7 @@ from .queries import Face, Flag, Scalar, Vector
 
 _MOST_TIERS, _MOST_MULTIPLES = 5, 32
 _CLEARANCE = 32  # a tier is this many times the total spread of the laws
+_FAR = 1e3  # times a tier: a law that ranges further has a heavy tail or a far atom, and is left to the judge
 
 
 class Tiers(NamedTuple):
@@ -49,15 +50,16 @@ def _plus(tiers: Tiers, step: Scalar, digits: Vector) -> Tiers:
     return tiers._replace(shift=shift, fine=fine)
 
 
-def _next_tier(rest: Vector, spread: Scalar) -> tuple[Scalar, Vector, Flag]:
+def _next_tier(rest: Vector, spread: Scalar, ranges: Vector) -> tuple[Scalar, Vector, Flag]:
     steps = jnp.abs(rest).max() / jnp.arange(1, _MOST_MULTIPLES + 1, dtype=rest.dtype)[:, None]
     digits = jnp.round(rest / steps)
     left = jnp.abs(rest - steps * digits).sum(axis=1)
+    left += jnp.where(ranges < _FAR * steps, ranges, 0).sum(axis=1)
     clear = 4 * left + _CLEARANCE * spread < steps[:, 0]
     return steps[jnp.argmax(clear), 0], digits[jnp.argmax(clear)], clear.any()
 
 
-def peeled(face: Face, medians: Vector, spread: Scalar, masked: Marks) -> Tiers:
+def peeled(face: Face, medians: Vector, spread: Scalar, ranges: Vector, masked: Marks) -> Tiers:
     """`face` is the whole set. Masks are the first tier, so a point that uses one proves that all do."""
 
     def rest_of(tiers: Tiers) -> Vector:
@@ -82,7 +84,7 @@ def peeled(face: Face, medians: Vector, spread: Scalar, masked: Marks) -> Tiers:
             calls=tiers.calls + reply.calls,
             sound=tiers.sound & reply.sound,
         )
-        step, lower, clear = _next_tier(rest_of(tiers), spread)
+        step, lower, clear = _next_tier(rest_of(tiers), spread, ranges)
         exact = jnp.abs(normal).sum() * (jnp.abs(lower).sum() + 2) < 1 / jnp.finfo(step.dtype).eps
         clear &= exact & (state.turn == 1) & (state.count < _MOST_TIERS)
         tiers = _plus(tiers, jnp.where(clear, step, 0), jnp.where(clear, lower, 0))
