@@ -13,7 +13,7 @@ import jax
 
 from benchmarks.harness import hardware, markdown
 
-MODULES = ("layers", "transport", "discrete", "oracle", "appointments", "choice", "first_calls")
+MODULES = ("training", "layers", "transport", "discrete", "oracle", "appointments", "choice", "first_calls")
 
 
 def main() -> int:

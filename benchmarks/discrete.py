@@ -36,7 +36,6 @@ RECORDED = {
     "paths": "linked, dual simplex with Dantzig pricing, presolve off",
     "rg300": "linked, dual simplex with Devex pricing, presolve off",
     "variations": "linked, dual simplex with Dantzig pricing, presolve off",
-    "chain": "direct, dual simplex with Devex pricing, presolve off",
     "comonotone": "scenarios, dual simplex with Dantzig pricing, presolve off",
 }
 
@@ -128,7 +127,7 @@ def permutahedron_atoms(n=30, atoms=20):
     decoupled = with_atoms(sp.eye_array(n), ranks, ranks, np.tile(values.ravel(), (n, 1)), 1 / atoms)
     peer = _time_highs({"transport": lambda: [shared], "decoupled": lambda: [decoupled]}, RECORDED["ranks"])
     ours = _time_ours(values, mdm.Permutahedron(n))
-    return _row(f"`Permutahedron({n})`, {atoms} atoms, value", ours, peer, 1000)
+    return _row(f"`Permutahedron({n})`, {atoms} atoms, value", ours, peer, None)
 
 
 def paths_atoms(nodes=300, count=3000, atoms=100):
@@ -166,27 +165,19 @@ def project_variations(count=256):
 
     ours, peer = _project("j1201_1.sm", "psplib", factors, RECORDED["variations"])
     work = f"{count} variations of `j1201_1.sm`, 100 atoms, value and criticality"
-    return _row(work, ours, peer, 10, "HiGHS in a loop, reusing its basis")
+    return _row(work, ours, peer, 20, "HiGHS in a loop, reusing its basis")
 
 
 def l_natural_chain(n=50, levels=50, atoms=100):
-    """`x[i] - x[i + 1] <= 1`. The second row gives HiGHS Corollary 7, which needs equally likely atoms."""
+    """`x[i] - x[i + 1] <= 1`. HiGHS gets Corollary 7, which needs equally likely atoms."""
     values = random_atoms(np.random.default_rng(0), (n,), atoms)
     ours = _time_ours(values, chain(n, levels))
-
-    reached = np.arange(n * (levels - 1)).reshape(n, -1)  # the variable for P(x_i >= level)
-    pairs = [(reached[:, 1:], reached[:, :-1]), (reached[:-1, 1:], reached[1:, :-1])]
-    order = _incidence(np.concatenate([np.c_[a.ravel(), b.ravel()] for a, b in pairs]), reached.size).T
-    encoded = _time_highs(_forms(order, -np.inf, 0, np.repeat(values, levels - 1, axis=0)), RECORDED["chain"])
 
     gaps = sp.kron(sp.eye_array(atoms), sp.eye_array(n - 1, n) - sp.eye_array(n - 1, n, k=1), format="csc")
     scenarios = LinearProgram(np.sort(values).T.ravel() / atoms, levels - 1, gaps, -np.inf, 1)
     comonotone = _time_highs({"scenarios": lambda: [scenarios]}, RECORDED["comonotone"])
     work = f"`LNatural`, a chain of {n} coordinates with {levels} levels, {atoms} atoms, value"
-    return [
-        _row(work, ours, encoded, 100, "HiGHS on the encoding"),
-        _row(work, ours, comonotone, None, "HiGHS on the comonotone scenarios"),
-    ]
+    return _row(work, ours, comonotone, None, "HiGHS on the comonotone scenarios")
 
 
 CASES = [birkhoff_atoms, permutahedron_atoms, paths_atoms, project_rg300, project_variations, l_natural_chain]

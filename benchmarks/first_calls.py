@@ -1,5 +1,9 @@
-"""The first `solve` of a new process with no compilation cache, building the polytope included."""
+"""The first call with its gradient, in a new process with no compilation cache, in float32.
 
+Set MDMJAX_BASELINE to another checkout to time it too. The target is a third of the time of release 6aca2dd.
+"""
+
+import os
 import time
 from dataclasses import dataclass
 
@@ -10,37 +14,49 @@ import mdmjax as mdm
 from benchmarks.harness import duration, in_fresh_process
 from benchmarks.instances import POLYTOPES
 
+TARGET = 3
+
 
 @dataclass(frozen=True)
 class FirstCall:
     work: str
     seconds: float
-    limit: float
+    baseline: float | None
 
     def cells(self):
-        return {
-            "First call in a new process": self.work,
-            "Time": duration(self.seconds),
-            "Target": f"under {duration(self.limit)}",
-            "Result": "met" if self.seconds < self.limit else "**missed**",
-        }
+        cells = {"First call with its gradient": f"`{self.work}`", "Time": duration(self.seconds)}
+        if self.baseline is None:
+            return cells
+        gain = self.baseline / self.seconds
+        verdict = "met" if gain >= TARGET else "**missed**"
+        return cells | {"Baseline": duration(self.baseline), "Speed-up": f"{gain:.2g}x", "Result": verdict}
 
 
 def measure(name):
     rng = np.random.default_rng(0)
-    jax.devices()
+    jax.config.update("jax_enable_x64", False)
+    X = mdm.Simplex(10) if name in ("Simplex", "log_probabilities") else POLYTOPES[name](rng, 0.1)
+    utilities, choice = jax.device_put(rng.normal(size=(32, *X.shape))), mdm.choice
+
+    def loss(utilities):
+        if name == "log_probabilities":
+            return choice.log_probabilities(utilities, mdm.Normal(0.0, 1.0))[:, 0].sum()
+        return mdm.bound(mdm.Normal(utilities, 1.0), X).sum()
+
     start = time.perf_counter()
-    X = mdm.Simplex(10) if name == "Simplex" else POLYTOPES[name](rng, 0.5)
-    mdm.solve(mdm.Normal(rng.normal(size=X.shape), 1.0), X).check()
-    return f"`{name}`, {np.prod(X.shape):,} normal marginals", time.perf_counter() - start
+    assert np.isfinite(jax.jit(jax.value_and_grad(loss))(utilities)[0])
+    return time.perf_counter() - start
 
 
-def first_call_simplex():
-    return FirstCall(*in_fresh_process(__name__, "measure", "Simplex"), limit=2)
+def first_calls():
+    def seconds(name, baseline):
+        return in_fresh_process(__name__, "measure", name, baseline=baseline)
+
+    names = ["log_probabilities", "Simplex", "TopK", "Permutahedron", "Paths", "Birkhoff", "LNatural"]
+    compared = "MDMJAX_BASELINE" in os.environ
+    return [
+        FirstCall(name, seconds(name, False), seconds(name, True) if compared else None) for name in names
+    ]
 
 
-def first_call_others():
-    return [FirstCall(*in_fresh_process(__name__, "measure", name), limit=10) for name in POLYTOPES]
-
-
-CASES = [first_call_simplex, first_call_others]
+CASES = [first_calls]

@@ -124,9 +124,17 @@ def at_its_best(attempt: Callable[[Any, float], Timing | None], settings: dict, 
     return best
 
 
-def in_fresh_process(module: str, function: str, *arguments: Any, timeout: float | None = None) -> Any:
-    """Call a function in a new interpreter, with x64 on and no compilation cache. Values travel as JSON."""
+def in_fresh_process(
+    module: str, function: str, *arguments: Any, timeout: float | None = None, baseline: bool = False
+) -> Any:
+    """Call a function in a new interpreter, with x64 on and no compilation cache. Values travel as JSON.
+
+    With `baseline`, mdmjax is the one in the checkout that MDMJAX_BASELINE names.
+    """
     script = f"import json, sys, {module} as m; print(json.dumps(m.{function}(*json.loads(sys.argv[1]))))"
+    if baseline:
+        checkout = os.environ["MDMJAX_BASELINE"]
+        script = f"import sys; sys.path.insert(0, {checkout!r}); import mdmjax; del sys.path[0]; {script}"
     settings = {
         "JAX_ENABLE_X64": "1",
         "JAX_ENABLE_COMPILATION_CACHE": "0",

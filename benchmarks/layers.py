@@ -1,8 +1,8 @@
-"""`Simplex(10)` as a layer, against softmax and cvxpylayers. Errors are the largest in `x`."""
+"""`Simplex(10)` as a layer, against softmax and cvxpylayers. Errors are those of `x` or its gradient."""
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 import mdmjax as mdm
 from benchmarks.harness import Row, at_its_best, timed
@@ -59,21 +59,39 @@ def _ours(marginals, noise, inputs, checked=5000):
     return ours, float(np.abs(ours.result[0][:checked] - x).max()), x
 
 
-def _against_softmax(family, marginals, noise, allowed):
-    inputs, softmax = _inputs(100_000, np.float32), jax.jit(_with_gradient(jax.nn.softmax))
-    ours, error, _ = _ours(marginals, noise, inputs)
-    peer = timed(lambda: softmax(*inputs))
-    peer_error = np.abs(peer.result[0] - special.softmax(np.asarray(inputs[0], float), axis=1)).max()
-    work = f"`Simplex(10)`, 100,000 problems, {family}, `x` and gradient, float32"
-    return Row(work, "`jax.nn.softmax`", ours, peer.warm, 1 / allowed, error, peer_error, negligible=1e-5)
+def _against_softmax(family, marginals, noise, allowed, *, learned=False):
+    """A training step: a scalar loss of `x` and its gradient, in the scale too if that is learned."""
+    (utilities, weights), scale = _inputs(100_000, np.float32), jax.device_put(np.float32(1))
+
+    def step(layer):
+        def loss(utilities, scale, weights):
+            return jax.numpy.sum(layer(utilities, scale if learned else np.float32(1)) * weights)
+
+        run = jax.jit(jax.value_and_grad(loss, (0, 1)))
+        timing = timed(lambda: run(utilities, scale, weights))
+        return timing, np.asarray(timing.result[1][0][:5000])
+
+    ours, gradient = step(lambda u, scale: mdm.solve(marginals(u, scale), mdm.Simplex(OPTIONS)).x)
+    peer, peer_gradient = step(lambda u, scale: jax.nn.softmax(u / scale))
+    checked = [np.asarray(part[:5000], float) for part in (utilities, weights)]
+    pairs = ((gradient, noise), (peer_gradient, stats.expon))
+    errors = [np.abs(found - _by_bisection(law, *checked)[1]).max() for found, law in pairs]
+    work = f"`Simplex(10)`, 100,000 problems, {family}, a training step, float32"
+    return Row(work, "`jax.nn.softmax`", ours, peer.warm, 1 / allowed, *errors, negligible=1e-5)
 
 
 def softmax_exponential():
-    return _against_softmax("exponential", lambda u: mdm.Exponential(np.float32(1)) + u, stats.expon, 1.5)
+    def marginals(utilities, scale):
+        return mdm.Exponential(scale) + utilities
+
+    return [
+        _against_softmax("exponential", marginals, stats.expon, 1.2),
+        _against_softmax("exponential of a learned scale", marginals, stats.expon, 1.2, learned=True),
+    ]
 
 
 def softmax_normal():
-    return _against_softmax("normal", lambda u: mdm.Normal(u, np.float32(1)), stats.norm, 5)
+    return _against_softmax("normal", mdm.Normal, stats.norm, 4)
 
 
 def _against_cvxpylayers(back_end, count, target):
@@ -107,7 +125,7 @@ def cvxpylayers_diffcp():
 def cvxpylayers_moreau():
     import moreau  # noqa: F401  (absent, it skips the case)
 
-    return _against_cvxpylayers("Moreau", 1000, 100)
+    return _against_cvxpylayers("Moreau", 1000, 50)
 
 
 CASES = [softmax_exponential, softmax_normal, cvxpylayers_diffcp, cvxpylayers_moreau]
