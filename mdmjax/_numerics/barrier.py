@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .loops import while_loop
-from .reductions import rough_total
+from .reductions import largest, rough_total
 
 Point = TypeVar("Point")
 Answer = TypeVar("Answer")
@@ -61,7 +61,8 @@ def _shrinkage(pairs: Sequence[Pair], changes: Sequence[Pair], batch_axes: int) 
         for p, d in zip(pairs, changes, strict=True)
     ]
     merged = [functools.reduce(jnp.maximum, group) for group in _by_shape(shares)]
-    return functools.reduce(jnp.maximum, (x.max(range(x.ndim - batch_axes), initial=0) for x in merged))
+    peaks = (largest(x) if batch_axes == 1 else x.max(range(x.ndim - batch_axes), initial=0) for x in merged)
+    return functools.reduce(jnp.maximum, peaks)
 
 
 def _moved(point: Point, change: Point, length: Array) -> Point:

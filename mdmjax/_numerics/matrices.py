@@ -99,4 +99,7 @@ Matrix = SparseMatrix | DenseMatrix
 
 def stored(matrix: sp.sparray) -> Matrix:
     height, width = matrix.shape
-    return DenseMatrix(matrix.toarray()) if height * width <= 6 * matrix.nnz + 2000 else SparseMatrix(matrix)
+    sparse = SparseMatrix(matrix)
+    gathers = sparse.by_rows.owners is None and sparse.by_columns.owners is None
+    dense = height * width <= 6 * matrix.nnz + 2000 and not gathers
+    return DenseMatrix(matrix.toarray()) if dense else sparse

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 # A product adds in sequence, so a long axis is left to the more accurate tree.
@@ -47,5 +48,11 @@ def total(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
 
 
 def largest(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
-    """The maximum for each problem of a batch, or 0 if that is more."""
-    return values.max(range(values.ndim - 1), initial=0)
+    """The maximum for each problem of a batch, or 0 if that is more. It has no derivative."""
+
+    def greater(a: Array, b: Array) -> Array:
+        return jnp.where((a > b) | jnp.isnan(a), a, b)
+
+    return jax.lax.reduce(
+        jax.lax.stop_gradient(values), np.zeros((), values.dtype), greater, range(values.ndim - 1)
+    )
