@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 import mdmjax as mdm
 
 from . import optimize
+from ._numerics.arguments import NON_NEGATIVE, checked
 from ._numerics.batches import detached_unless
 from ._numerics.promotion import standard_promotion
 from ._optional import require
@@ -62,10 +63,7 @@ def allocate(
     law = as_marginal(durations)
     if law.ndim == 0 or law.shape[-1] == 0:
         raise ValueError(f"durations has shape {law.shape}, but its last axis must list at least one job.")
-    if not isinstance(budget, jax.core.Tracer):
-        budget = np.asarray(budget, law.dtype)
-        if not np.all(np.isfinite(budget) & (budget >= 0)):
-            raise ValueError(f"budget = {budget}, but it must be finite and non-negative.")
+    budget = jnp.asarray(checked("budget", budget, NON_NEGATIVE), law.dtype)
     try:
         batch = np.broadcast_shapes(law.shape[:-1], budget.shape)
     except ValueError:

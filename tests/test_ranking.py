@@ -46,6 +46,7 @@ def test_allocations_match_the_papers_program_and_hard_members_get_their_own_ans
     assert np.isnan(found.cost[9:]).all()
 
 
+@pytest.mark.slow
 def test_identical_uniform_jobs_share_the_budget_in_float32():
     """No job is cut to zero, so the cost is that of three Uniform(0, 1), 11/3, plus (1 + 2 + 3) * 1.5."""
     durations = mdm.Uniform(np.full(3, 2, np.float32), 3)
@@ -71,3 +72,16 @@ def test_identical_uniform_jobs_share_the_budget_in_float32():
 def test_bad_arguments_are_named(durations, budget, message):
     with pytest.raises(ValueError, match=message):
         ranking.allocate(durations, budget)
+
+
+@pytest.mark.slow
+def test_the_allocation_has_the_derivatives_of_finite_differences():
+    def outputs(point):
+        found = ranking.allocate(mdm.Normal(point[:3], point[3:6]), point[6], tol=1e-10)
+        return jnp.append(found.reductions, found.cost)
+
+    point, move = np.array([4, 5, 1, 1, 2, 0.5, 3]), np.random.default_rng(0).normal(size=7)
+    both = jax.jit(lambda point: jax.jvp(outputs, [point], [move]))
+    expected = (both(point + 1e-4 * move)[0] - both(point - 1e-4 * move)[0]) / 2e-4
+    assert np.abs(expected[:2]).min() > 0.1
+    assert_allclose(both(point)[1], expected, atol=1e-4)

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .._numerics.arguments import FINITE, NON_NEGATIVE, PROBABILITY, checked
+from .._numerics.arrays import concrete
 from .._numerics.batches import detached_unless
-from .._numerics.loops import in_chunks
+from .._numerics.loops import by_platform, in_chunks
 from .._numerics.promotion import standard_promotion
 from ..marginals import Marginal, as_marginal
 from ..marginals._contract import broadcast_to, prepared, stretched, unmasked, view
@@ -21,7 +23,7 @@ Result = TypeVar("Result")
 # A CPU takes a large batch in blocks of about this many parameters, which stay in its cache.
 _CACHED_ENTRIES = 250_000
 # Every other argument is at least 0.
-_RANGES = {"slots": (-math.inf, math.inf), "robustness": (0, 1)}
+_DOMAINS = {"slots": FINITE, "robustness": PROBABILITY}
 
 
 class Clinic(eqx.Module):
@@ -58,20 +60,9 @@ def as_durations(durations: Marginal | ArrayLike) -> Marginal:
 
 
 def as_numbers(name: str, given: ArrayLike, dtype: np.dtype) -> Array:
-    """`given` as an array. Concrete entries must be finite and lie in the range that `name` has."""
-    low, high = _RANGES.get(name, (0, math.inf))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
-        return jnp.asarray(given, dtype)
-    try:
-        numbers = np.asarray(given, dtype)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a number or an array of numbers, not {given!r}.") from None
-    wrong = ~(np.isfinite(numbers) & (numbers >= low) & (numbers <= high))
-    if wrong.any():
-        index = [int(i) for i in np.argwhere(wrong)[0]]
-        limits = f" and between {low:g} and {high:g}" if high < math.inf else " and non-negative" * (low == 0)
-        raise ValueError(f"{name}{index or ''} = {numbers[*index]}, but it must be finite{limits}.")
-    return numbers  # type: ignore[return-value]  # jit moves it to the device faster than jnp.asarray
+    """`given` as an array, in NumPy if it is concrete: `jit` moves that to the device fastest."""
+    numbers = checked(name, given, _DOMAINS.get(name, NON_NEGATIVE))
+    return jnp.asarray(numbers, dtype) if concrete(numbers) is None else np.asarray(numbers, dtype)  # type: ignore[return-value]
 
 
 @standard_promotion
@@ -121,7 +112,7 @@ def map_days(
         results = in_chunks(jax.vmap(one_day), flat, count, max(_CACHED_ENTRIES * count // entries, 1))
         return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
 
-    return jax.lax.platform_dependent(*days, cpu=in_blocks, default=together)
+    return by_platform(in_blocks, together, *days)
 
 
 def floors_fit(present: Array, min_slot: Array, horizon: Array) -> Bool[Array, ""]:
@@ -132,8 +123,7 @@ def _is_valid(law: Marginal, arguments: dict[str, Array]) -> Bool[Array, ""]:
     present = ~view(law).masked()
     valid = (view(law).valid() & (~present | jnp.isfinite(law.mean()))).all() & present.any()
     for name, array in arguments.items():
-        low, high = _RANGES.get(name, (0, math.inf))
-        valid &= (jnp.isfinite(array) & (array >= low) & (array <= high)).all()
+        valid &= _DOMAINS.get(name, NON_NEGATIVE).holds(array).all()
     if "horizon" in arguments:
         valid &= floors_fit(present, arguments["min_slot"], arguments["horizon"])
     return valid

@@ -8,11 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .. import Status
-from .._numerics.batches import in_any_member
+from .._numerics.batches import replaced_if
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
@@ -179,30 +178,19 @@ def _schedule_day(
     def is_settled(plan: Plan) -> Array:
         return ~valid | ((plan.upper - plan.lower <= goal) & ((robustness == 1) | (later[0] == 0)))
 
-    if methods.exact_cost:
-        loose = ~is_settled(plan)
-        exact = jax.lax.cond(
-            in_any_member(loose), lambda plan: recosted(clinic, floors, plan), lambda plan: plan, plan
-        )
-        plan = optax.tree.where(loose, exact, plan)
-    settled = is_settled(plan)
-    if methods.interior_point:
+    def solved() -> Plan:
         days = jnp.zeros((0, len(floors)), floors.dtype)
         if draws:
             days = independent_days(jax.random.key(0) if key is None else key, clinic.durations, draws)
         spread = (spreads + jnp.abs(means - frozen.slots)).mean() + eps * horizon + eps**4
-        solved = general_plan(
-            clinic,
-            floors,
-            horizon,
-            robustness,
-            days,
-            start=frozen.slots,
-            spread=spread,
-            goal=goal,
-            needed=~settled,
-        )
-        plan = optax.tree.where(settled, plan, solved)
+        search = {"start": frozen.slots, "spread": spread, "goal": goal, "needed": ~settled}
+        return general_plan(clinic, floors, horizon, robustness, days, **search)
+
+    if methods.exact_cost:
+        plan = replaced_if(~is_settled(plan), functools.partial(recosted, clinic, floors, plan), plan)
+    settled = is_settled(plan)
+    if methods.interior_point:
+        plan = replaced_if(~settled, solved, plan)
 
     converged = valid & (plan.upper - plan.lower <= tolerance)
     status = jnp.select(

@@ -1,7 +1,5 @@
 """Spending a budget on shortening activities."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,13 +7,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mdmjax import bound
+from mdmjax._numerics.arguments import POSITIVE, Domain, checked
 from mdmjax._numerics.batches import detached_unless
 from mdmjax._numerics.promotion import standard_promotion
-from mdmjax.marginals import Marginal, as_float, as_marginal
+from mdmjax.marginals import Marginal, as_marginal
 from mdmjax.marginals._contract import view
 from mdmjax.optimize import minimize
 
 from ._network import Network
+
+_AMOUNT = Domain(lambda amount: amount >= 0, "0 or more")  # infinity means no limit
 
 
 class Crash(eqx.Module):
@@ -80,34 +81,19 @@ def crash(
                 "Every duration can already be 0 or less, so there is no default limit; pass limits."
             )
     else:
-        limits = _checked("limits", limits, net.shape, dtype, "0 or more", lambda t: t >= 0)
-    budget = _checked("budget", budget, (), dtype, "0 or more", lambda b: b >= 0)
-    costs = _checked(
-        "costs", costs, net.shape, dtype, "positive and finite", lambda p: (p > 0) & (p < np.inf)
-    )
+        limits = _checked("limits", limits, net.shape, dtype, _AMOUNT)
+    budget = _checked("budget", budget, (), dtype, _AMOUNT)
+    costs = _checked("costs", costs, net.shape, dtype, POSITIVE)
     return _crash(durations, net, budget, limits, costs, tol, max_steps)
 
 
-def _checked(
-    name: str,
-    given: ArrayLike,
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    rule: str,
-    holds: Callable[[Array], Array],
-) -> Array:
-    """Concrete numbers that break the rule raise, and traced ones become NaN."""
-    array = as_float(given).astype(dtype)
+def _checked(name: str, given: ArrayLike, shape: tuple[int, ...], dtype: np.dtype, domain: Domain) -> Array:
+    """Concrete numbers outside the domain raise, and traced ones become NaN."""
+    array = jnp.asarray(checked(name, given, domain), dtype)
     if array.shape not in ((), shape):
         expected = f"a scalar or shape {shape}" if shape else "a scalar"
         raise ValueError(f"{name} has shape {array.shape}, but must be {expected}.")
-    valid = holds(array)
-    if not isinstance(valid, jax.core.Tracer) and not valid.all():
-        index = int(np.argmin(valid))
-        raise ValueError(
-            f"{name}{[index] if array.ndim else ''} = {array.ravel()[index]}, but must be {rule}."
-        )
-    return jnp.broadcast_to(jnp.where(valid, array, jnp.nan), shape)
+    return jnp.broadcast_to(jnp.where(domain.holds(array), array, jnp.nan), shape)
 
 
 @eqx.filter_jit

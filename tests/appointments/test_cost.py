@@ -38,6 +38,7 @@ def test_atoms_with_real_weights_match_the_enumerated_comonotone_law():
     assert_allclose(worst_case_cost(slots, durations, wait=wait, overtime=overtime), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_mixed_families_match_the_general_l_natural_solve():
     durations = mdm.concat([mdm.Uniform([1.0], [4.0]), mdm.Empirical([[1.0, 2, 6]]), mdm.Exponential([2.0])])
     slots = np.array([2.0, 4.0, 1.5])
@@ -46,6 +47,7 @@ def test_mixed_families_match_the_general_l_natural_solve():
     assert_allclose(cost, mdm.bound(durations - slots, pressures), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_and_hessian_match_finite_differences():
     def cost(x):
         return worst_case_cost(x[0], mdm.Normal(x[1], x[2]), wait=x[3] + 0.1, overtime=2.0)
@@ -64,6 +66,7 @@ def test_gradient_and_hessian_match_finite_differences():
     )
 
 
+@pytest.mark.slow
 def test_gradient_in_atoms_and_their_probabilities_matches_finite_differences():
     rng = np.random.default_rng(2)
     values, probs = random_atoms(rng, 20)
@@ -80,6 +83,7 @@ def test_gradient_in_atoms_and_their_probabilities_matches_finite_differences():
     assert_allclose((cost(point, slots)[1] * direction).sum((1, 2, 3)), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_smoothing_with_traced_real_weights_is_bounded_by_the_entropy_and_differentiable():
     values, probs = (x[0] for x in random_atoms(np.random.default_rng(3), 1))
     scenarios, chances = comonotone_scenarios(values, probs)
@@ -141,7 +145,7 @@ def test_float32_stays_float32():
     [
         ({"slots": [1, 2]}, r"slots has shape \(2,\), but there are 3 patients"),
         ({"slots": [1, np.nan, 2]}, r"slots\[1\] = nan"),
-        ({"wait": [1, 1, -2]}, r"wait\[2\] = -2.0, but it must be finite and non-negative"),
+        ({"wait": [1, 1, -2]}, r"wait\[2\] = -2, but it must be finite and at least 0"),
         ({"overtime": "high"}, "overtime must be a number"),
         ({"eps": -1}, "eps = -1"),
         ({"eps": [0.1, 0.2]}, "must be a scalar"),

@@ -54,6 +54,7 @@ def test_any_weights_floors_and_robustness_match_highs():
         assert found.cost[k] - found.lower[k] <= 1e-8
 
 
+@pytest.mark.slow
 def test_two_thousand_days_in_one_batch_meet_the_optimality_condition():
     means, deviations, horizons = random_clinics(np.random.default_rng(1), (2000, 5))
     found = schedule(mdm.Normal(means, deviations), horizons)
@@ -64,6 +65,7 @@ def test_two_thousand_days_in_one_batch_meet_the_optimality_condition():
     assert_allclose(found.slots.sum(-1), horizons, rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_five_hundred_patients_match_scipy():
     means, deviations, _ = random_clinics(np.random.default_rng(2), 500)
     horizon = (means + 2.8 * deviations).sum()
@@ -73,6 +75,7 @@ def test_five_hundred_patients_match_scipy():
     assert_allclose(found.starts[-1] + found.slots[-1], horizon)
 
 
+@pytest.mark.slow
 def test_past_the_general_methods_limit_negative_durations_are_solved_and_awkward_floors_refused(monkeypatch):
     monkeypatch.setattr(_schedule, "_MOST_ENTRIES", 10)
     samples = np.array([[2.0, 3, 4, 9], [3, 4, 5, 6], [-1, 2, 3, 4]])
@@ -83,6 +86,7 @@ def test_past_the_general_methods_limit_negative_durations_are_solved_and_awkwar
         schedule(mdm.Empirical(samples), 11, min_slot=3.6)
 
 
+@pytest.mark.slow
 def test_continuous_slots_have_the_derivatives_of_finite_differences():
     """In turn: a smooth root, a last slot that takes what is left, a last slot of 0, and awkward floors."""
     horizons, floors = np.array([21.0, 19.0, 17.0, 18.0]), np.array([0, 0, 0, 2.5])[:, None]
@@ -105,6 +109,7 @@ def test_continuous_slots_have_the_derivatives_of_finite_differences():
     assert_allclose(curvatures, expected[1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_in_atoms_and_probabilities_match_finite_differences():
     rng = np.random.default_rng(4)
     values, probs = random_atoms(rng, 24)
@@ -127,6 +132,7 @@ def test_gradients_in_atoms_and_probabilities_match_finite_differences():
     assert_allclose((slopes * direction).sum((1, 2, 3)), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_hard_members_of_a_traced_batch_get_their_own_answers():
     solve = jax.jit(lambda x, horizon, floor: schedule(mdm.Normal(x[:, 0], x[:, 1]), horizon, min_slot=floor))
     plain, scales = np.stack([MEANS, DEVIATIONS]), np.array([1, 1e8, 1e-8, *[1] * 8])
@@ -164,12 +170,14 @@ def test_time_that_nobody_needs_and_exact_ties_are_shared_evenly():
     assert schedule([3, 1, 2], 3, wait=0, overtime=0).cost == 0
 
 
+@pytest.mark.slow
 def test_one_patient_and_an_empty_batch_are_trivial():
     found = schedule([4.0], 3, overtime=2)
     assert found.slots == 3 and found.cost == found.lower == 2
     assert schedule(np.ones((0, 3)), 3).slots.shape == (0, 3)
 
 
+@pytest.mark.slow
 def test_a_float32_solve_that_runs_out_of_steps_says_so_and_keeps_true_bounds(monkeypatch):
     monkeypatch.setattr(_interior, "_MAX_STEPS", 4)
     samples = np.sort(np.random.default_rng(5).normal(MEANS, DEVIATIONS, (9, 5)), axis=0).astype(np.float32)
@@ -177,7 +185,9 @@ def test_a_float32_solve_that_runs_out_of_steps_says_so_and_keeps_true_bounds(mo
     assert found.slots.dtype == found.cost.dtype == found.lower.dtype == jnp.float32
     assert not found.converged and found.status == mdm.Status.NOT_CONVERGED
     best = solve_scenarios(samples, 18, min_slot=2.5)
-    assert found.lower < best.cost < scenario_costs(np.asarray(found.slots), samples).mean() <= found.cost
+    assert (
+        found.lower < best.cost < scenario_costs(np.asarray(found.slots), samples).mean() <= float(found.cost)
+    )
 
 
 def test_new_values_cause_no_compilation(caplog):
@@ -190,7 +200,7 @@ def test_new_values_cause_no_compilation(caplog):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"horizon": -1}, "horizon = -1.0"),
+        ({"horizon": -1}, "horizon = -1,"),
         ({"horizon": np.inf}, "horizon = inf"),
         ({"min_slot": 4}, "cannot each last min_slot = 4 within horizon = 9"),
         ({"robustness": 1.5}, "between 0 and 1"),
@@ -205,6 +215,7 @@ def test_bad_arguments_are_named(arguments, message):
         schedule(**({"durations": [3, 1, 2], "horizon": 9} | arguments))
 
 
+@pytest.mark.slow
 def test_a_batch_too_large_for_the_cache_gives_each_day_its_own_schedule():
     samples = np.random.default_rng(0).gamma(9, 0.5, (2, 7, 5, 4000))
     horizons = np.linspace(20, 28, 14).reshape(2, 7)
@@ -213,3 +224,22 @@ def test_a_batch_too_large_for_the_cache_gives_each_day_its_own_schedule():
     for day in ((0, 0), (1, 2), (1, 6)):
         alone = schedule(mdm.Empirical(samples[day]), horizons[day])
         assert_allclose(found.slots[day], alone.slots, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_many_patients_with_negative_durations_match_highs_by_either_later_method(monkeypatch):
+    rng, settled = np.random.default_rng(6), []
+    solve = _schedule._schedule
+    monkeypatch.setattr(_schedule, "_schedule", lambda *given: settled.append(given[-1]) or solve(*given))
+    methods = []
+    for variation in (0.45, 0.45, 0.45, 0.45, 1.5, 1.5):
+        means = rng.uniform(3, 6, 37)
+        samples = np.sort(rng.normal(means, variation * means * rng.random(37), (40, 37)), axis=0)
+        found = schedule(mdm.Empirical(samples.T), 0.9 * means.sum())
+        best = solve_scenarios(samples, 0.9 * means.sum()).cost
+        assert found.converged and found.lower <= best * (1 + 1e-12)
+        assert_allclose(
+            [found.cost, scenario_costs(np.asarray(found.slots), samples).mean()], best, rtol=1e-8
+        )
+        methods.append(settled[-1])
+    assert {(True, False), (True, True)} <= set(methods)

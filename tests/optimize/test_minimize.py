@@ -11,6 +11,7 @@ import mdmjax as mdm
 from mdmjax.optimize import minimize
 
 
+@pytest.mark.slow
 def test_a_smooth_bound_reaches_its_water_filling_optimum_in_any_units():
     """The bound is logsumexp + 1, so the budget levels the largest locations."""
 
@@ -29,7 +30,9 @@ def test_a_smooth_bound_reaches_its_water_filling_optimum_in_any_units():
     assert (found.lower / units <= exact + 1e-14).all()
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-4)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(np.float64, 1e-7), pytest.param(np.float32, 1e-4, marks=pytest.mark.slow)]
+)
 def test_kinks_are_resolved_and_a_run_cut_short_keeps_true_bounds(dtype, tolerance):
     rng = np.random.default_rng(0)
     slopes = (rng.random((6, 80, 12)) * (rng.random((6, 80, 12)) < 0.4)).astype(dtype)
@@ -81,6 +84,7 @@ def test_an_objective_with_no_minimum_does_not_converge():
     assert not minimize(lambda x: x.sum(), [0.0, 1.0], upper=1, max_steps=200).converged
 
 
+@pytest.mark.slow
 def test_a_chosen_optimizer_steps_back_from_nan_and_shows_progress(capsys):
     weights = np.array([1.0, 2.0, 4.0])
 

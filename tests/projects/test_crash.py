@@ -30,6 +30,7 @@ def test_crashing_matches_the_linear_program(net, budget):
     assert plan.spent == pytest.approx(COSTS @ cut) and plan.spent <= budget + 1e-12
 
 
+@pytest.mark.slow
 def test_by_default_no_duration_can_turn_negative(net):
     plan = projects.crash(mdm.Discrete(VALUES, PROBS), net, 1000)
     assert (plan.reductions <= VALUES.min(axis=1)).all()
@@ -38,6 +39,7 @@ def test_by_default_no_duration_can_turn_negative(net):
     )
 
 
+@pytest.mark.slow
 def test_parallel_activities_are_levelled_in_float32_and_a_bad_traced_budget_gives_nan():
     durations = mdm.Exponential(np.float32(1)) + np.float32([10, 9, 5])
     net = projects.Network(3, [])
@@ -55,7 +57,7 @@ def test_parallel_activities_are_levelled_in_float32_and_a_bad_traced_budget_giv
         ({"budget": [1, 2]}, "budget has shape"),
         ({"limits": [1, 1, np.nan, 1, 1]}, r"limits\[2\] = nan"),
         ({"limits": [1, 1]}, "limits has shape"),
-        ({"costs": [1, 0, 1, 1, 1]}, r"costs\[1\] = 0.0, but must be positive"),
+        ({"costs": [1, 0, 1, 1, 1]}, r"costs\[1\] = 0, but it must be finite and above 0"),
         ({"durations": np.ones(4)}, "5 activities"),
         ({"durations": np.zeros(5)}, "pass limits"),
     ],
@@ -73,3 +75,22 @@ def test_the_chart_ranks_signed_criticalities_and_omits_milestones_and_slack_act
     ax.figure.canvas.draw()
     assert [label.get_text()[:4] for label in ax.get_yticklabels()] == ["Buil", "Test", "Twin", "Pay "]
     np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [1, -1, 0.75, 0.25], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_plan_has_the_derivatives_of_the_linear_program_and_a_bad_member_adds_nothing(net):
+    def makespans(values, budget, limits, costs):
+        durations = mdm.Discrete(values, PROBS)
+        plans = jax.vmap(lambda b: projects.crash(durations, net, b, limits=limits, costs=costs))(
+            budget * np.array([1.0, -1.0])
+        )
+        return jax.numpy.where(plans.converged, plans.makespan + (plans.reductions * costs).sum(1), 0).sum()
+
+    rng = np.random.default_rng(0)
+    point = (VALUES, 1.7, LIMITS + 0.1, COSTS)
+    slopes = jax.jit(jax.grad(makespans, (0, 1, 2, 3)))(*point)
+    move = [rng.normal(size=np.shape(part)) for part in point]
+    moved = ([part + h * step for part, step in zip(point, move, strict=True)] for h in (1e-5, -1e-5))
+    # The whole budget is spent.
+    ahead, behind = (best_crash(MIXED, values, PROBS, *rest) + rest[0] for values, *rest in moved)
+    assert sum(map(np.vdot, slopes, move)) == pytest.approx((ahead - behind) / 2e-5, abs=1e-3)

@@ -39,6 +39,7 @@ def test_cvar_matches_brute_force(net, level):
 
 
 @pytest.mark.parametrize("level", [0.5, 0.8, 0.95])
+@pytest.mark.slow
 def test_cvar_is_the_least_deadline_plus_scaled_tardiness(net, level):
     durations = triangles(MODES)
     best = minimize_scalar(
@@ -57,6 +58,7 @@ def test_no_dependence_misses_the_safe_p80_more_than_a_fifth_of_the_time(net, se
     assert -linprog(-late.astype(float), A_eq=sums, b_eq=probs.ravel()).fun <= 0.2 + 1e-9
 
 
+@pytest.mark.slow
 def test_the_cvar_of_a_chain_of_exponentials_is_the_sum_of_theirs():
     scales = np.array([1.0, 2.0, 4.0])
     found = projects.cvar(mdm.Exponential(scales), projects.Network(3, [(0, 1), (1, 2, "FS", 2.5)]), 0.8)
@@ -64,6 +66,7 @@ def test_the_cvar_of_a_chain_of_exponentials_is_the_sum_of_theirs():
 
 
 @pytest.mark.parametrize(("measure", "argument"), MEASURES)
+@pytest.mark.slow
 def test_gradients_in_the_durations_and_the_last_argument_match_finite_differences(net, measure, argument):
     both = jax.jit(jax.value_and_grad(lambda point: measure(triangles(point[:5]), net, point[5])))
     point = np.r_[MODES, argument]
@@ -72,6 +75,7 @@ def test_gradients_in_the_durations_and_the_last_argument_match_finite_differenc
 
 
 @pytest.mark.parametrize(("measure", "argument"), MEASURES)
+@pytest.mark.slow
 def test_a_float32_batch_keeps_its_type_and_isolates_a_nan(net, measure, argument):
     batch = jnp.asarray([MODES, np.r_[np.nan, MODES[1:]]], jnp.float32)
     found = jax.jit(jax.vmap(lambda modes: measure(triangles(modes), net, argument)))(batch)
@@ -79,6 +83,7 @@ def test_a_float32_batch_keeps_its_type_and_isolates_a_nan(net, measure, argumen
     assert found[0] == pytest.approx(float(measure(triangles(MODES), net, argument)), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_certain_durations_have_no_risk_beyond_their_makespan(net):
     length = schedule_length(MODES, MIXED)
     assert projects.cvar(MODES.tolist(), net, 0.8) == pytest.approx(length, rel=1e-7)
@@ -86,6 +91,7 @@ def test_certain_durations_have_no_risk_beyond_their_makespan(net):
 
 
 @pytest.mark.parametrize("level", [-0.1, 1.0, 80, np.nan])
+@pytest.mark.slow
 def test_a_level_outside_the_unit_interval_raises_or_if_traced_gives_nan(net, level):
     with pytest.raises(ValueError, match="level"):
         projects.cvar(triangles(MODES), net, level)

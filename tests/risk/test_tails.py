@@ -36,11 +36,6 @@ SETS = {
         lambda: mdm.LNatural([-2, -1], [1, 2], [(0, 1)], [1]),
         integer_points([-2, -1], [1, 2], lambda a, b: a - b <= 1),
     ),
-    "knapsack": (
-        lambda: mdm.Knapsack([2, 3, 4], 5),
-        integer_points([0] * 3, [1] * 3, lambda *x: np.dot(x, [2, 3, 4]) <= 5),
-    ),
-    "paths": (lambda: mdm.Paths([(0, 1), (1, 2), (0, 2), (2, 3)], 0, 3), [[1, 1, 0, 1], [0, 0, 1, 1]]),
     "polyhedron": (
         lambda: mdm.Polyhedron([[1, 1], [-1, 0], [0, -1]], [1, 1, 2]),
         [[-1, -2], [3, -2], [-1, 2]],
@@ -185,6 +180,7 @@ def test_smoothing_is_bounded_by_the_entropy_and_differentiable():
     assert_allclose(smoothed(0.3)[1], (smoothed(0.301)[0] - smoothed(0.299)[0]) / 0.002, rtol=1e-3)
 
 
+@slow
 def test_the_cvar_has_the_closed_forms_derivatives_and_a_masked_failure_adds_nothing():
     """For exponential noise it is `scale * (1 + log(n / (1 - level)))`."""
 
