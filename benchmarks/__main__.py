@@ -13,7 +13,17 @@ import jax
 
 from benchmarks.harness import hardware, markdown
 
-MODULES = ("training", "layers", "transport", "discrete", "oracle", "appointments", "choice", "first_calls")
+MODULES = (
+    "training",
+    "layers",
+    "transport",
+    "discrete",
+    "oracle",
+    "appointments",
+    "decisions",
+    "choice",
+    "first_calls",
+)
 
 
 def main() -> int:
