@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core import pose
-from .._core.solve import bound
+from .._core.argmax import best_value
 from .._numerics.arguments import FINITE, Domain, checked, whole_number
 from .._numerics.dense import matmul
 from .._numerics.loops import one_at_a_time
@@ -19,6 +19,7 @@ from .._numerics.promotion import standard_promotion
 from ..marginals import Marginal
 from ..marginals._contract import astype, prepared, view
 from ..polytopes import Polytope
+from ._tail import held_unless
 
 _MOST_COSTS = 200_000_000  # draws times coordinates
 _MATRIX_TOLERANCE = 1e-5  # a matrix of correlations may have been rounded to float32
@@ -80,8 +81,10 @@ def _simulate(
     law, batch = astype(c, pose.working_type(c.dtype)), pose.batch_shape("c", c.shape, X)
     normals = jax.random.normal(key, (draws, *batch, math.prod(X.shape)), law.dtype)
     scores = _correlated(normals, jnp.asarray(correlation, law.dtype)).reshape(draws, *c.shape)
-    costs = jnp.where(view(law).valid(), view(prepared(law)).quantile(ndtr(scores), ndtr(-scores)), jnp.nan)
-    return bound(jnp.where(jnp.isnan(scores), jnp.nan, costs), X, sense=sense).astype(c.dtype)
+    valid, unknown = view(law).valid(), jnp.isnan(scores)
+    scores = jnp.where(unknown, 0, scores)
+    costs = view(prepared(held_unless(valid, law))).quantile(ndtr(scores), ndtr(-scores))
+    return best_value(jnp.where(valid & ~unknown, costs, jnp.nan), X, sense).astype(c.dtype)
 
 
 @standard_promotion

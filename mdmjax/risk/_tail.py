@@ -12,6 +12,7 @@ from .._core import pose
 from .._core.solution import Solution, Status
 from .._core.solve import solve, solve_signed
 from .._numerics.arguments import Domain, checked
+from .._numerics.batches import detached_unless
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
@@ -28,6 +29,11 @@ def broadcast_with(c: Marginal, X: Polytope, **named: Array) -> tuple[Marginal, 
     batch = pose.joint_batch(c=pose.batch_shape("c", c.shape, X), **{name: jnp.shape(points)})
     c = broadcast_to(astype(c, pose.working_type(c.dtype)), batch + X.shape)
     return c, jnp.broadcast_to(points, batch).astype(c.dtype)
+
+
+def held_unless(valid: Array, c: Marginal) -> Marginal:
+    """The same laws. An invalid one gets no derivative, since its own formulas would make that NaN."""
+    return map_parameters(c, lambda leaf, trailing: detached_unless(valid[(..., *[None] * trailing)], leaf))
 
 
 @standard_promotion
@@ -47,20 +53,14 @@ def solve_tail(
     share = jnp.broadcast_to(share.reshape(share.shape + (1,) * len(X.shape)), c.shape)
     eps = 0.0 if eps is None else eps
 
-    # Cutting an invalid law would put NaN into the derivatives that the core sets to 0.
     valid = view(c).valid() & (share > 0) & (share <= 1)
-    c = map_parameters(c, lambda leaf, trailing: _held_unless(valid[(..., *[None] * trailing)], leaf))
-    share = jnp.where(valid, share, 1)
+    c, share = held_unless(valid, c), jnp.where(valid, share, 1)
     spoilt = jnp.where(valid, 0, jnp.nan).astype(c.dtype)
     if not describe(X, c.dtype).signed:
         return solve(top_share(c, share) + spoilt, X, eps=eps, warm_start=warm_start)
     signs = jnp.array([1, -1], c.dtype).reshape(2, *[1] * c.ndim)
     sides = top_share(c * signs, jnp.stack([share, share])) * signs + spoilt
     return solve_signed(sides[0], sides[1], X, eps=eps, warm_start=warm_start)
-
-
-def _held_unless(valid: Array, leaf: Array) -> Array:
-    return jnp.where(valid, leaf, jax.lax.stop_gradient(leaf))
 
 
 @jax.jit
