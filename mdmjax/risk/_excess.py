@@ -28,6 +28,7 @@ from ..polytopes.base import describe, parted_at_zero
 from ._tail import broadcast_with, solve_tail
 
 _MOST_SOLVES = 40
+_MOST_FAILURES = 3  # after a solve that does not converge, the search goes half way back
 _GOAL = 1 / 16  # of the tolerance, since the share is less accurate than the value
 _FIRST_ODDS = -1.0
 
@@ -90,8 +91,11 @@ def _point(problem: _Problem, share: Array) -> _Point:
     intercept = jnp.where(widths > 0, widths * law.stop_loss(thresholds), 0).sum()
 
     margin = found.value - problem.threshold
-    noise = 4 * jnp.finfo(share.dtype).eps * jnp.abs(found.value) + (found.upper - found.value)
-    noise = share * jnp.where(found.converged, jnp.abs(noise), jnp.nan)
+    # With smoothing, `upper` may belong to the exact problem, and then says nothing of the solver's error.
+    allowed = pose.DEFAULT_TOLERANCES[share.dtype.name] * (jnp.abs(found.value) + intercept / share)
+    noise = jnp.minimum(jnp.abs(found.upper - found.value), allowed)
+    noise += 4 * jnp.finfo(share.dtype).eps * jnp.abs(found.value)
+    noise = share * jnp.where(found.converged, noise, jnp.nan)
     return _Point(
         share, share * taken, thresholds, share * margin, intercept, margin - intercept / share, noise
     )
@@ -105,6 +109,7 @@ class _Search(NamedTuple):
     spread: Array  # the first intercept
     gap: Array  # in tolerances
     solves: Array
+    failures: Array
 
 
 def _weights(search: _Search) -> Float[Array, " 2"]:
@@ -141,6 +146,13 @@ def _search(problem: _Problem) -> _Search:
 
     def advance(search: _Search) -> _Search:
         point = _point(problem, jax.nn.sigmoid(search.odds))
+        retreat = search._replace(odds=(search.odds + search.last[0]) / 2, failures=search.failures + 1)
+        return optax.tree.where(jnp.isnan(point.noise), retreat, recorded(search, point))
+
+    def unfinished(search: _Search) -> Array:
+        return (search.gap > _GOAL) & (search.solves < _MOST_SOLVES) & (search.failures < _MOST_FAILURES)
+
+    def recorded(search: _Search, point: _Point) -> _Search:
         side = jnp.stack([point.slope > 0, ~(point.slope > 0)])
         ends = jax.vmap(optax.tree.where, (0, None, 0))(side, point, search.ends)
         spread = jnp.where(search.solves == 0, point.intercept, search.spread)
@@ -155,8 +167,9 @@ def _search(problem: _Problem) -> _Search:
     zero, table = jnp.zeros((), dtype), jnp.zeros((2, *_steps(problem.c, problem.X).widths.shape), dtype)
     pair = jnp.zeros(2, dtype)
     blank = _Point(pair, table, table, pair, pair, pair, pair)
-    first = _Search(zero + _FIRST_ODDS, (zero, zero), blank, pair > 0, zero, zero + jnp.inf, jnp.int32(0))
-    return while_loop(lambda s: (s.gap > _GOAL) & (s.solves < _MOST_SOLVES), advance, first, problem)
+    none = jnp.zeros((), jnp.int32)
+    first = _Search(zero + _FIRST_ODDS, (zero, zero), blank, pair > 0, zero, zero + jnp.inf, none, none)
+    return while_loop(unfinished, advance, first, problem)
 
 
 def _optimum_tangent(optimum: tuple[Array, ...], problem: _Problem, tangents: _Problem) -> tuple[Array, ...]:
