@@ -89,7 +89,10 @@ def thousand_variables():
 
 
 def tails():
-    """A speed-up of 0.5 is the cost of two solves. The error is how far the measures are from conjugate."""
+    """A speed-up of 0.5 is the cost of two solves. The error is how far the measures are from conjugate.
+
+    `excess` misses its target except on a project, since elsewhere it searches over several solves.
+    """
     rng, rows = np.random.default_rng(0), []
     links = [(i, int(j)) for i in range(59) for j in rng.integers(i + 1, min(i + 9, 60), 2)]
     for name, X, count in (
