@@ -84,7 +84,8 @@ def test_the_plan_has_the_derivatives_of_the_linear_program_and_a_bad_member_add
         plans = jax.vmap(lambda b: projects.crash(durations, net, b, limits=limits, costs=costs))(
             budget * np.array([1.0, -1.0])
         )
-        return jax.numpy.where(plans.converged, plans.makespan + plans.reductions @ costs, 0).sum()
+        kept = jax.numpy.where(plans.converged[:, None], plans.reductions, 0)
+        return (jax.numpy.where(plans.converged, plans.makespan, 0) + kept @ costs).sum()
 
     rng = np.random.default_rng(0)
     point = (VALUES, 1.7, LIMITS + 0.1, COSTS)
