@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
-from scipy.optimize import linprog
 
 from .._numerics.reductions import largest, total
 from ..polytopes import Polytope
@@ -53,6 +52,8 @@ def _screened(points: Float[Array, "batch n"], X: Polytope) -> tuple[Array, Arra
 
 def _distances(points: np.ndarray, X: Polytope) -> np.ndarray:
     """From the hull to as many of the first points as fit, in steps, in the coordinate that is furthest."""
+    from scipy.optimize import linprog  # slow to import
+
     levels, program, _ = host_encoding(X)
     widths, rows = np.diff(levels), program.system.to_scipy()
     steps = np.where(widths.any(axis=1), widths.max(axis=1), 1)

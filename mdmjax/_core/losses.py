@@ -59,12 +59,13 @@ def _fenchel_young(c: Marginal, X: Polytope, observed: Array, eps: ArrayLike | N
     # A masked option that was not chosen pays nothing, rather than 0 times infinity.
     means, observed = jnp.where(masked, 0, unmasked(c).mean()), jnp.where(finite, observed, 0).astype(c.dtype)
     loss = solution.value - _summed(means * observed, X)
-    if structure.longest is None:
-        law, means, observed, fixed = stop_gradient((unmasked(c), means, observed, solution))
+    law, means, observed, fixed = stop_gradient((unmasked(c), means, observed, solution))
+    sizes, shared = jnp.abs(means) * (jnp.abs(fixed.x) + jnp.abs(observed)), fixed.x == observed
+    if structure.longest is None and structure.lattice is None:
         apart = _gain_from_noise(law, X, fixed) + _summed(means * (fixed.x - observed), X) + bonus
-        sizes, shared = jnp.abs(means) * (jnp.abs(fixed.x) + jnp.abs(observed)), fixed.x == observed
         swamped = _summed(jnp.where(shared, sizes, -_SWAMPED * sizes), X) > _SWAMPED * jnp.abs(apart)
         loss = jnp.where(swamped, stop_gradient(apart) + (loss - stop_gradient(loss)), loss)
+    if structure.longest is None:
         # Within the hull the loss is not negative.
         sound &= ~(loss < -hull.SLACK * (_summed(sizes, X) + jnp.abs(means).max(range(-len(X.shape), 0))))
     loss = jnp.where(_summed(masked & (observed != 0), X) > 0, jnp.inf, loss)

@@ -29,6 +29,11 @@ def _is_exact(problem: Problem) -> bool:
     return problem.eps is None and problem.law.shape[1] == 1
 
 
+def _takes_oracle(X: Structure, problem: Problem) -> bool:
+    """Where there is an encoding too, smoothing means the entropy of that."""
+    return X.oracle is not None and (X.encoding is None or problem.eps is None)
+
+
 def _interior(X: Structure, problem: Problem) -> Answer:
     law = view(problem.law)
     many_atoms = not law.has_diffuse and law.atoms()[0].shape[-1] > _FEW_ATOMS
@@ -62,10 +67,15 @@ SOLVERS = {
         lambda X, problem: X.margins and _is_exact(problem) and not view(problem.law).has_atoms,
         lambda X, problem: solve_encoded(problem, X.encoding(), interior.search, newton.search),
     ),
-    "interior": Solver("a polytope with an encoding", lambda X, problem: X.encoding is not None, _interior),
+    "interior": Solver(
+        "a polytope with an encoding",
+        lambda X, problem: X.encoding is not None,
+        _interior,
+        lambda X, problem: not _takes_oracle(X, problem),
+    ),
     "oracle": Solver(
-        "an Oracle or SpanningTrees",
-        lambda X, problem: X.oracle is not None,
+        "an Oracle, SpanningTrees or a large Knapsack",
+        _takes_oracle,
         lambda X, problem: solve_by_oracle(problem, X.oracle),
     ),
     "comonotone": Solver(

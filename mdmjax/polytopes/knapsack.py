@@ -1,23 +1,73 @@
-"""Packings, as the paths of their dynamic program."""
+"""Packings, as the paths of their dynamic program, or with that program as an oracle."""
 
+import contextlib
+import dataclasses
+import math
+
+import equinox as eqx
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
 from .._numerics.arguments import integers, refuse_entries
 from .._numerics.arrays import Numbers
+from .._numerics.frozen import frozen
 from .acyclic import Acyclic, simplified
-from .base import binary_levels
+from .base import Polytope, Structure, binary_levels, entropy_bound
+from .best.longest_path import Waves, longest_path
 from .encoding.presolve import check_size
 from .graphs import FlowGraph
+from .mixtures import known_by
+from .oracle import MAX_COORDINATES
 
-MAX_STATES = 100_000
+MAX_STATES = 1_000_000
+MAX_ENCODED_STATES = 100_000
+_LITTLE_WORK = 1e8  # in states times the square of the most states of one item
 
 
-class Knapsack(Acyclic):
+def _transitions(weights: np.ndarray, room: np.ndarray) -> tuple[FlowGraph, np.ndarray]:
+    """The dynamic program, and how many states it has before each item and after the last."""
+    # A state is the room left, capped at what the remaining items weigh: more makes no difference.
+    remaining = weights.sum() - np.cumsum(weights)
+    states, first, parts, counts = room.reshape(1), 0, [], [1]
+    for item, weight in enumerate(weights):
+        fits = np.flatnonzero(states >= weight)
+        tails = np.concatenate([np.arange(len(states)), fits])
+        after = np.minimum(np.concatenate([states, states[fits] - weight]), remaining[item])
+        following, heads = np.unique(after, return_inverse=True)
+        taken = np.arange(len(tails)) >= len(states)
+        parts.append(np.column_stack([first + tails, first + len(states) + heads, 0 * tails + item, taken]))
+        first, states = first + len(states), following
+        counts.append(len(states))
+        limit = MAX_STATES if len(weights) <= MAX_COORDINATES else MAX_ENCODED_STATES
+        check_size(first, "states in its dynamic program, or more", limit)
+    table = np.concatenate(parts)
+    return FlowGraph(table[:, :2], table[:, 2], table[:, 3], np.zeros(len(table))), np.array(counts)
+
+
+class _Encoded(Acyclic):
+    def __init__(self, graph: FlowGraph, states: int, items: int):
+        self._encode(simplified(graph, states + 1, 0, states), binary_levels((items,)).copy())
+
+
+class _BestPacking(eqx.Module):
+    waves: Waves = eqx.field(converter=frozen)
+
+    def __call__(self, costs: Float[Array, " n"]) -> Float[Array, " n"]:
+        return longest_path(self.waves, costs[:, None])[:, 0]
+
+
+class Knapsack(Polytope):
     """0/1 vectors with `weights @ x <= capacity`, for non-negative integer weights.
 
     The entropy is `-sum(y log y)` over the flows y through the dynamic program's transitions. That
     program takes the items in order, so smoothing, and the choice among several optimal `x`, depend on it.
+    Where it is too large to encode, the entropy is `-sum(x log x)`.
     """
+
+    _items: int = eqx.field(static=True)
+    _encoded: _Encoded | None
+    _best: _BestPacking | None  # only where an oracle is the quicker way
 
     def __init__(self, weights: Numbers, capacity: int):
         weights, room = integers("weights", weights, 1), integers("capacity", capacity, 0)
@@ -25,21 +75,34 @@ class Knapsack(Acyclic):
             raise ValueError("weights is empty, but X needs at least one item.")
         refuse_entries("weights", weights, weights < 0, "it must not be negative")
         refuse_entries("capacity", room, room < 0, "it must not be negative, or X is empty")
+        graph, counts = _transitions(weights, room)
+        items, states, encoded = len(weights), int(counts[:-1].sum()), None
+        if items > MAX_COORDINATES:
+            encoded = _Encoded(graph, states, items)
+        elif states <= MAX_ENCODED_STATES:
+            # Only planning the factorization shows whether it fits.
+            with contextlib.suppress(ValueError):
+                encoded = _Encoded(graph, states, items)
+        wide = items <= MAX_COORDINATES and states * float(counts.max()) ** 2 > _LITTLE_WORK + 10 * items**3
+        depth = np.repeat(np.arange(len(counts)), counts)
+        self._items, self._encoded = items, encoded
+        self._best = _BestPacking(Waves(graph, depth)) if wide or encoded is None else None
 
-        # A state is the room left, capped at what the remaining items weigh: more makes no difference.
-        remaining = weights.sum() - np.cumsum(weights)
-        states, first, parts = room.reshape(1), 0, []
-        for item, weight in enumerate(weights):
-            fits = np.flatnonzero(states >= weight)
-            tails = np.concatenate([np.arange(len(states)), fits])
-            after = np.minimum(np.concatenate([states, states[fits] - weight]), remaining[item])
-            following, heads = np.unique(after, return_inverse=True)
-            taken = np.arange(len(tails)) >= len(states)
-            parts.append(
-                np.column_stack([first + tails, first + len(states) + heads, 0 * tails + item, taken])
-            )
-            first, states = first + len(states), following
-            check_size(first, "states in its dynamic program, or more", MAX_STATES)
-        table = np.concatenate(parts)
-        graph = FlowGraph(table[:, :2], table[:, 2], table[:, 3], np.zeros(len(table)))
-        self._encode(simplified(graph, first + 1, 0, first), binary_levels(weights.shape).copy())
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self._items,)
+
+    @property
+    def levels(self) -> np.ndarray:
+        return binary_levels(self.shape)
+
+    @property
+    def max_entropy(self) -> float:
+        return entropy_bound(self._items, math.inf) if self._encoded is None else self._encoded.max_entropy
+
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        if self._best is None:
+            assert self._encoded is not None
+            return self._encoded._structure(dtype)
+        encoding = None if self._encoded is None else self._encoded._structure(dtype).encoding
+        return dataclasses.replace(known_by(self._best, self._items, dtype), encoding=encoding)
