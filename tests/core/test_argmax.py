@@ -12,12 +12,6 @@ from mdmjax._core.argmax import best_value
 
 from .catalog import CASES, on
 
-BY_SOLVING = ("ZeroOne", "Encoded", "TimeIndexed")
-EVERY_POLYTOPE = [
-    pytest.param(case, id=name, marks=[pytest.mark.slow] * (name in BY_SOLVING))
-    for name, case in CASES.items()
-]
-
 
 def hard_costs(n, seed=0):
     """Twenty rows each: ordinary, tied, masked, and with one huge cost of either sign."""
@@ -34,7 +28,7 @@ def scores(costs, points):
     return np.where(masked @ (points != 0).T, -np.inf, np.where(masked, 0, costs).astype(float) @ points.T)
 
 
-@pytest.mark.parametrize("case", EVERY_POLYTOPE)
+@on(*CASES, quick=("TopK", "Assignment", "Flows", "LNatural", "Vertices", "Network"))
 def test_argmax_is_a_best_point_at_ties_with_masks_and_beside_huge_costs(case):
     costs = hard_costs(case.n)
     found = np.reshape(mdm.argmax(costs.reshape(-1, *case.X.shape), case.X), costs.shape)
@@ -73,6 +67,7 @@ def test_paths_through_crowded_nodes_match_networkx():
         assert {arcs[k] for k in np.flatnonzero(point)} == set(nx.utils.pairwise(path))
 
 
+@pytest.mark.slow
 def test_permutations_match_scipy():
     costs = np.random.default_rng(2).normal(size=(4, 30, 30))
     expected = [np.eye(30)[linear_sum_assignment(table, maximize=True)[1]] for table in costs]

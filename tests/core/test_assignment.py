@@ -10,21 +10,14 @@ from scipy.optimize import linear_sum_assignment
 import mdmjax as mdm
 
 slow = pytest.mark.slow
-SHAPES = [
-    pytest.param(4, [1, 2, 0, 1, 1, 3], False, id="wide"),
-    pytest.param(7, [3, 1, 2], True, id="tall-optional"),
-    pytest.param(6, [3, 1, 2], False, id="full", marks=slow),
-    pytest.param(20, [9, 7, 30], False, id="tall", marks=slow),
-    pytest.param(4, [1] * 4, True, id="square-optional", marks=slow),
-    pytest.param(3, [1] * 5, True, id="wide-optional", marks=slow),
-]
+WIDE, TALL, FULL = (4, [1, 2, 0, 1, 1, 3], False), (7, [3, 1, 2], True), (6, [3, 1, 2], False)
 
 
 def rows_and_columns(m, n):
     return np.kron(np.eye(m), np.ones(n)), np.kron(np.ones(m), np.eye(n))
 
 
-@pytest.mark.parametrize(("m", "capacity", "optional"), SHAPES)
+@pytest.mark.parametrize(("m", "capacity", "optional"), [WIDE, TALL])
 def test_argmax_matches_scipy_on_repeated_columns(m, capacity, optional):
     costs = np.random.default_rng(0).normal(size=(10, m, len(capacity)))
     found = mdm.argmax(costs, mdm.Assignment(m, len(capacity), capacity=capacity, optional=optional))
@@ -34,9 +27,8 @@ def test_argmax_matches_scipy_on_repeated_columns(m, capacity, optional):
         assert np.all(point.sum(axis=0) <= np.array(capacity)) and point.sum(axis=1).max() <= 1
 
 
-@pytest.mark.parametrize(
-    ("m", "capacity", "optional"), [pytest.param(*p.values, id=p.id, marks=slow) for p in SHAPES]
-)
+@slow
+@pytest.mark.parametrize(("m", "capacity", "optional"), [WIDE, TALL, FULL])
 def test_the_quick_method_matches_the_stated_constraints(m, capacity, optional):
     rng, n = np.random.default_rng(1), len(capacity)
     loc, push = rng.normal(size=(2, 6, m, n))

@@ -17,7 +17,7 @@ MEANS = np.array([[0.3, -1, 2, 0.5], [0.3, -np.inf, 2, 0.5], [0.3, -1e9, 2, 0.5]
 TRUTH = np.array([[1.5, 0, 1, -2], [1.5, -np.inf, 1, -2], [1.5, -1e9, 1, -2]], np.float32)
 
 
-@pytest.mark.parametrize(("sense", "sign"), [("max", 1), ("min", -1)])
+@pytest.mark.parametrize(("sense", "sign"), [pytest.param("max", 1, marks=pytest.mark.slow), ("min", -1)])
 def test_both_losses_and_their_gradients_are_the_logit_ones(sense, sign):
     def losses(means):
         c = mdm.Exponential(jnp.float32(1)) + means
@@ -45,6 +45,7 @@ def test_a_huge_cost_that_is_always_taken_leaves_the_losses_accurate(eps):
     np.testing.assert_allclose(regret, 1 - rest.x @ truth[1:], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_failed_members_put_no_nan_into_the_gradient():
     observed = jnp.array([[1.0, 0, 0, 0], [1, 1, 0, 0], [jnp.nan, 0, 0, 0], [0, 1, 0, 0]])
     truth = jnp.array([[1.0, -jnp.inf, 0, 0], [-jnp.inf] * 4, [jnp.nan, 0, 0, 0], [-jnp.inf, 0, 0, 0]])
