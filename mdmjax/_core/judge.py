@@ -124,7 +124,8 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     taken = weights * masses if claim.below is None else jnp.abs(weights * masses - claim.below)
     own_size = summed(claim.bulk * taken)
     if claim.primal is not None:
-        certain = (most == 0) | (least == 1)
+        # A threshold may lie a hair beyond an atom that holds much of the mass.
+        certain = ((most == 0) | (least == 1)) & (jnp.abs(moves) <= mass_tolerance(tolerance))
         terms = _primal_terms(claim, claim.primal, jnp.where(certain, wanted, claim.masses), certain, losses)
         size = claim.primal.size + summed(jnp.abs(terms))
         rival = (_ULPS * rounding + missed + summed(certain * jnp.abs(moves))) * size + gap
