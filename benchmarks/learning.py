@@ -34,7 +34,7 @@ class Task(NamedTuple):
 
 TASKS = {
     "paths": Task(lambda: mdm.Paths(GRID, 0, 24), 1000, (2, 4, 6)),
-    "trees": Task(lambda: mdm.SpanningTrees(list(itertools.combinations(range(6), 2))), 128, (2, 6)),
+    "trees": Task(lambda: mdm.SpanningTrees(list(itertools.combinations(range(6), 2))), 128, (4,)),
 }
 
 
@@ -77,13 +77,10 @@ def perturbed(
     return jnp.sum(guess * targets - jnp.mean(shaken * cheapest(shaken, X), axis=0), axis=-1)
 
 
-def plain(X: mdm.Polytope, guess: Array, costs: Array, targets: Array, weight: Array, key: Array) -> Array:
-    return mdm.fenchel_young_loss(mdm.Scarf(guess, 0.5), X, targets, sense="min")
-
-
 def recipe(X: mdm.Polytope, guess: Array, costs: Array, targets: Array, weight: Array, key: Array) -> Array:
-    regret = mdm.regret_loss(mdm.Scarf(guess, 0.5), X, costs, sense="min")
-    return regret + weight * plain(X, guess, costs, targets, weight, key)
+    c = mdm.Scarf(guess, 0.5)
+    regret = mdm.regret_loss(c, X, costs, sense="min")
+    return regret + weight * mdm.fenchel_young_loss(c, X, targets, sense="min")
 
 
 OURS = "Regret and soft Fenchel-Young"
@@ -95,7 +92,6 @@ METHODS = {
     ),
     "SPO+": (spo_plus, [Setting(rate) for rate in (0.003, 0.01, 0.03, 0.1)]),
     "Perturbed Fenchel-Young": (perturbed, [Setting(rate) for rate in (0.01, 0.03, 0.1, 0.3)]),
-    "Our Fenchel-Young alone": (plain, [Setting(rate) for rate in (0.01, 0.03, 0.1, 0.3)]),
 }
 
 

@@ -40,7 +40,7 @@ def _transitions(weights: np.ndarray, room: np.ndarray) -> tuple[FlowGraph, np.n
         first, states = first + len(states), following
         counts.append(len(states))
         limit = MAX_STATES if len(weights) <= MAX_COORDINATES else MAX_ENCODED_STATES
-        check_size(first, "states in its dynamic program, or more", limit)
+        check_size(first + len(states), "states in its dynamic program, or more", limit)
     table = np.concatenate(parts)
     return FlowGraph(table[:, :2], table[:, 2], table[:, 3], np.zeros(len(table))), np.array(counts)
 
