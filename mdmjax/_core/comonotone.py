@@ -47,10 +47,12 @@ def _solve_one(lattice: Lattice, ranges: Array, member: Member) -> tuple[Jumps, 
     # What is in doubt counts for each jump by its share of the coordinate's range.
     scales = scales._replace(spreads=scales.spreads * (widths / jnp.where(ranges > 0, ranges, 1))[..., None])
     blur = view(law).has_diffuse * precision(widths) / 2 * jnp.abs(jumps.thresholds)
-    tables = (table[..., None] for table in (widths, below, jumps.masses, jumps.thresholds, blur))
-    claim = Claim(law[..., None], *tables, bulk)  # type: ignore[call-arg]
+    widths, below, masses, thresholds = (
+        x[..., None] for x in (widths, below, jumps.masses, jumps.thresholds)
+    )
+    claim = Claim(law[..., None], widths, below, masses, thresholds, blur[..., None], bulk)
     verdict = judge(claim, separation, scales, member.tolerance[None])
-    return jumps, jax.tree.map(lambda leaf: leaf[..., 0], verdict._replace(masses=None)), steps
+    return jumps, jax.tree.map(lambda leaf: leaf[..., 0], verdict), steps
 
 
 def _attached(member: Member, jumps: Jumps, value: Array) -> tuple[Array, Array]:

@@ -64,10 +64,10 @@ def _assessed(
         tiers.fine * tiers.point,
         prices * (reply.point - below) + jnp.where(below, means - gains, 0),
     ]
-    short, bonus = prices * (reply.point - masses), 0.0
+    short = prices * (reply.point - masses)
     # Thresholds this far from the medians could make up for leaving the face.
     escape = jnp.maximum(jnp.abs(jnp.where(counted, prices - medians, 0)).sum() - tiers.margin, 0)
-    smoothing = 0.0
+    smoothing = bonus = jnp.zeros_like(escape)
     if posed.eps is not None:
         terms.append(jnp.where(counted, conjugate(gains, posed.eps), 0))
         smoothing = jnp.where(counted, shortfall(gains, posed.eps, masses), 0).sum()
@@ -89,8 +89,9 @@ def _assessed(
         misses=jnp.zeros((1, 1), masses.dtype),
         bonus=bonus,
     )
-    columns = (x.astype(masses.dtype)[:, None] for x in (counted, below, masses, thresholds))
-    verdict = judge(Claim(posed.law, *columns, None, bulk), separation, scales, posed.tolerance[None])  # type: ignore[call-arg]
+    weights, parts = (flags.astype(masses.dtype)[:, None] for flags in (counted, below))
+    claim = Claim(posed.law, weights, parts, masses[:, None], thresholds[:, None], None, bulk)
+    verdict = judge(claim, separation, scales, posed.tolerance[None])
     merit = verdict.gap / doubt
     return jax.tree.map(lambda leaf: leaf[..., 0], verdict), merit[0], verdict.converged[0]
 
@@ -150,9 +151,12 @@ def _attached(posed: Member, solved: _Solved, across: Across) -> tuple[Scalar, V
     thresholds, zeros = (proposal.reply.costs + proposal.entropy_costs)[:, None], jnp.zeros_like(masses)
     program = Program.of_masses(across, zeros[:, 0], zeros[:, 0], masses.dtype)
     objective = Objective(law, free.astype(masses.dtype), zeros, eps, free, masses, scales)
-    held = (zeros, stiffness) if view(law).has_atoms else (stiffness, None)
+    bounds, kinks = (zeros, stiffness) if view(law).has_atoms else (stiffness, None)
     masses, moved = differentiable(
-        program, objective, encoded.Proposal(masses, zeros, thresholds, *held, tally.steps), thresholds
+        program,
+        objective,
+        encoded.Proposal(masses, zeros, thresholds, bounds, kinks, tally.steps),
+        thresholds,
     )
     thresholds = jnp.where(free, moved, thresholds)
     entropy = None if eps is None else program.entropy(masses)
@@ -172,7 +176,7 @@ def solve_by_oracle(problem: Problem, oracle: Callable[[Vector], Vector]) -> Ans
     malformed = tally.malformed | ~solved.tiers.sound
     empty = jnp.any(posed.masked & (solved.tiers.point > 0), axis=1) & ~malformed
     sound = ~empty & ~malformed & jnp.isfinite(verdict.value)
-    eps = None if problem.eps is None else jnp.where(sound, problem.eps, posed.eps)
+    eps = None if problem.eps is None else jnp.where(sound, problem.eps, jax.lax.stop_gradient(problem.eps))
     posed = members_of(problem._replace(law=detached(problem.law, sound), eps=eps))
     value, masses, thresholds = each(_attached, posed, solved, across)
 

@@ -1,21 +1,18 @@
 """Calling NumPy code from a compiled program."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-Result = TypeVar("Result")
-
 
 def _is_wide(kind: jax.ShapeDtypeStruct) -> bool:
     return np.dtype(kind.dtype).itemsize == 8
 
 
-def called_on_host(function: Callable[..., Result], result: PyTree, *arguments: PyTree) -> Result:
+def called_on_host(function: Callable[..., PyTree], result: PyTree, *arguments: PyTree) -> PyTree:
     """`function(*arguments)` on NumPy arrays, with the shapes and types of `result`. It has no derivative.
 
     64-bit numbers travel as pairs of words. A callback may run on a thread that `jax.enable_x64` does not

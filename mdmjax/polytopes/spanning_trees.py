@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from scipy.sparse.csgraph import connected_components
 
 from .._numerics.arguments import index_pairs
@@ -22,7 +22,7 @@ from .oracle import MAX_COORDINATES
 class _BestTree(eqx.Module):
     """Boruvka's algorithm: every component takes its best edge, so their number at least halves."""
 
-    edges: Int[Array, "m 2"] = eqx.field(converter=frozen)
+    edges: np.ndarray = eqx.field(converter=frozen)
     nodes: int = eqx.field(static=True)
 
     def __call__(self, costs: Float[Array, " m"]) -> Float[Array, " m"]:

@@ -59,7 +59,7 @@ class Sublattice(Polytope):
     """
 
     _lattice: Lattice
-    _ends: Array = eqx.field(converter=frozen)
+    _ends: np.ndarray = eqx.field(converter=frozen)
     _signed: bool = eqx.field(static=True)
 
     def __init__(self, A_ub: MatrixLike, b_ub: Numbers):

@@ -91,6 +91,15 @@ def test_spanning_trees_have_the_known_values():
     assert_allclose(values, [9, -1.5], atol=1e-7)
 
 
+@pytest.mark.slow
+def test_ties_beside_an_atom_of_probability_zero_converge():
+    edges, share = [(0, 1), (1, 2), (0, 2)], 0.25 * (1 + np.e)
+    c = mdm.Discrete(np.array([[0.0, 0, 1], [-1, 0, 1], [-1, 2, 3]]), np.array([0, 1 - share, share]))
+    # The edge left out costs 1, unless one of the first two is at 0, which they never are together.
+    least = 1 - 2 * (1 - share)
+    assert_allclose(mdm.bound(c, mdm.SpanningTrees(edges)), c.mean().sum() - least, atol=1e-7)
+
+
 def test_the_best_tree_is_that_of_networkx_even_with_ties_and_masks():
     graph, rng = nx.gnm_random_graph(30, 120, seed=0), np.random.default_rng(0)
     edges, costs = np.array(graph.edges), rng.integers(-2, 3, (6, 120)).astype(float)

@@ -41,7 +41,9 @@ class Face(NamedTuple):
 
         def attempt(state: tuple[Reply, Scalar]) -> tuple[Reply, Scalar]:
             last, penalty = state
+            # A failed problem must not raise in an oracle on the host, and so take its batch with it.
             asked = jnp.minimum(costs + penalty * self.normal, self.ceiling)
+            asked = jnp.where(jnp.isfinite(asked), asked, 0)
             point = self.oracle(asked)
             sound = jnp.all((point == 0) | (point == 1))
             point = jnp.where(sound, point, 0)
