@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-import jax
 import numpy as np
 
 from mdmjax._numerics.arguments import whole_number
@@ -20,6 +19,7 @@ from mdmjax.choice._model import Model
 from mdmjax.choice._models import options
 from mdmjax.choice._models.fitted import Fitted, Recipe
 from mdmjax.choice._models.interface import Setting, Specification
+from mdmjax.choice._shards import blockwise
 from mdmjax.marginals import Exponential, Marginal
 from mdmjax.marginals._contract import astype
 
@@ -99,7 +99,7 @@ def fit(
     )
     limits = whole_number("max_steps", max_steps, 0), whole_number("starts", starts, 1)
 
-    with jax.enable_x64(True), _progress_bar(progress) as report:
+    with blockwise(), _progress_bar(progress) as report:
         noise = Exponential(1.0) if noise is None else checked_noise(noise)
         noise = noise if noise.dtype == np.float64 else astype(noise, np.float64)
         setting = Setting(specification, data.names, data.alternatives, noise)

@@ -47,7 +47,7 @@ def probabilities(utilities: Numbers, noise: Marginal, available: Numbers = None
         ValueError: if a case has no available alternative, or a NaN or `+inf` utility for one. Under `jit`
             that case's results are NaN instead, and it adds nothing to any derivative.
     """
-    return _checked(*_choose(*_arguments(utilities, noise, available), logs=False), _FAULTS)
+    return _checked(_FAULTS, *_choose(*_arguments(utilities, noise, available), logs=False))
 
 
 def log_probabilities(
@@ -58,7 +58,7 @@ def log_probabilities(
     Values and derivatives stay accurate in float32 when utilities differ by hundreds. The result is `-inf`,
     with gradient 0, only for an alternative that is unavailable or that bounded noise rules out.
     """
-    return _checked(*_choose(*_arguments(utilities, noise, available), logs=True), _FAULTS)
+    return _checked(_FAULTS, *_choose(*_arguments(utilities, noise, available), logs=True))
 
 
 def invert(shares: Numbers, noise: Marginal) -> Float[Array, "*batch j"]:
@@ -73,7 +73,7 @@ def invert(shares: Numbers, noise: Marginal) -> Float[Array, "*batch j"]:
     shares, noise, _ = _arguments(shares, noise, None, name="shares")
     if view(noise).has_atoms:
         raise ValueError("noise has atoms, so many utilities give the same shares; use a continuous family.")
-    return _checked(*_invert(shares, noise), _SHARE_FAULTS)
+    return _checked(_SHARE_FAULTS, *_invert(shares, noise))
 
 
 def checked_noise(noise: object) -> Marginal:
@@ -100,7 +100,7 @@ def _arguments(
     return values, noise, flags
 
 
-def _checked(result: Array, faults: Bool[Array, "*batch 3"], problems: tuple[str, ...]) -> Array:
+def _checked(problems: tuple[str, ...], result: Array, faults: Bool[Array, "*batch 3"]) -> Array:
     if not isinstance(faults, jax.core.Tracer) and (found := on_host(faults)).any():
         fault, *index = np.argwhere(np.moveaxis(found, -1, 0))[0].tolist()
         case = f"Case {index[0] if len(index) == 1 else tuple(index)}" if index else "The case"

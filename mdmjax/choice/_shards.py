@@ -1,5 +1,7 @@
 """Cases that may be spread across devices and processes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import jax
@@ -8,6 +10,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 
 AnyArray = np.ndarray | jax.Array
+
+
+@contextmanager
+def blockwise() -> Iterator[None]:
+    """Work in float64, and on one device at a time, whatever the caller's precision and mesh."""
+    with jax.enable_x64(True), jax.set_mesh(None):
+        yield
 
 
 def case_sharding(features: object) -> NamedSharding | None:
@@ -36,7 +45,7 @@ class Shards(NamedTuple):
     """The cases that this process holds, which are all of them unless they are split over several."""
 
     sharding: NamedSharding | None
-    count: int
+    size: int  # the number of cases in all processes
     rows: np.ndarray  # their positions among all the cases, ascending
     homes: np.ndarray  # each one's position in `devices`
     devices: tuple[jax.Device | None, ...]
@@ -61,7 +70,7 @@ class Shards(NamedTuple):
         )
 
     def local(self, array: AnyArray) -> np.ndarray:
-        if len(self.rows) == self.count and getattr(array, "is_fully_addressable", True):
+        if len(self.rows) == self.size and getattr(array, "is_fully_addressable", True):
             return np.asarray(array)
         if not isinstance(array, jax.Array):
             return array[self.rows]
@@ -72,17 +81,17 @@ class Shards(NamedTuple):
         """The sum over the processes of each one's own `sums`."""
         if self.sharding is None or self.sharding.is_fully_addressable:
             return sums
-        with jax.enable_x64(True):
+        with blockwise():
             return np.asarray(multihost_utils.process_allgather(np.asarray(sums))).sum(axis=0)
 
     def placed(self, answers: np.ndarray) -> jax.Array:
         """Answers for the cases held here, as an array that is split as the cases are."""
 
         def part(index: tuple[slice, ...] | None) -> np.ndarray:
-            span = range(self.count)[index[0] if index else slice(None)]
+            span = range(self.size)[index[0] if index else slice(None)]
             return answers[np.searchsorted(self.rows, span.start) :][: len(span)]
 
         with jax.enable_x64(True):
             if self.sharding is None:
                 return jax.device_put(answers)
-            return jax.make_array_from_callback((self.count, *answers.shape[1:]), self.sharding, part)
+            return jax.make_array_from_callback((self.size, *answers.shape[1:]), self.sharding, part)

@@ -109,7 +109,9 @@ def _climb(problem: Problem, start: Peak, unit: Array) -> Peak:
         peak = Peak(jnp.where(better, tried, prices), jnp.where(better, gained, profit), settled)
         return peak, steps + 1, better & ~settled & jnp.any(tried != prices)
 
-    return jax.lax.while_loop(lambda state: state[2] & (state[1] < _MAX_STEPS), step, (start, 0, True))[0]
+    return jax.lax.while_loop(
+        lambda state: state[2] & (state[1] < _MAX_STEPS), step, (start, jnp.int32(0), jnp.array(True))
+    )[0]
 
 
 def _sweep(problem: Problem, peak: Peak, ladder: Array, among: Bool[Array, " j"]) -> Peak:
@@ -164,7 +166,7 @@ def highest_peak(problem: Problem, starts: int) -> Peak:
         return jax.lax.while_loop(
             lambda state: (state[2] == 0) | ((state[1].profit > state[0].profit) & (state[2] < _MAX_ROUNDS)),
             climb_and_sweep,
-            (start, start, 0),
+            (start, start, jnp.int32(0)),
         )[1]
 
     peaks = jax.lax.map(from_start, problem.within(problem.costs + firsts))

@@ -131,7 +131,7 @@ class _Search:
         are in. Nor can all the shares exceed their sum with every undecided product offered: the `caps`.
         """
         offers, shares = np.zeros((1, len(self.revenues)), bool), np.zeros((1, len(self.revenues)))
-        undecided = self.singles[self.order].any(axis=0)
+        undecided = np.isin(np.arange(len(self.revenues)), self.order)
         caps = self.shares(undecided[None]).sum(axis=1)
         alone = self.shares(self.singles) @ self.revenues
         for product in self.order:

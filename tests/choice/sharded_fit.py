@@ -53,8 +53,9 @@ def main():
     features, chosen, available = reference.simulate(stats.expon())
     arrays = spread(features), spread(chosen), spread(available)
     data = choice.Data(*arrays, names=reference.NAMES, panel=spread(PANEL))
-    model = choice.fit(data)
-    report = results(model, data)
+    with jax.set_mesh(mesh):
+        model = choice.fit(data)
+        report = results(model, data)
     report["predicted_rows"] = model.predict(data).addressable_shards[0].data.shape[0]
 
     whole_people = choice.Data(*arrays, names=reference.NAMES, panel=spread(PEOPLE))

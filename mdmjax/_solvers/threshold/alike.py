@@ -153,7 +153,7 @@ def log_shares(standard: Standard, lags: Lags, max_steps: int) -> Table:
     def log_masses(values: Table, kept: Array, t: Row) -> Table:
         return jnp.where(kept, standard.log_probabilities(spread(t, count) - values)[1], -jnp.inf)
 
-    def tangent(t: Row, parameters: tuple[Table, Array, Array], tangents: tuple[Table, None, None]) -> Row:
+    def tangent(t: Row, parameters: tuple[Array, ...], tangents: tuple[Table, ...]) -> Row:
         """The threshold moves by the mean of the moves, weighted by each side's density over its mass."""
         values, kept, favourite = parameters
         logs, slopes = with_slope(lambda t: log_masses(values, kept, t), t)
@@ -164,5 +164,6 @@ def log_shares(standard: Standard, lags: Lags, max_steps: int) -> Table:
         whole = summed(weights)
         return summed(weights * tangents[0]) / jnp.where(whole > 0, whole, 1)
 
-    t = implicit(tangent, found.threshold, (values, lags.kept, found.favourite))
+    parameters: tuple[Array, ...] = (values, lags.kept, found.favourite)
+    t = implicit(tangent, found.threshold, parameters)
     return jnp.where(found.favourite & found.lone, 0, log_masses(values, lags.kept, t))

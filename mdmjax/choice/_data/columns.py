@@ -104,7 +104,7 @@ class Frame:
             raise ValueError(
                 f"frame is a {type(native).__name__}; expected a pandas DataFrame, or Polars or Arrow."
             ) from None
-        self._frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        self._frame: NativeFrame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
         self.names: list[Hashable] = list(self._frame.columns)
         self.index: np.ndarray = native.index.to_numpy() if self._is_pandas else np.arange(len(self._frame))
 

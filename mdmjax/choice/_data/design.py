@@ -88,7 +88,7 @@ class Source(NamedTuple):
         for expression, place in places.items():
             value = np.broadcast_to(self.value(expression), self.available.shape)
             if not (finite := np.isfinite(value)).all():
-                for k in np.flatnonzero(column == place):
+                for k in np.flatnonzero(column == place).tolist():
                     problem = f"has a missing or infinite {terms[k].name!r} for {{alternative}}."
                     refuse(~finite & self.available & applies[k], problem, self.cases, self.alternatives)
                 value = np.where(finite & self.available, value, 0)

@@ -118,7 +118,7 @@ def evaluate(expression: Expression, columns: Mapping[str, Values], xp: ModuleTy
     values = [evaluate(argument, columns, xp) for argument in arguments]
     result = getattr(xp, kind)(*values)
     # A comparison of a missing value is missing.
-    return xp.where(xp.isnan(values[0] + values[1]), xp.nan, result * 1.0) if result.dtype == bool else result
+    return xp.where(xp.isnan(xp.add(*values)), xp.nan, result * 1.0) if result.dtype == bool else result
 
 
 def from_json(node: object) -> Expression:

@@ -248,8 +248,11 @@ def read(native: NativeFrame, layout: Layout, names: Sequence[str], *, scenario:
     """
     frame = Frame(native)
     if scenario:
-        optional = {key: getattr(layout, key) for key in ("weights", "panel", "size")}
-        layout = layout._replace(**{key: None for key, name in optional.items() if not frame.has(name or "")})
+        optional = (layout.weights, layout.panel, layout.size)
+        weighing, person, market = (
+            name if name is not None and frame.has(name) else None for name in optional
+        )
+        layout = layout._replace(weights=weighing, panel=person, size=market)
     reader = _Wide(frame, layout) if layout.alternative is None else _Long(frame, layout)
     offer = Offer(reader.cases, reader.alternatives, layout.outside, reader.availability())
     columns = {

@@ -23,8 +23,8 @@ class Offer(NamedTuple):
     def is_outside(self) -> np.ndarray:
         return np.array([label == self.outside for label in self.alternatives])
 
-    def refuse(self, bad: np.ndarray, problem: str) -> None:
-        refuse(bad, problem, self.cases, self.alternatives)
+    def refuse(self, bad: np.ndarray | np.bool_, problem: str) -> None:
+        refuse(np.asarray(bad), problem, self.cases, self.alternatives)
 
     def chosen_from_flags(self, flags: np.ndarray) -> np.ndarray:
         self.refuse(np.isnan(flags) & (self.available != 0), "has a missing choice for {alternative}.")

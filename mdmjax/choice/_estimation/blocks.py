@@ -105,7 +105,7 @@ def build(
         origin = np.take_along_axis(values, available.argmax(axis=0)[None, None], axis=1)
         values = np.where(available, values - np.where(partial[:, None, None], 0, origin), 0)
     weights = np.where(np.arange(cut.capacity) < len(cut.leaders), held.weights[leaders], 0.0)
-    return Block(
+    fields = (
         values,
         features.column,
         features.applies.astype(float),
@@ -116,6 +116,7 @@ def build(
         traits[:, leaders],
         shifts.T,
     )
+    return Block._make(fields)
 
 
 def likelihood_blocks(
@@ -127,7 +128,7 @@ def likelihood_blocks(
     if specification.by_panel and held.members is not None and held.panel is not None:
         cuts, owners, count = cuts_by_member(held, rows, size, traits), held.members, len(held.panel)
     else:
-        cuts, owners, count = cuts_by_case(held, rows, size), held.shards.rows, held.shards.count
+        cuts, owners, count = cuts_by_case(held, rows, size), held.shards.rows, held.shards.size
     shifts = member_shifts(specification.seed, count, len(specification.random))[owners]
     for cut in cuts:
         block = build(held, features, traits, cut, shifts[padded(cut.leaders, cut.capacity)], centred=True)

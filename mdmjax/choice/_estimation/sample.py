@@ -14,19 +14,28 @@ from mdmjax.choice._estimation.blocks import block_size, likelihood_blocks
 from mdmjax.choice._estimation.likelihood import Derivatives, possible
 from mdmjax.choice._models.interface import Block, Setting
 from mdmjax.choice._models.structure import Structure
+from mdmjax.choice._shards import blockwise
 
 _MOST_THREADS = 16
 _WORKING_ARRAYS = 8  # of the size of the utilities, that a pass touches for each parameter
 _SEPARATED = 1e-9  # what the choices may lose, beside what they win, in a direction that separates them
 
 
-def _dense(block: Block) -> np.ndarray:
-    """Features by alternatives by cases."""
-    return block.values[block.column] * block.applies[:, :, None]
+def _gram(block: Block, weights: np.ndarray) -> np.ndarray:
+    """The weighted products of the features' differences from those of one available alternative."""
+    values, available = np.asarray(block.values), np.asarray(block.available)
+    gram, size = np.zeros((len(block.column),) * 2), block_size(block.applies.size)
+    for start in range(0, len(weights), size):
+        cases = slice(start, start + size)
+        features = values[:, :, cases][block.column] * np.asarray(block.applies)[:, :, None]
+        features -= np.take_along_axis(features, available[:, cases].argmax(axis=0)[None, None], axis=1)
+        rooted = (features * (available[:, cases] * np.sqrt(weights[cases]))).reshape(len(gram), -1)
+        gram += rooted @ rooted.T
+    return gram
 
 
 def _case_weights(block: Block) -> np.ndarray:
-    return block.weights if block.members is None else block.weights[block.members]
+    return np.asarray(block.weights if block.members is None else block.weights[block.members])
 
 
 class Sample:
@@ -57,11 +66,8 @@ class Sample:
                 block.weights.sum(),
                 *(block.traits**2 @ block.weights),
             ]
-            values = _dense(block)
-            values = values - np.take_along_axis(values, block.available.argmax(axis=0)[None, None], axis=1)
-            rooted = (values * (block.available * np.sqrt(choices / offered))).reshape(features, -1)
             with np.errstate(over="ignore", invalid="ignore"):
-                gram += rooted @ rooted.T
+                gram += _gram(block, choices / offered)
         sums, gram = map(self.held.shards.total, (sums, gram))
         if sums[0] == 0:
             raise ValueError("Every case has weight 0, so there is nothing to fit.")
@@ -73,7 +79,7 @@ class Sample:
         size = len(parameters)
 
         def of_block(block: Block) -> tuple[Derivatives, np.ndarray]:
-            with jax.enable_x64(True):
+            with blockwise():
                 return jax.device_get(
                     likelihood.derivatives(self.structure, parameters, block, chunks, counted=self.counted)
                 )
@@ -88,7 +94,7 @@ class Sample:
             for parts, _ in results:
                 sums = [total + np.asarray(part) for total, part in zip(sums, parts, strict=True)]
         value, *others = map(self.held.shards.total, sums)
-        return Derivatives(possible(value), *others)
+        return Derivatives._make([possible(value), *others])
 
     def cluster_scores(self) -> np.ndarray | None:
         """The scores of the latest pass, summed for each member of the panel, if it has two or more."""

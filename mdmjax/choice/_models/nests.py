@@ -34,6 +34,7 @@ from mdmjax.choice._models.interface import (
     Substitution,
     Vector,
 )
+from mdmjax.choice._shards import AnyArray
 from mdmjax.marginals import Marginal
 from mdmjax.marginals._contract import astype, reshaped, view
 
@@ -149,7 +150,7 @@ class Nests(Substitution):
     """Its own parameters are the named nests' scales. Every other alternative is a nest by itself."""
 
     noise: Marginal
-    nest: Int[Array, " j"]
+    nest: Int[AnyArray, " j"]
     count: int = eqx.field(static=True)
 
     @classmethod

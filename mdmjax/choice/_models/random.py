@@ -24,6 +24,7 @@ from mdmjax.choice._models.interface import (
     Vector,
     Weigh,
 )
+from mdmjax.choice._shards import AnyArray
 
 LAWS = ("normal", "lognormal")
 MAX_DRAWS = 100_000
@@ -40,9 +41,9 @@ def member_shifts(seed: int, members: int, dimensions: int) -> np.ndarray:
 class Random(Tastes):
     """Its own parameters are the deviations."""
 
-    points: Float[Array, "chunks d r"]
-    log_weight: Float[Array, "chunks r"]  # -inf for the points that only fill the last chunk
-    marks: Float[Array, "d k"]  # which feature each dimension varies
+    points: Float[AnyArray, "chunks d r"]
+    log_weight: Float[AnyArray, "chunks r"]  # -inf for the points that only fill the last chunk
+    marks: Float[AnyArray, "d k"]  # which feature each dimension varies
     lognormal: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod

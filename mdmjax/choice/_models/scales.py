@@ -28,6 +28,7 @@ from mdmjax.choice._models.interface import (
     Substitution,
     Vector,
 )
+from mdmjax.choice._shards import AnyArray
 from mdmjax.marginals import Marginal
 from mdmjax.marginals._contract import astype, reshaped, stretched, view
 
@@ -47,8 +48,10 @@ class Scales(Substitution):
     """Its own parameters are the alternatives' factors, if they are learned, and then the spreads."""
 
     noise: Marginal
-    positions: Int[Array, " j"] | None  # of the data's alternatives among the model's, if their noises differ
-    marks: Float[Array, "s k"]  # the features behind each spread
+    positions: (
+        Int[AnyArray, " j"] | None
+    )  # of the data's alternatives among the model's, if their noises differ
+    marks: Float[AnyArray, "s k"]  # the features behind each spread
     learned: int = eqx.field(static=True)
     edges: bool = eqx.field(static=True)  # the noise has an atom or a floor
 
@@ -84,7 +87,7 @@ class Scales(Substitution):
         if not len(self.marks):
             return noise
         offered, variance = block.available.astype(own.dtype), 1.0
-        for mark, spread in zip(self.marks, own[self.learned :], strict=True):
+        for mark, spread in zip(jnp.asarray(self.marks), own[self.learned :], strict=True):
             values = block.weigh(mark) * offered
             variance += spread**2 * (values - summed(values) / summed(offered)) ** 2
         return stretched(noise, jnp.sqrt(variance)[:, None])

@@ -78,7 +78,9 @@ class Structure(eqx.Module):
         tastes, substitution = _kinds(setting.specification)
         ends = np.cumsum([len(group) for group in parameter_groups(setting)])
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            return cls(tastes.of(setting), substitution.of(setting, alternatives), tuple(ends.tolist()))
+            parts = tastes.of(setting), substitution.of(setting, alternatives)
+        # On the host, so that it can go to any device.
+        return jax.device_get(cls(*parts, tuple(ends.tolist())))
 
     def split(self, parameters: Vector) -> Parts:
         return Parts(*(parameters[start:end] for start, end in zip((0, *self.ends), self.ends, strict=False)))

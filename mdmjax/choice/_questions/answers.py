@@ -12,12 +12,12 @@ from mdmjax.choice._labels import as_label, refuse
 from mdmjax.choice._models.fitted import Fitted
 from mdmjax.choice._questions import programs
 from mdmjax.choice._questions.market import Market
-from mdmjax.choice._shards import AnyArray
+from mdmjax.choice._shards import AnyArray, blockwise
 
 
 def per_case(program: Callable, market: Market) -> AnyArray:
     cuts = market.cuts()
-    with jax.enable_x64(True):
+    with blockwise():
         found = [
             program(market.structure, market.fitted.values, market.on_device(cut, market.block(cut)))
             for cut in cuts
@@ -30,7 +30,7 @@ def response(market: Market) -> tuple[np.ndarray, np.ndarray]:
     cuts, count = market.cuts(), len(market.alternatives)
     dependences = [None] * len(cuts) if market.variable is None else market.dependences(cuts)
     sums = np.zeros((count + 1, count))
-    with jax.enable_x64(True):
+    with blockwise():
         for cut, dependence in zip(cuts, dependences, strict=True):
             given = market.on_device(cut, (market.block(cut), dependence))
             sums += np.vstack(
@@ -50,9 +50,9 @@ def _by_member(
     by_panel = by_panel and held.members is not None
     owners = held.members if by_panel else held.shards.rows
     assert owners is not None
-    sums = np.zeros((len(held.panel) if by_panel and held.panel is not None else held.shards.count, width))
+    sums = np.zeros((len(held.panel) if by_panel and held.panel is not None else held.shards.size, width))
     size = block_size(len(market.alternatives) * structure.tastes.types)
-    with jax.enable_x64(True):
+    with blockwise():
         for cut, block in likelihood_blocks(
             held, market.features, market.fitted.setting.specification, size, weighted=weighted
         ):
@@ -90,7 +90,7 @@ def posterior(market: Market) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def tastes(market: Market) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of every type, as types by features, and the types' shares of the data's people."""
-    with jax.enable_x64(True):
+    with blockwise():
         found = [
             programs.tastes(market.structure, market.fitted.values, market.block(cut))
             for cut in market.cuts()
@@ -128,7 +128,7 @@ def surplus_change(fitted: Fitted, before: Data, after: Data, price: str) -> Any
     if not np.array_equal(markets[0].held.shards.rows, markets[1].held.shards.rows):
         raise ValueError("before and after must be sharded alike.")
     cuts, gains = markets[0].cuts(len(markets[1].alternatives)), []
-    with jax.enable_x64(True):
+    with blockwise():
         for cut, *dependences in zip(cuts, *(market.dependences(cuts) for market in markets), strict=True):
             sides = [
                 (market.structure, market.block(cut), own)

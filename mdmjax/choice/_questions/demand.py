@@ -14,7 +14,7 @@ from mdmjax.choice._labels import Label, as_label
 from mdmjax.choice._models.interface import Block
 from mdmjax.choice._models.structure import Structure, parameters_of
 from mdmjax.choice._questions import programs
-from mdmjax.choice._questions.market import Dependence, Market, Table
+from mdmjax.choice._questions.market import Dependence, Market, Table, Tree
 
 _NO_PRICE = "This demand has no price; name its column, as in model.demand(data, 'cost')."
 
@@ -109,7 +109,7 @@ def _shares(demand: Demand, prices: Array, offered: Array, factors: Array) -> Ar
 
 def demand_of(market: Market, parameters: Mapping[str, Numbers] | None) -> Demand:
     held, names = market.held, [parameter.name for parameter in parameters_of(market.fitted.setting)]
-    if len(held.shards.rows) < held.shards.count:
+    if len(held.shards.rows) < held.shards.size:
         raise ValueError("A demand holds all of its cases, so they cannot be split over processes.")
     if not held.weights.sum() > 0:
         raise ValueError("The data has no case with a positive weight, so it has no demand.")
@@ -121,7 +121,7 @@ def demand_of(market: Market, parameters: Mapping[str, Numbers] | None) -> Deman
         leaf = np.asarray(leaf)
         return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
 
-    def stacked(parts: list) -> object:
+    def stacked(parts: list[Tree]) -> Tree:
         return jax.device_put(jax.tree.map(lambda *leaves: rounded(np.stack(leaves)), *parts))
 
     cuts = market.cuts()

@@ -1,7 +1,7 @@
 """A fitted model, lined up with the columns and alternatives of some data."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from mdmjax.choice._labels import CONSTANT, Label, forms_of, specific_name
 from mdmjax.choice._models.fitted import Fitted
 from mdmjax.choice._models.interface import Block
 from mdmjax.choice._models.structure import Structure
+from mdmjax.choice._shards import AnyArray
 
 _ABSENT: Expression = ("number", 0.0)
 Table = Float[Array, "j n"]
@@ -117,19 +118,18 @@ def _check_labels(fitted: Fitted, cases: Held, own: tuple[Term, ...], by_label: 
 class Dependence(eqx.Module):
     """How a block's values follow from one raw column."""
 
-    arrays: dict[str, Table]
-    moving: dict[str, Bool[Array, "j 1"]]  # the arrays that are this column, and for which alternatives
-    live: Bool[Array, "c j n"]
+    arrays: Mapping[str, Float[AnyArray, "j n"]]
+    moving: Mapping[str, Bool[AnyArray, "j 1"]]  # the arrays that are this column, and for which alternatives
+    live: Bool[AnyArray, "c j n"]
     formulas: tuple[tuple[int, Expression], ...] = eqx.field(static=True)
 
     def changed(self, block: Block, change: Callable[[Table, Array], Table]) -> Block:
         """The block, with `change(values, alternatives that have them)` in place of the column."""
         values = jnp.asarray(block.values)
         for live, (place, formula) in zip(self.live, self.formulas, strict=True):
-            arrays = self.arrays | {
-                key: jnp.where(live, change(self.arrays[key], mask), self.arrays[key])
-                for key, mask in self.moving.items()
-            }
+            arrays = {key: jnp.asarray(array) for key, array in self.arrays.items()}
+            for key, mask in self.moving.items():
+                arrays[key] = jnp.where(live, change(arrays[key], jnp.asarray(mask)), arrays[key])
             values = values.at[place].set(jnp.where(live, evaluate(formula, arrays, jnp), 0))
         return block._replace(values=values)
 
@@ -207,7 +207,9 @@ class Market:
 
     def dependences(self, cuts: list[Cut]) -> Iterator[Dependence]:
         source, features = self.held.source, self.features
-        formulas, arrays, applies = {}, {}, {}
+        formulas: dict[int, Expression] = {}
+        arrays: dict[str, np.ndarray] = {}
+        applies: dict[int, np.ndarray] = {}
         for term, place, mask in zip(self.terms, features.column.tolist(), features.applies, strict=True):
             if self.moves(term.name):
                 formulas[place], found = source.numeric(term.value)
