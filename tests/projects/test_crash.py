@@ -88,7 +88,7 @@ def test_the_plan_has_the_derivatives_of_the_linear_program_and_a_bad_member_add
         return (jax.numpy.where(plans.converged, plans.makespan, 0) + kept @ costs).sum()
 
     rng = np.random.default_rng(0)
-    point = (VALUES, 1.7, LIMITS + 0.1, COSTS)
+    point = (VALUES, 0.3, LIMITS + 0.1, COSTS)
     slopes = jax.jit(jax.grad(makespans, (0, 1, 2, 3)))(*point)
     move = [rng.normal(size=np.shape(part)) for part in point]
     moved = ([part + h * step for part, step in zip(point, move, strict=True)] for h in (1e-5, -1e-5))
