@@ -1,5 +1,6 @@
 """Prices against closed forms and SciPy's optimizers, and assortments against every subset."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -191,6 +192,22 @@ def test_a_fitted_model_gives_a_price_with_a_standard_error(model):
     assert found == pytest.approx(
         (fare(model.coefficients), np.sqrt(slopes @ model.covariance() @ slopes)), rel=1e-5
     )
+
+
+@pytest.mark.slow
+def test_a_model_with_other_noise_is_priced_in_float32(model):
+    def profit(fare):
+        time, cost, first = model.coefficients
+        values = time * table("time") + (cost + first * table("first")) * np.where(
+            [0, 0, 1], fare, table("cost")
+        )
+        return reference.probabilities(values, stats.logistic(), AVAILABLE)[:, 2].mean() * (fare - 0.5)
+
+    other = dataclasses.replace(model, noise=mdm.Logistic(0.0, 1.0))
+    with jax.enable_x64(False):
+        found = pricing.best_prices(other.demand(FRAME, "cost"), costs={"rail": 0.5}, starts=2)
+    best = optimize.minimize_scalar(lambda fare: -profit(fare), bounds=(0.5, 20))
+    assert found.converged and float(found.prices[0]) == pytest.approx(best.x, rel=1e-4)
 
 
 @pytest.mark.slow
