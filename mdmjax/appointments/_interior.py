@@ -108,7 +108,7 @@ def _advance(durations: Marginal, rows: Rows, now: _Iterate, least_gap: Array) -
 
     # Products are weighted by probability, so that many small rows or atoms count as one large one.
     row_weights = jnp.where(rows.live, rows.shares[:, None], 0)
-    weights = [row_weights, row_weights, 1, *[row_weights[:n, :, None] * masses] * 2]
+    weights: list[Array | int] = [row_weights, row_weights, 1, *[row_weights[:n, :, None] * masses] * 2]
 
     def pairs_of(iterate: _Iterate) -> list[Pair]:
         variables = (*iterate.point[:6], *iterate[1:])

@@ -8,21 +8,21 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from .._numerics.arguments import reals, refuse_entries
+from .._numerics.arrays import MatrixLike
 from ._projection import feasibility_tolerance
 from ._region import Region
 
 Numbers = Array | np.ndarray
-Matrix = ArrayLike | sp.sparray | sp.spmatrix
 
 _LP_TOLERANCE = 1e-9
 _MOST_NAMED = 6
 
 
-def numbers(name: str, given: Matrix, *, allow_infinite: bool = False) -> Numbers:
+def numbers(name: str, given: MatrixLike, *, allow_infinite: bool = False) -> Numbers:
     """A NumPy array, checked, unless `given` is traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
         return jnp.asarray(given)
-    dense = given.toarray() if sp.issparse(given) else given  # type: ignore[union-attr]
+    dense = given.toarray() if sp.issparse(given) else given
     return reals(name, dense, None, allow_infinite=allow_infinite)
 
 
@@ -37,7 +37,9 @@ def _limit(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Numbers:
         raise ValueError(f"{name} has shape {array.shape}, but must broadcast to {shape}.") from None
 
 
-def _rows(kind: str, left: Matrix | None, right: ArrayLike | None, start: Array) -> tuple[Numbers, Numbers]:
+def _rows(
+    kind: str, left: MatrixLike | None, right: ArrayLike | None, start: Array
+) -> tuple[Numbers, Numbers]:
     if (left is None) != (right is None):
         raise ValueError(f"A_{kind} and b_{kind} must be given together.")
     rows = numbers(f"A_{kind}", [] if left is None else left)
@@ -58,8 +60,8 @@ def checked_region(
     lower: ArrayLike | None,
     upper: ArrayLike | None,
     budget: ArrayLike | None,
-    equalities: tuple[Matrix | None, ArrayLike | None],
-    inequalities: tuple[Matrix | None, ArrayLike | None],
+    equalities: tuple[MatrixLike | None, ArrayLike | None],
+    inequalities: tuple[MatrixLike | None, ArrayLike | None],
 ) -> Region:
     """Raises if concrete constraints contradict each other."""
     low = _limit("lower", -np.inf if lower is None else lower, start.shape)
@@ -89,7 +91,8 @@ def checked_region(
             _refuse_contradiction(region, names, feasibility_tolerance(start.dtype))
             return jax.tree.map(lambda part: part.astype(start.dtype), region)
     parts = (low, high, jnp.vstack(rows), jnp.concatenate(limits))
-    return Region(*(jnp.asarray(part, start.dtype) for part in parts), equalities=count)
+    cast = [jnp.asarray(part, start.dtype) for part in parts]
+    return Region(cast[0], cast[1], cast[2], cast[3], count)
 
 
 def normalized(region: Region) -> Region:

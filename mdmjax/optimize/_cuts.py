@@ -92,11 +92,11 @@ class Cuts(NamedTuple):
         def solve(proof: Proof, levelled: Array) -> tuple[Proof, tuple[Array, Array]]:
             """Minimize the height, or hold it at the level and minimize the distance from `best`."""
             level = 1 - promise / 2 * proof.gap / gap
-            ends = (jnp.where(levelled & height, level, end) for end in (0, 1))
+            low, high = (jnp.where(levelled & height, level, end) for end in (0, 1))
             cost = jnp.where(levelled, jnp.append(-centre, 0), height)
             curvature = (levelled & ~height).astype(cost.dtype)
             point, multipliers = solve_quadratic(
-                curvature, cost, Region(*ends, rows, limits, region.equalities), needed
+                curvature, cost, Region(low, high, rows, limits, region.equalities), needed
             )
             hint, shares = jnp.split(jnp.where(norms > 0, multipliers / norms, 0), [m])
             shares = jnp.where(filled, jnp.maximum(shares, 0), 0)
@@ -109,7 +109,8 @@ class Cuts(NamedTuple):
             )
 
         # As a loop, the two programs are compiled once.
-        proof, (points, shares) = jax.lax.scan(solve, varying_like(proof, best), jnp.array([False, True]))
+        proof, found = jax.lax.scan(solve, varying_like(proof, best), jnp.array([False, True]))
+        points, shares = found
         cuts = Cuts(
             self.points,
             self.slopes.at[:_MIXTURES].set(matmul(shares, self.slopes)),

@@ -10,10 +10,11 @@ import optax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics.arrays import MatrixLike
 from .._numerics.loops import varying_like, while_loop
 from .._numerics.promotion import standard_promotion
 from .._optional import require
-from ._constraints import Matrix, checked_region, normalized, numbers
+from ._constraints import checked_region, normalized, numbers
 from ._search import Search, State
 from ._sensitivity import Problem, differentiable
 
@@ -50,9 +51,9 @@ def minimize(
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     budget: ArrayLike | None = None,
-    A_eq: Matrix | None = None,
+    A_eq: MatrixLike | None = None,
     b_eq: ArrayLike | None = None,
-    A_ub: Matrix | None = None,
+    A_ub: MatrixLike | None = None,
     b_ub: ArrayLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
     tol: float | None = None,
@@ -117,7 +118,7 @@ def minimize(
     tol = tol or (_DOUBLE_TOL if eps <= np.finfo(float).eps else _SINGLE_TOL)
     arrays, static = eqx.partition(Problem(closed, region), eqx.is_array)
 
-    def run(arrays: Problem, x: Array, max_steps: Array) -> Minimum:
+    def run(arrays: Problem, x: Array, max_steps: int) -> Minimum:
         arrays = arrays._replace(region=normalized(arrays.region))
         fixed = eqx.combine(jax.lax.stop_gradient(arrays), static)
         search = Search(fixed.objective, fixed.region.tightened(), optimizer, tol, eps)
@@ -136,7 +137,7 @@ def minimize(
     return (run if progress else jax.jit(run))(arrays, varying, max_steps)
 
 
-def _run_with_bar(search: Search, state: State, max_steps: Array) -> State:
+def _run_with_bar(search: Search, state: State, max_steps: int) -> State:
     step = jax.jit(search.step)
     with require("tqdm", "progress").tqdm(desc="minimize", unit=" steps") as bar:
         while not isinstance(going := search.unfinished(state, max_steps), jax.core.Tracer):

@@ -54,15 +54,15 @@ def project(region: Region, x: Array, guess: Array) -> Projection:
         sizes = region.sizes(point) + eps**0.25 * jnp.abs(point).max() + eps * distance + floor
         return jnp.where(binding, excess, 0), binding, sizes
 
-    def measured(multipliers: Array, shifted: Array, last_error: Array, steps: Array) -> _Dual:
+    def measured(multipliers: Array, shifted: Array, last_error: Array | float, steps: Array) -> _Dual:
         excess, _, sizes = residuals(multipliers, shifted)
         error = (jnp.abs(excess) / sizes).max()
         settled = ~(error > 2 * eps) | ((error <= tolerance) & (error > last_error / 2))
         return _Dual(multipliers, shifted, error, settled, steps)
 
     def sturdy() -> tuple[Array, Array]:
-        box = ((end - region.clip(x)) / distance for end in (region.lower, region.upper))
-        local = Region(*box, rows, -missed / distance, region.equalities)
+        low, high = ((end - region.clip(x)) / distance for end in (region.lower, region.upper))
+        local = Region(low, high, rows, -missed / distance, region.equalities)
         y = distance * solve_quadratic(jnp.ones_like(x), -outside / distance, local, jnp.array(True))[1]
         slack = -region.excess(region.clip(x - matmul(y, rows)))
         y = jnp.where(region.equal | (y > slack), y, 0)

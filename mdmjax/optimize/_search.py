@@ -72,7 +72,7 @@ class Search(NamedTuple):
         sizes = (unknown,) * 3
         return State(x, no_prices, x, x, *sizes, proof, cuts, descent, unknown, zero, yes, zero, ~yes, zero)
 
-    def unfinished(self, state: State, max_steps: Array) -> Bool[Array, ""]:
+    def unfinished(self, state: State, max_steps: int) -> Bool[Array, ""]:
         stuck = (state.steps > jnp.minimum(state.misses, _RETRIES)) & jnp.isinf(state.value)
         return ~state.converged & ~stuck & (state.steps < max_steps)
 

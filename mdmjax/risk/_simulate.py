@@ -76,7 +76,7 @@ def _correlated(normals: Float[Array, "*draws n"], correlation: Array) -> Float[
 
 @functools.partial(jax.jit, static_argnames=("draws", "sense"))
 def _simulate(
-    key: PRNGKeyArray, c: Marginal, X: Polytope, correlation: Array, draws: int, sense: str
+    key: PRNGKeyArray, c: Marginal, X: Polytope, correlation: Array, draws: int, sense: Literal["max", "min"]
 ) -> Array:
     law, batch = astype(c, pose.working_type(c.dtype)), pose.batch_shape("c", c.shape, X)
     normals = jax.random.normal(key, (draws, *batch, math.prod(X.shape)), law.dtype)
