@@ -17,6 +17,7 @@ MODULES = (
     "training",
     "layers",
     "transport",
+    "flows",
     "discrete",
     "oracle",
     "appointments",

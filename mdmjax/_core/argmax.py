@@ -25,6 +25,7 @@ from .solution import Status
 Costs = Float[Array, "n batch"]
 
 _HUGE = 1024  # a chosen cost this many times the size of others rounds away their differences
+_SAMPLED = 32  # costs are looked at to see whether it does
 _DRAWS = 8  # a solve leaves a little mass on points that are not the best
 
 
@@ -48,14 +49,15 @@ def _lead(costs: Costs, point: Costs, other: Costs) -> Array:
     return total(jnp.where(huge, terms, 0)) + total(jnp.where(huge, 0, terms))
 
 
-def _refined(argmax: Argmax, costs: Costs, span: Array) -> Costs:
-    """Where the best point takes a huge cost, ask again with the huge ones made merely large."""
-    point, sizes = argmax(costs), jnp.abs(costs)
-    small = sizes * _HUGE < largest(jnp.where(point != 0, sizes, 0))
-    needed = total((small & (sizes > 0)).astype(costs.dtype)) >= max(len(costs) / 4, 2)
+def _refined(argmax: Argmax, costs: Costs, point: Costs, top: Array, span: Array) -> Costs:
+    """Where `point` takes a huge cost, of size `top`, ask again with the huge ones made merely large."""
+    sample = jnp.abs(costs[:: -(-len(costs) // _SAMPLED)])
+    swamped = total(((sample * _HUGE < top) & (sample > 0)).astype(costs.dtype))
+    needed = (swamped >= max(len(sample) / 4, 2)) & (top < jnp.inf)
 
     def again() -> Costs:
-        cap = 2 * total(jnp.where(small, sizes * span, 0)) + jnp.finfo(costs.dtype).tiny
+        sizes = jnp.abs(costs)
+        cap = 2 * total(jnp.where(sizes * _HUGE < top, sizes * span, 0)) + jnp.finfo(costs.dtype).tiny
         tamed = jnp.where(sizes > cap, jnp.sign(costs) * cap * (1 + jnp.log(sizes / cap) / 8), costs)
         second = argmax(jnp.where(needed, tamed, costs))
         return jnp.where(needed & (_lead(costs, second, point) > 0), second, point)
@@ -75,18 +77,15 @@ def _by_solving(costs: Costs, X: Structure) -> Costs:
 
 def best_points(costs: Costs, X: Structure) -> Costs:
     """Maximize. A problem that has no best point gets NaN."""
-    costs = jax.lax.stop_gradient(costs)
-    valid, masked = jnp.all(costs < jnp.inf, axis=0), costs <= MASK
-    costs = jnp.where(masked, -jnp.inf, jnp.where(valid, costs, 0))
-    if X.argmax is None:
-        points = _by_solving(costs, X)
-    elif X.cardinality is not None or X.ranked or X.longest is not None:
-        # Sorting rounds nothing, and rewards would not be tamed with the costs.
-        points = X.argmax(costs)
-    else:
-        points = _refined(X.argmax, costs, X.levels[:, -1:] - X.levels[:, :1])
-    valid &= X.valid & ~jnp.any(masked & (points != 0), axis=0)
-    return jnp.where(valid & ~_is_unbounded(costs, X), points, jnp.nan)
+    given = jax.lax.stop_gradient(costs)
+    costs = jnp.where(given <= MASK, -jnp.inf, jnp.where(given < jnp.inf, given, 0))
+    points = _by_solving(costs, X) if X.argmax is None else X.argmax(costs)
+    # One pass finds the largest cost that is taken. It is infinite for a mask, and beside a NaN.
+    top = largest(jnp.where(given < jnp.inf, jnp.where(points != 0, jnp.abs(costs), 0), jnp.inf))
+    # Sorting rounds nothing, and rewards would not be tamed with the costs.
+    if X.argmax is not None and X.cardinality is None and not X.ranked and X.longest is None:
+        points = _refined(X.argmax, costs, points, top, X.levels[:, -1:] - X.levels[:, :1])
+    return jnp.where((top < jnp.inf) & X.valid & ~_is_unbounded(costs, X), points, jnp.nan)
 
 
 def _is_unbounded(costs: Costs, X: Structure) -> Array:

@@ -72,14 +72,14 @@ def _with_few_ways(graph: FlowGraph, depth: np.ndarray) -> tuple[FlowGraph, np.n
 def _sweep(waves: Waves, costs: Float[Array, "n batch"]) -> tuple[Array, Array]:
     """The length of the longest path, and for each slot the flat position of its best way in."""
     count, ways, width = waves.origins.shape
-    # A mask closes an arc whichever its sign.
-    signed = jnp.concatenate([jnp.where(costs == -jnp.inf, costs, -costs), jnp.zeros_like(costs[:1]), costs])
-    rows = jnp.where(waves.signs < 0, 0, len(costs) + waves.signs) + waves.coordinates * jnp.abs(waves.signs)
 
     def settle(lengths: Array, wave: tuple[Array, ...]) -> tuple[Array, Array]:
-        number, origins, rows, rewards = wave
+        number, origins, coordinates, signs, rewards = wave
         for way in range(ways):
-            arrival = take(lengths, origins[way]) + (take(signed, rows[way]) + rewards[way, :, None])
+            own, sign = take(costs, coordinates[way]), signs[way, :, None]
+            # A mask closes an arc whichever its sign.
+            gain = jnp.where(sign == 0, 0, jnp.where((sign > 0) | (own == -jnp.inf), own, -own))
+            arrival = take(lengths, origins[way]) + (gain + rewards[way, :, None])
             if way == 0:
                 best, chosen = arrival, jnp.zeros(arrival.shape, jnp.int32)
             else:
@@ -88,7 +88,13 @@ def _sweep(waves: Waves, costs: Float[Array, "n batch"]) -> tuple[Array, Array]:
         return jax.lax.dynamic_update_slice_in_dim(lengths, best, number * width, 0), places
 
     lengths = varying_like(jnp.zeros((count * width, costs.shape[1]), costs.dtype), costs)
-    tables = (jnp.arange(count, dtype=jnp.int32), waves.origins, rows, waves.rewards)
+    tables = (
+        jnp.arange(count, dtype=jnp.int32),
+        waves.origins,
+        waves.coordinates,
+        waves.signs,
+        waves.rewards,
+    )
     lengths, places = jax.lax.scan(settle, lengths, tables)
     return lengths[-1], places.reshape(lengths.shape)
 
