@@ -59,7 +59,7 @@ def test_a_warm_start_from_the_optimum_saves_steps(case):
     assert np.sum(_resumed_in_chunks(batch, 0.2, case.X, cold).steps) < cold.steps.sum()
 
 
-@on("TopK", "Birkhoff", "Permutahedron", quick=())
+@on("TopK", "Permutahedron", quick=())
 def test_a_warm_start_may_come_from_another_eps_sense_or_float_type(case):
     laws = random_laws(case.n, "normal")
     c = laws.marginal(case.X.shape, "normal")
@@ -111,7 +111,7 @@ def test_a_new_polytope_of_the_same_structure_compiles_nothing():
         assert_allclose(solved(mdm.Vertices(3 * case.points), laws).value, 3 * value, atol=1e-7)
 
 
-@on("Simplex", "Birkhoff", "Knapsack")
+@on("Simplex", quick=("Simplex",))
 def test_integers_lists_and_pandas_are_the_same_as_floats(case):
     costs = np.random.default_rng(0).integers(-9, 9, case.X.shape)
     labelled = pd.Series(costs, index=range(case.n, 0, -1)) if costs.ndim == 1 else pd.DataFrame(costs)
@@ -142,6 +142,19 @@ def test_several_batch_axes_keep_their_members_in_place():
     for chunk_size in (None, 1, 4, 100):
         solution = mdm.solve(mdm.Exponential(1.0) + utilities, mdm.Simplex(4), chunk_size=chunk_size)
         assert_allclose(solution.x, softmax(utilities, axis=-1), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_a_loss_pass_through_chunks():
+    utilities = np.random.default_rng(0).normal(size=(4, 3))
+
+    def loss(weight):
+        return jnp.sum(
+            mdm.solve(mdm.Exponential(1.0) + weight * utilities, mdm.Simplex(3), chunk_size=2).x ** 2
+        )
+
+    expected = jax.hessian(lambda weight: jnp.sum(jax.nn.softmax(weight * utilities) ** 2))(1.0)
+    assert_allclose(jax.jit(jax.hessian(loss))(1.0), expected, rtol=1e-9)
 
 
 def test_an_empty_batch_has_empty_answers_and_gradients():

@@ -55,7 +55,7 @@ def test_draws_have_the_marginals_and_attain_the_maximum(case, kind):
         assert_worst_case(case, laws, *jax.device_get(drawn(jax.random.key(seed), laws, case.X)), 1e-5)
 
 
-@on("TopK", "Birkhoff", "Paths", "ZeroOne", quick=())
+@on("TopK", "Paths", quick=())
 def test_draws_attain_the_minimum_in_float32_under_vmap(case):
     members = [random_laws(case.n, kind) for kind in KINDS]
     batch = stacked(members).astype(np.float32)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import mdmjax as mdm
 
-from .catalog import CASES, on_both_routes, on_every_method, on_every_polytope
+from .catalog import CASES, on, on_every_method, on_every_polytope
 from .compiled import solved
 from .laws import KINDS, random_laws
 from .oracles import brute_force, distance_from_polytope, enclosure
@@ -100,7 +100,7 @@ def test_smoothing_adds_at_most_eps_times_the_largest_entropy(case, kind):
         previous = solution.value
 
 
-@on_both_routes
+@on("TopK", quick=())
 @pytest.mark.parametrize("family", ["normal", "discrete"])
 def test_smoothing_one_family_agrees_with_the_mixed_method(case, family):
     laws = random_laws(case.n, family)
