@@ -87,7 +87,7 @@ def limits(tol: ArrayLike | None, max_steps: ArrayLike | None) -> tuple[ArrayLik
 
 def working_type(dtype: DTypeLike) -> np.dtype:
     """Half precision is solved in float32."""
-    return jnp.promote_types(dtype, jnp.float32)
+    return np.dtype(np.float64 if dtype == np.float64 else np.float32)
 
 
 def flattened(c: Marginal, X: Polytope, axes: int | None = None) -> Marginal:

@@ -35,7 +35,7 @@ def test_argmax_is_a_best_point_at_ties_with_masks_and_beside_huge_costs(case):
     table = scores(costs, case.points)
     possible = table.max(axis=1) > -np.inf
     assert found.dtype == np.float32 and np.isnan(found[~possible]).all()
-    matches = (found[possible, None] == case.points).all(axis=2)
+    matches = (np.asarray(found)[possible, None] == case.points).all(axis=2)
     assert matches.any(axis=1).all()
     earned = table[possible][np.arange(possible.sum()), matches.argmax(axis=1)]
     np.testing.assert_allclose(earned, table[possible].max(axis=1), rtol=0, atol=1e-5)
