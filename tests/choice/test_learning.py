@@ -32,7 +32,7 @@ def train(loss, parameters, arrays, *, rate, steps):
 @pytest.mark.slow
 def test_a_neural_utility_learns_what_a_linear_one_cannot():
     rng = np.random.default_rng(0)
-    features = rng.normal(size=(6000, 3, 2)).astype(np.float32)
+    features = rng.normal(size=(6000, 3, 2))
     truth = reference.probabilities(2 * np.cos(2 * features[..., 0]) - features[..., 1], stats.logistic())
     chosen = reference.draw(rng, truth)
     parameters, rest = eqx.partition(

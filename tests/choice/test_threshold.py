@@ -57,7 +57,7 @@ def hard(kind):
 def test_masses_and_tangents_are_right_in_float32(kind, total):
     (masses, tangents), (expected, slopes) = solved(*hard(kind), total), exact(*hard(kind), total)
     np.testing.assert_allclose(masses, expected, atol=3e-4 if kind == "offset" else 1e-5)
-    assert np.all(np.abs(tangents - slopes) <= 0.01 * np.abs(slopes).max(axis=0) + 1e-4)
+    assert np.all(np.abs(np.asarray(tangents) - slopes) <= 0.01 * np.abs(slopes).max(axis=0) + 1e-4)
 
 
 def test_the_tangent_beside_a_tiny_scale_sums_to_zero():
