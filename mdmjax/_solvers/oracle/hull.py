@@ -24,6 +24,8 @@ Marks = Bool[Array, " n"]
 
 _LAG = 0.1  # the barrier stays above this share of the part of the gap that it does not explain
 _TIED = 0.25  # the barrier holds a tied atom more weakly than this power of the precision
+_RARE = 1e-3  # a mass whose price the barrier may have pushed far
+_PUSH = 16  # barriers: up to this, a mass times its excess price is put down to the barrier
 _DAMPING = 0.8  # the power of the precision that bounds the range of the system's terms
 
 
@@ -75,6 +77,16 @@ class Pieces(NamedTuple):
         tied = (stiffness.min(axis=0) < precision(prices) ** _TIED) & (self.eps is None or self.eps == 0)
         return jnp.where(tied, atoms, prices)
 
+    def relieved(self, fills: Box, prices: Vector, barrier: Scalar) -> Vector:
+        """Without the barrier's push on masses near 0 or 1, which would only draw worthless points."""
+        low, high = (jnp.sum(self.sizes() * part, axis=0) for part in (fills.low, fills.high))
+        own = view(self.law).quantile(jnp.minimum(high, 1), jnp.minimum(low, 1)) / self.unit
+        own = jnp.clip(own, -self.caps, self.caps) - self.entropy_costs(fills)
+        push = jnp.where(low < high, low, -high) * (prices - own)
+        return jnp.where(
+            (push > 0) & (push < _PUSH * barrier) & (jnp.minimum(low, high) < _RARE), own, prices
+        )
+
     def entropy_costs(self, fills: Box) -> Vector | float:
         """By how much a law's threshold exceeds its price."""
         return 0.0 if self.eps is None else self.eps / self.unit * (1 + jnp.log(self.masses(fills)))
@@ -109,17 +121,18 @@ def masses_of(points: Points, weights: Weights) -> tuple[Vector, Vector]:
 
 
 def with_fresh_fills(
-    pieces: Pieces, points: Points, mixture: Mixture, fresh: Marks, barrier: Scalar
+    pieces: Pieces, points: Points, mixture: Mixture, fresh: Marks, thinned: Marks, barrier: Scalar
 ) -> Mixture:
-    """Start the `fresh` coordinates at the masses that the points give them."""
+    """Set these coordinates to the masses that the points give them. `thinned` ones stay on the barrier."""
+    chosen = fresh | thinned
     shape, own = mixture.fills.low.shape, barrier * pieces.softness()
     low, high = (
-        jnp.broadcast_to(jnp.where(fresh, x, 0.5), shape) for x in masses_of(points, mixture.weights)
+        jnp.broadcast_to(jnp.where(chosen, x, 0.5), shape) for x in masses_of(points, mixture.weights)
     )
     fills = Box(low, high, own / low, own / high)
     values = pieces.read(fills)[0] - pieces.entropy_costs(fills)
-    fills = fills.absorbing(values - mixture.prices)
-    return mixture._replace(fills=jax.tree.map(lambda a, b: jnp.where(fresh, a, b), fills, mixture.fills))
+    fills = fills.absorbing(jnp.where(fresh, values - mixture.prices, 0))
+    return mixture._replace(fills=jax.tree.map(lambda a, b: jnp.where(chosen, a, b), fills, mixture.fills))
 
 
 def _unexplained(pieces: Pieces, fills: Box, gains: Array, thresholds: Vector, moving: Marks) -> Scalar:

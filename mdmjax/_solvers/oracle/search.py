@@ -28,6 +28,8 @@ _OVERSHOOT = 2  # prices move this many times as far as would just disarm a new 
 _PROGRESS = 0.9  # a round makes progress if it leaves less than this share of the gap
 _ROUNDS_TO_POLISH, _ROUNDS_TO_GIVE_UP = 3, 25
 _PRESSING = 0.95  # of its cap: a price this large shows that the cap distorts the problem
+_CHANCES = 3  # fruitless points in a row that end a round
+_SLIGHT = 0.05  # a share of a rare event that its other points can take over
 _SUSPICION = 8  # roundings of the costs by which an earlier point must beat the oracle's
 
 
@@ -96,18 +98,16 @@ class _Harvest(NamedTuple):
     prices: Vector
     level: Scalar
     awake: Marks
-    fruitful: Flag
+    chances: Array  # fruitless points that may yet follow
 
 
 def _harvest(
     face: Face, pieces: Pieces, state: _State, metric: Metric, dormant: Vector, anchor: Vector
 ) -> _Harvest:
     """Several new points for one factorization: after each, the prices give way as a step would make them."""
-    prices, moving, unit = (
-        pieces.snapped(state.mixture.fills, state.mixture.prices),
-        state.moving,
-        pieces.unit,
-    )
+    fills, moving, unit = state.mixture.fills, state.moving, pieces.unit
+    relieved = pieces.relieved(fills, state.mixture.prices, state.mixture.barrier(pieces, moving))
+    prices = pieces.snapped(fills, jnp.where(moving, relieved, state.mixture.prices))
     size, centre = new_per_round(len(prices)), metric.centre
     earnings = matmul(jnp.where(moving, state.points - centre, 0), prices)
     level = jnp.max(jnp.where(state.mixture.slacks > 0, earnings, -jnp.inf))
@@ -120,23 +120,24 @@ def _harvest(
         weight = _OVERSHOOT * jnp.maximum(excess, 0) / (jnp.sum(offset * response) + metric.give)
         first = jax.tree.map(functools.partial(jnp.where, crop.count == 0), reply, crop.first)
         usable = reply.sound & reply.on_face
+        fruitful = woken.any() | (excess > precision(unit) * jnp.abs(offset * prices).sum())
+        chances = jnp.where(fruitful, _CHANCES, crop.chances - 1)
+        # Prices that have given way too far go halfway back.
         return _Harvest(
             crop.points.at[crop.count].set(reply.point),
             crop.costs.at[crop.count].set(reply.costs),
             crop.count + usable,
             first._replace(calls=crop.first.calls + reply.calls, sound=reply.sound),
-            crop.prices - weight * response,
-            crop.level + weight * metric.give,
+            jnp.where(fruitful, crop.prices - weight * response, (crop.prices + prices) / 2),
+            jnp.where(fruitful, crop.level + weight * metric.give, (crop.level + level) / 2),
             crop.awake | woken,
-            usable
-            & jnp.isfinite(weight)
-            & (woken.any() | (excess > precision(unit) * jnp.abs(offset * prices).sum())),
+            jnp.where(usable & jnp.isfinite(weight), chances, 0),
         )
 
     rows, yes = jnp.zeros((size, len(prices)), prices.dtype), jnp.array(True)
     blank = Reply(prices, prices, level, jnp.int32(0), yes, yes)
-    first = _Harvest(rows, rows, jnp.int32(0), blank, prices, level, moving, yes)
-    return while_loop(lambda crop: crop.fruitful & (crop.count < size), pick, first, (face, state))
+    first = _Harvest(rows, rows, jnp.int32(0), blank, prices, level, moving, jnp.int32(1))
+    return while_loop(lambda crop: (crop.chances > 0) & (crop.count < size), pick, first, (face, state))
 
 
 def _leads(crop: _Harvest, points: Points, used: Array, anchor: Vector) -> Array:
@@ -152,9 +153,15 @@ def _admit(state: _State, new: Array, wanted: Array, anchor: Vector, barrier: Sc
     points, (weights, slacks, _, prices), moving = state.points, state.mixture, state.moving
     used = slacks > 0
     low, high = masses_of(points, weights)
-    rare = jnp.where(low < high, points, 1 - points) * weights[:, None] > jnp.minimum(low, high) / 2
-    worth = jnp.where(rare.any(axis=1), jnp.inf, weights / jnp.where(used, slacks, 1))
-    slots = jax.lax.top_k(-worth, len(new))[1][jnp.maximum(jnp.cumsum(wanted) - 1, 0)]
+    shares = jnp.where(low < high, points / low, (1 - points) / high) * weights[:, None]
+    shares = jnp.where(moving & (shares > 0), shares, 0)
+    # A point is worth the largest share that it carries of any rare event, and each keeps its main carrier.
+    carriers = jnp.where(moving, jnp.argmax(shares, axis=0), len(points))
+    worth = jnp.where(used, shares.max(axis=1), -1).at[carriers].set(jnp.inf, mode="drop")
+    # Each point that is pushed out of the mixture disturbs it, so few may be.
+    spare = ~used | (weights < slacks) & (worth < _SLIGHT)
+    wanted &= jnp.cumsum(wanted) <= spare.sum() + max(len(new) // 8, 2)
+    slots = jax.lax.top_k(spare - worth, len(new))[1][jnp.maximum(jnp.cumsum(wanted) - 1, 0)]
     slots = jnp.where(wanted, slots, len(points))
 
     level = jnp.max(jnp.where(used, matmul(points - anchor, prices), -jnp.inf))
@@ -202,13 +209,15 @@ def _prepared(pieces: Pieces, state: _State, new: Array, wanted: Array, anchor: 
         state.mixture.barrier(pieces, state.moving),
         state.moving,
     )
+    before = jnp.minimum(*masses_of(state.points, state.mixture.weights))
     state = _admit(state, new, wanted, anchor, barrier)
     state = jax.lax.cond(growth > 1, _reheated, lambda state, _: state, state, growth)
     barrier = jnp.where(growth > 1, 1 / jnp.sum(state.mixture.slacks > 0).astype(barrier.dtype), barrier)
-    fresh = state.moving & (~moving | (growth > 1))
+    after = jnp.minimum(*masses_of(state.points, state.mixture.weights))
+    fresh, thinned = state.moving & (~moving | (growth > 1)), moving & (after < before / 2)
     return state._replace(
         mixture=with_fresh_fills(
-            pieces._replace(unit=state.unit), state.points, state.mixture, fresh, barrier
+            pieces._replace(unit=state.unit), state.points, state.mixture, fresh, thinned, barrier
         )
     )
 
