@@ -10,6 +10,7 @@ from scipy import stats
 
 import mdmjax as mdm
 from mdmjax import choice
+from mdmjax._numerics.promotion import standard_promotion
 
 from . import reference
 
@@ -22,7 +23,7 @@ def train(loss, parameters, arrays, *, rate, steps):
         parameters, state = carry
         rows = jax.random.randint(key, (128,), 0, len(arrays[0]))
         gradient = jax.grad(loss)(parameters, *(jnp.asarray(array)[rows] for array in arrays))
-        updates, state = optimizer.update(gradient, state)
+        updates, state = standard_promotion(optimizer.update)(gradient, state)  # Optax needs it
         return (optax.apply_updates(parameters, updates), state), None
 
     keys = jax.random.split(jax.random.key(0), steps)
