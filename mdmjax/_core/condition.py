@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._numerics.floats import exact_quotient, expansion_plus, power_of_two
+from .._numerics.floats import expansion_over, expansion_plus, power_of_two
 from .._numerics.reductions import largest, total
 from .._solvers.problem import Flags, Objective, Proposal, Scales, precision
 from ..marginals import Marginal
@@ -71,10 +71,11 @@ def conditioned(
     """The objective in this frame and on this face, and the origins from which its laws are measured."""
     weights = jnp.where(face.free[program.priced], weights, 0)
     moving, divisors = weights > 0, jnp.where(weights > 0, weights, 1)
-    remainders = sum(frame.prices[:0:-1])
-    origins, rest = exact_quotient(jnp.where(moving, frame.prices[0][program.priced], 0), divisors)
-    finer = jnp.where(moving, rest + remainders[program.priced], 0) / divisors
-    reward = jnp.where(program.spread(moving), 0, -frame.prices[0] - remainders)
+    prices = tuple(jnp.where(moving, part[program.priced], 0) for part in frame.prices)
+    origins, finer = (
+        (prices[0], sum(prices[:0:-1])) if program.unit_steps else expansion_over(prices, divisors)
+    )
+    reward = jnp.where(program.spread(moving), 0, -sum(frame.prices[::-1]))
     scales = scales._replace(spreads=jnp.where(moving, scales.spreads, 0))
     objective = Objective(
         prepared(law - origins - finer), weights, reward, eps, face.free, face.point, scales

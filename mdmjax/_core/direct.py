@@ -71,6 +71,7 @@ def _nearest_zero(law: Marginal, eps: Row | None, available: Array, found: Share
     if eps is not None:
         lowest -= eps * (1 + jnp.log(jnp.maximum(masses, precision(masses))))
     lifted = jnp.minimum(jnp.min(jnp.where(available & (masses > 0), lowest, jnp.inf), axis=0), 0)
+    lifted *= 1 + 8 * precision(lifted)  # past the rounding of that quantile
     far = found.centre + found.remainder < 2 * lifted - jnp.finfo(lifted.dtype).tiny
     centre, remainder = (lifted, 0) if view(law).has_diffuse or eps is not None else (0, lifted)
     return found._replace(

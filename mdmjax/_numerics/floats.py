@@ -64,14 +64,19 @@ def expansion_plus(parts: tuple[Array, ...], term: Array) -> tuple[tuple[Array, 
     return tuple(sums), term
 
 
-def exact_quotient(numerator: Array, divisor: Array) -> tuple[Array, Array]:
-    """The rounded quotient, and `numerator - quotient * divisor` without rounding (Dekker)."""
-    digits = jnp.finfo(numerator.dtype).nmant // 2 + 1
+def expansion_over(parts: tuple[Array, ...], divisor: Array) -> tuple[Array, Array]:
+    """A sum of floats over `divisor`: the nearest float, and what is left, to that one's own precision."""
+    digits = jnp.finfo(divisor.dtype).nmant // 2 + 1
 
     def halves(values: Array) -> tuple[Array, Array]:
         leading = jnp.sign(values) * float_of_rank(float_rank(jnp.abs(values)) >> digits << digits)
         return leading, values - leading
 
-    quotient = numerator / divisor
-    (a, b), (c, d) = halves(quotient), halves(divisor)
-    return quotient, numerator - a * c - a * d - b * c - b * d
+    def remainder(quotient: Array) -> Array:
+        """Products of halves are exact (Dekker)."""
+        (a, b), (c, d) = halves(quotient), halves(divisor)
+        return sum(expansion_plus(parts[1:], parts[0] - a * c - a * d - b * c - b * d)[0][::-1]) / divisor
+
+    quotient = parts[0] / divisor
+    quotient += remainder(quotient)
+    return quotient, remainder(quotient)

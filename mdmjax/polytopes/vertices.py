@@ -42,7 +42,7 @@ class Vertices(Prebuilt):
         count = len(points)
         total = Affine.of(np.ones((1, count)), -1.0)
         build = functools.partial(build_program, np.full(count, 1 / count), equalities=total)
-        self._encoding = Encoding(levels, Affine.of(reached), build, np.log(count))
+        self._encoding = Encoding(levels, Affine.of(reached), build, np.log(count), real=True)
 
     def _structure(self, dtype: DTypeLike) -> Structure:
         return dataclasses.replace(super()._structure(dtype), sampler=self._draw, argmax=self._best)

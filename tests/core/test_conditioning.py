@@ -60,3 +60,10 @@ def test_a_few_far_samples_count_as_merely_bad_ones(X):
     solution = mdm.solve(mdm.Empirical(samples), X).check()
     assert_allclose(solution.value, solution.value[0], atol=1e-4)
     assert_allclose(solution.x - solution.x[0], 0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_huge_costs_that_tie_across_steps_of_uneven_width_leave_the_choice_to_the_rest():
+    X, huge = mdm.Vertices([[0.5, 2, 1], [2, 0, -0.5]]), np.geomspace(1e9, 1e29, 30)
+    solution = mdm.solve(mdm.Normal(np.c_[huge, np.full(30, -27.0), huge].astype(F), 1), X).check()
+    assert_allclose(solution.x, [[2, 0, -0.5]] * 30, atol=1e-3)

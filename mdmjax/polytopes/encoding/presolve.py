@@ -1,7 +1,7 @@
 """From an encoding to a `Program`. NumPy and SciPy, at construction."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import equinox as eqx
 import numpy as np
@@ -225,11 +225,20 @@ class Encoding(eqx.Module):
     signed: bool = eqx.field(static=True)
 
     def __init__(
-        self, levels: np.ndarray, masses: Affine, build: Callable[[Affine], Program], entropy: float
+        self,
+        levels: np.ndarray,
+        masses: Affine,
+        build: Callable[[Affine], Program],
+        entropy: float,
+        *,
+        real: bool = False,
     ):
-        """`build` gives the program with these masses."""
+        """`build` gives the program with these masses. `real` levels compile alike whatever their values."""
         self.levels, self.program, self.max_entropy = levels, build(masses), np.asarray(entropy, float)
         self.shape, self.signed, self.parted = levels.shape[:-1], bool(levels.min() < 0), None
+        self.program = replace(
+            self.program, unit_steps=not real and bool(np.isin(np.diff(levels), (0, 1)).all())
+        )
         table = levels.reshape(-1, levels.shape[-1])
         crossed = ((table[:, :-1] < 0) & (table[:, 1:] > 0)).any(axis=1)
         if crossed.any():
@@ -239,4 +248,4 @@ class Encoding(eqx.Module):
             kept = masses.rows(rows.ravel())
             rising = (np.diff(finer) > 0).ravel()
             kept = Affine.of(sp.diags_array(rising.astype(float)) @ kept.matrix, rising * kept.offset)
-            self.parted = Encoding(finer.reshape(*self.shape, -1), kept, build, entropy)
+            self.parted = Encoding(finer.reshape(*self.shape, -1), kept, build, entropy, real=real)

@@ -40,6 +40,7 @@ class Program(eqx.Module):
     span: Float[Array, ""]
     first_priced: int = eqx.field(static=True)
     in_order: bool = eqx.field(static=True, default=False)  # `thresholds` is every position, ascending
+    unit_steps: bool = eqx.field(static=True, default=True)  # levels are 1 apart
     # A feasible point, given where the target may be traced. `start` then need not be feasible, and is 0 or 1
     # where the target leaves no choice. Within a search, it and the target have a batch axis.
     corner: Float[Array, " variables"] | None = None
