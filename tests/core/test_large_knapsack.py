@@ -20,7 +20,7 @@ def test_the_bound_on_120_items_is_enclosed_by_its_dual_and_by_its_draws():
     thresholds = np.diff(solution.psi)[:, 0]
     fits = LinearConstraint(weights, ub=360)
     best = milp(-thresholds, constraints=fits, integrality=1, bounds=(0, 1), options={"mip_rel_gap": 0})
-    assert solution.value == pytest.approx(c.stop_loss(thresholds).sum() - best.fun, rel=1e-6)
+    assert solution.value == pytest.approx(float(c.stop_loss(thresholds).sum()) - best.fun, rel=1e-6)
     costs, points = mdm.sample_worst_case(jax.random.key(0), c, X, 4000)
     payoffs = np.sum(costs * points, axis=1)
     assert np.max(points @ weights) <= 360
