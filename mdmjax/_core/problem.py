@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.batches import gated
+from .._numerics.loops import varying_like
 from .._numerics.reductions import total
 from .._solvers.problem import Counts, Flags, precision
 from ..marginals import Marginal
@@ -87,7 +89,7 @@ def detached(law: Marginal, sound: Flags) -> Marginal:
     """The same laws. Where a problem is not `sound` no derivative passes, not even a NaN."""
 
     def gate(leaf: Array, trailing: int) -> Array:
-        return jnp.where(sound.reshape((-1,) + (1,) * trailing), leaf, jax.lax.stop_gradient(leaf))
+        return gated(varying_like(leaf, sound), sound.reshape((-1,) + (1,) * trailing))
 
     return map_parameters(law, gate)
 

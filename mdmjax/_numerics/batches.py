@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from .loops import varying_like
+from .promotion import standard_promotion
 
 Tree = TypeVar("Tree")
 
@@ -35,10 +36,20 @@ def replaced_if(needed: Bool[Array, ""], compute: Callable[[], Tree], default: T
     return jax.lax.cond(in_any_member(needed), replace, lambda: default)
 
 
+@jax.custom_jvp
+def gated(values: Array, sound: Array) -> Array:
+    """The same numbers, so a constant stays one. Where not `sound` no derivative passes, not even a NaN."""
+    return values
+
+
+@gated.defjvp
+@standard_promotion
+def _gated_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return gated(*primals), jnp.where(primals[1], tangents[0], 0)
+
+
 def detached_unless(sound: Bool[Array, ""], tree: Tree) -> Tree:
-    """The same numbers. Unless `sound`, no derivative passes through them, not even a NaN."""
-
-    def gate(leaf: Array) -> Array:
-        return jnp.where(sound, leaf, jax.lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
-
-    return jax.tree.map(gate, tree)
+    """`gated` for every float of one problem."""
+    return jax.tree.map(
+        lambda leaf: gated(varying_like(leaf, sound), sound) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
