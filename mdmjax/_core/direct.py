@@ -84,10 +84,13 @@ def solve_top_k(problem: Problem, k: int) -> Answer:
     weights, warm = available.astype(law.dtype), problem.warm.multipliers
     count = summed(weights)
 
+    # With a constant 0 the whole search is dead code, on which XLA's simplifier crashes.
+    amount = k or 0 * count
+
     def search(weight: Row | None) -> tuple[Shares, Array]:
         laws = law if weight is None else Smoothed(prepared(law), weight)
         found = shares(
-            laws, available, k, max_steps=problem.max_steps, start=None if warm is None else warm[0]
+            laws, available, amount, max_steps=problem.max_steps, start=None if warm is None else warm[0]
         )
         if weight is None:
             return found, jnp.broadcast_to(found.remainder, weights.shape)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
+from .._numerics.promotion import standard_promotion
 from .._numerics.reductions import largest, total
 from ..polytopes import Polytope
 from ..polytopes.base import Structure, describe, host_encoding
@@ -37,7 +38,8 @@ def misses(points: Float[Array, "n batch"], X: Structure) -> tuple[Float[Array, 
     program = X.encoding() if X.encoding is not None and X.levels.shape[1] == 2 else None
     if program is not None and program.first_priced == 0:
         return jnp.maximum(beyond, program.miss((points - low) / steps)), True
-    if X.argmax is None or X.longest is not None:
+    # A user's own solver may not take costs of both signs: Dijkstra's does not.
+    if X.argmax is None or X.longest is not None or getattr(X.oracle, "host", False):
         return beyond, False
     # No point goes further toward a corner of the box than that corner, so this is exact for 0/1 points.
     toward = (2 * points - low - high) / steps**2
@@ -46,6 +48,7 @@ def misses(points: Float[Array, "n batch"], X: Structure) -> tuple[Float[Array, 
 
 
 @jax.jit
+@standard_promotion
 def _screened(points: Float[Array, "batch n"], X: Polytope) -> tuple[Array, Array | bool]:
     return misses(points.T, describe(X, points.dtype))
 

@@ -21,7 +21,7 @@ def rows_and_columns(m, n):
 def test_argmax_matches_scipy_on_repeated_columns(m, capacity, optional):
     costs = np.random.default_rng(0).normal(size=(10, m, len(capacity)))
     found = mdm.argmax(costs, mdm.Assignment(m, len(capacity), capacity=capacity, optional=optional))
-    for table, point in zip(costs, found, strict=True):
+    for table, point in zip(costs, np.asarray(found), strict=True):
         seats = np.hstack([np.repeat(table, capacity, axis=1), np.zeros((m, m * optional))])
         assert np.sum(table * point) == pytest.approx(seats[linear_sum_assignment(-seats)].sum())
         assert np.all(point.sum(axis=0) <= np.array(capacity)) and point.sum(axis=1).max() <= 1

@@ -33,7 +33,7 @@ def test_a_grid_with_an_arc_that_is_avoided_or_an_offset_on_every_arc():
     for sign in (1, -1):
         shifted = mdm.solve(mdm.Normal((plain + sign * np.array(HUGE)[:, None]).astype(F), 1), X).check()
         assert_allclose(shifted.x, expected.x, atol=2e-3)
-        assert_allclose(shifted.value, expected.value + 4 * sign * np.array(HUGE), rtol=1e-6)
+        assert_allclose(shifted.value, np.asarray(expected.value) + 4 * sign * np.array(HUGE), rtol=1e-6)
 
 
 def test_an_assignment_with_a_pair_forbidden_by_its_cost():
@@ -59,7 +59,7 @@ def test_a_few_far_samples_count_as_merely_bad_ones(X):
     samples[..., 0] = -np.reshape([100, *HUGE], (-1,) + (1,) * len(X.shape))
     solution = mdm.solve(mdm.Empirical(samples), X).check()
     assert_allclose(solution.value, solution.value[0], atol=1e-4)
-    assert_allclose(solution.x - solution.x[0], 0, atol=1e-3)
+    assert_allclose(solution.x - solution.x[:1], 0, atol=1e-3)
 
 
 @pytest.mark.slow
