@@ -31,8 +31,8 @@ def _from_centre(law: Marginal, centre: Array, eps: Row | None = None) -> Margin
 
 
 def _centred(found: Shares, chosen: Array | bool) -> Shares:
-    """With all of the threshold in the centre, where it has none yet."""
-    centre = jnp.where(chosen & (found.centre == 0), stop_gradient(found.remainder), found.centre)
+    """With as much of the threshold in the centre as a float can hold."""
+    centre = found.centre + jnp.where(chosen, stop_gradient(found.remainder), 0)
     return found._replace(centre=centre, remainder=found.remainder - (centre - found.centre))
 
 
