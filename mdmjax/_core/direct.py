@@ -197,7 +197,9 @@ def solve_forest(problem: Problem, forest: Forest) -> Answer:
     held = problem.masked[:, None] | (steps.widths == 0)
     ends = jnp.where(steps.widths * steps.at_rest > 0, jnp.inf, -jnp.inf).astype(law.dtype)
     each = jax.vmap(forest_solver.search, (None, 1, 2, None), -1)
-    masses, thresholds, free = each(forest, view(law).samples()[:, 0], held, ends[..., 0])
+    samples = view(law).samples()
+    assert samples is not None
+    masses, thresholds, free = each(forest, samples[:, 0], held, ends[..., 0])
     thresholds = jnp.where(free, thresholds, far_thresholds(law, masses))
 
     weights, fixed, steady = (~held).astype(law.dtype), stop_gradient(law), stop_gradient(thresholds)

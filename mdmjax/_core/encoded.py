@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics.arrays import Stored
 from .._numerics.loops import absorbing_vmap
 from .._numerics.reductions import total
 from .._solvers.envelope import Payoff, with_envelope
@@ -27,7 +28,7 @@ def _searched(
 
     @absorbing_vmap
     def search(
-        program: Program, problems: tuple[Marginal, Posed, dict[str, Array]]
+        program: Program, problems: tuple[Marginal, Posed, dict[str, Stored]]
     ) -> tuple[Found, Face, Counts, Scales]:
         law = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1), problems[0])
         last, scales = run_rounds(
@@ -37,12 +38,13 @@ def _searched(
 
     # The batch must lie behind any axis of atoms.
     law = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, -1), law)
-    own = {}
+    own: dict[str, Stored] = {}
     if program.corner is not None:
         # What depends on a traced target travels with the problems, so that the rest stays shared.
         zero = jnp.zeros_like(posed.tolerance)
         own = {"target": zero + program.targets, "start": zero + program.centre, "corner": zero[None]}
-    shared = dataclasses.replace(program, **dict.fromkeys(own))
+    absent: dict[str, Stored] = dict.fromkeys(own)
+    shared = dataclasses.replace(program, **absent)
     return search(*jax.lax.stop_gradient((shared, (law, posed, own))))
 
 

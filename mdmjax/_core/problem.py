@@ -102,4 +102,5 @@ def far_thresholds(law: Marginal, masses: Array) -> Array:
         jnp.array(ends, masses.dtype).reshape(2, *[1] * masses.ndim)
         for ends in ([rounding, 1], [1, rounding**2])
     )
-    return jnp.where(masses > 0.5, *view(jax.lax.stop_gradient(law)).quantile(below, above))
+    low, high = view(jax.lax.stop_gradient(law)).quantile(below, above)
+    return jnp.where(masses > 0.5, low, high)

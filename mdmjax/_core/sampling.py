@@ -6,7 +6,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._numerics.arguments import whole_number
 from .._numerics.promotion import standard_promotion
@@ -63,9 +63,9 @@ def _sample(
         return jnp.where(sound, costs, jnp.nan), jnp.where(sound, points, jnp.nan), integral
 
     answer, status = outcome.answer, outcome.status
-    costs, points, integral = jax.vmap(draw, (0, 0, -1, -1, 0), (1, 1, 0))(
-        jax.random.split(key, len(status)), flat[..., 0], answer.masses, answer.witness.variables, status
-    )
+    keys = jax.random.split(key, len(status))
+    members: tuple[PyTree, ...] = (keys, flat[..., 0], answer.masses, answer.witness.variables, status)
+    costs, points, integral = jax.vmap(draw, (0, 0, -1, -1, 0), (1, 1, 0))(*members)
     shape = (count, *c.shape)
     return costs.reshape(shape).astype(c.dtype), points.reshape(shape).astype(c.dtype), status, integral
 

@@ -108,7 +108,9 @@ def _run(
         return leaf.reshape(shape).astype(c.dtype if leaf.dtype == flat.dtype else leaf.dtype)
 
     result = jax.tree.map_with_path(restored, result)
-    return dataclasses.replace(result, _outline=_outline(X)) if isinstance(result, Solution) else result
+    if isinstance(result, Solution):
+        return dataclasses.replace(result, _outline=_outline(X))  # type: ignore[return-value]
+    return result
 
 
 def _call(

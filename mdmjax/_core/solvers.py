@@ -1,7 +1,7 @@
 """The solvers, what each needs, and the one rule that picks among them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from .._solvers.interior import search as interior
 from .._solvers.transport import newton
@@ -13,6 +13,8 @@ from .encoded import solve_encoded
 from .oracular import solve_by_oracle
 from .problem import Answer, Problem
 
+Description = TypeVar("Description")
+
 _FEW_ATOMS = 8
 _MOST_SLOPES = 50_000_000  # past this many levels times atoms, the general method needs less memory
 
@@ -22,6 +24,12 @@ class Solver(NamedTuple):
     applies: Callable[[Structure, Problem], bool]
     solve: Callable[[Structure, Problem], Answer]
     suits: Callable[[Structure, Problem], bool] = lambda X, problem: True
+
+
+def _given(description: Description | None) -> Description:
+    """What a solver's `applies` has made sure of."""
+    assert description is not None
+    return description
 
 
 def _is_exact(problem: Problem) -> bool:
@@ -38,7 +46,7 @@ def _interior(X: Structure, problem: Problem) -> Answer:
     law = view(problem.law)
     many_atoms = not law.has_diffuse and law.atoms()[0].shape[-1] > _FEW_ATOMS
     return solve_encoded(
-        problem, X.encoding(), interior.search, interior.search_nearby if many_atoms else None
+        problem, _given(X.encoding)(), interior.search, interior.search_nearby if many_atoms else None
     )
 
 
@@ -47,7 +55,7 @@ SOLVERS = {
     "threshold": Solver(
         "a Simplex or a TopK",
         lambda X, problem: X.cardinality is not None,
-        lambda X, problem: solve_top_k(problem, X.cardinality),
+        lambda X, problem: solve_top_k(problem, _given(X.cardinality)),
     ),
     "ranking": Solver(
         "a Permutahedron, and an eps that is a concrete 0",
@@ -59,13 +67,13 @@ SOLVERS = {
         lambda X, problem: (
             X.forest is not None and _is_exact(problem) and view(problem.law).samples() is not None
         ),
-        lambda X, problem: solve_forest(problem, X.forest),
-        lambda X, problem: view(problem.law).samples().size * X.levels.shape[1] <= _MOST_SLOPES,
+        lambda X, problem: solve_forest(problem, _given(X.forest)),
+        lambda X, problem: _given(view(problem.law).samples()).size * X.levels.shape[1] <= _MOST_SLOPES,
     ),
     "transport": Solver(
         "a Birkhoff or an Assignment, marginals without atoms, and an eps that is a concrete 0",
         lambda X, problem: X.margins and _is_exact(problem) and not view(problem.law).has_atoms,
-        lambda X, problem: solve_encoded(problem, X.encoding(), interior.search, newton.search),
+        lambda X, problem: solve_encoded(problem, _given(X.encoding)(), interior.search, newton.search),
     ),
     "interior": Solver(
         "a polytope with an encoding",
@@ -76,12 +84,12 @@ SOLVERS = {
     "oracle": Solver(
         "an Oracle, SpanningTrees or a large Knapsack",
         _takes_oracle,
-        lambda X, problem: solve_by_oracle(problem, X.oracle),
+        lambda X, problem: solve_by_oracle(problem, _given(X.oracle)),
     ),
     "comonotone": Solver(
         "a Sublattice",
         lambda X, problem: X.lattice is not None,
-        lambda X, problem: solve_comonotone(problem, X.lattice),
+        lambda X, problem: solve_comonotone(problem, _given(X.lattice)),
     ),
 }
 

@@ -15,6 +15,9 @@ Numbers = Any
 MatrixLike = Any
 """`Numbers` with two axes, or a SciPy sparse matrix."""
 
+Stored = Any
+"""An array that is NumPy's where it is built, and JAX's where it is used."""
+
 Tree = TypeVar("Tree")
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
+from .arrays import Stored
 from .dense import inflated
 from .loops import varying_like
 from .matrices import Rows, add_at, indices, take
@@ -48,9 +49,9 @@ class Elimination(NamedTuple):
     """Row j of the table holds the j-th pivot and its edges. Padding points at a spare last row."""
 
     assembly: Rows  # from a caller's terms to that table
-    pivots: np.ndarray
-    neighbours: np.ndarray
-    fill_slots: np.ndarray  # where each pair of a pivot's neighbours meets
+    pivots: Stored
+    neighbours: Stored
+    fill_slots: Stored  # where each pair of a pivot's neighbours meets
 
     def factor(self, terms: Float[Array, "terms batch"], jitter: Float[Array, " batch"]) -> Factors:
         size, degree = self.neighbours.shape
@@ -64,7 +65,7 @@ class Elimination(NamedTuple):
             fill = take(column, later + 1) * take(column, earlier + 1) / (jnp.maximum(column[0], 0) + least)
             return add_at(entries, slots, -fill), None
 
-        turns = (indices(np.arange(size) * (degree + 1)), self.fill_slots, least)
+        turns = (jnp.arange(size, dtype=jnp.int32) * (degree + 1), self.fill_slots, least)
         entries = jax.lax.scan(eliminate, table.reshape(-1, table.shape[-1]), turns)[0].reshape(table.shape)
         pivots = jnp.maximum(entries[:size, 0], 0) + least
         return Factors(pivots, entries[:size, 1:] / pivots[:, None])

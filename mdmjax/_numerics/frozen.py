@@ -10,14 +10,15 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, UInt32
+
+from .arrays import Stored
 
 Tree = TypeVar("Tree")
 
 
 class Frozen(eqx.Module):
-    single: UInt32[Array, "*shape"]
-    double: UInt32[Array, "*shape 2"]
+    single: Stored  # *shape
+    double: Stored  # *shape 2
 
 
 def _is_frozen(node: object) -> bool:
@@ -27,8 +28,8 @@ def _is_frozen(node: object) -> bool:
 def frozen(tree: Tree) -> Tree:
     """`tree` on the device, with each concrete float array as a `Frozen`."""
 
-    def freeze(leaf: object) -> object:
-        if isinstance(leaf, jax.core.Tracer) or not np.issubdtype(np.result_type(leaf), np.floating):  # type: ignore[call-overload]
+    def freeze(leaf: Stored) -> object:
+        if isinstance(leaf, jax.core.Tracer) or not np.issubdtype(np.result_type(leaf), np.floating):
             return leaf
         values = np.array(leaf, np.float64, order="C")
         with np.errstate(over="ignore"):

@@ -39,7 +39,7 @@ class Payoff(NamedTuple):
 def _tangent(value: Array, payoff: Payoff, tangents: Payoff) -> Array:
     terms = _payoff_tangent(payoff.law, tangents.law, payoff.masses, payoff.thresholds)
     change = jnp.sum(payoff.weights * terms, axis=tuple(range(terms.ndim - value.ndim)))
-    if tangents.reward is not None:
+    if tangents.reward is not None and payoff.variables is not None:
         change += jnp.sum(tangents.reward[:, None] * payoff.variables, axis=0)
     return (
         change if tangents.eps is None or payoff.entropy is None else change + tangents.eps * payoff.entropy

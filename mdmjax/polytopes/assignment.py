@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._numerics.arguments import integers, refuse_entries, whole_number
-from .._numerics.arrays import Numbers
+from .._numerics.arrays import Numbers, Stored
 from .._numerics.decomposition import draw_vertices, steep_cost
 from .._numerics.frozen import frozen
 from .._numerics.matrices import indices
@@ -59,7 +59,7 @@ def _program(m: int, capacity: np.ndarray, optional: bool) -> Program:
         start, cells, sides = start.T, cells.T, sides[::-1]
     target, loose = np.concatenate([sides[0][0], sides[1][0]]), (sides[0][1], sides[1][1])
     scales = 2.0 ** -np.ceil(np.log2(target))
-    system = Margins(*start.shape, loose, scales if scales.min() < 1 else None)
+    system = Margins(start.shape[0], start.shape[1], loose, scales if scales.min() < 1 else None)
     spare = scales * (target - np.concatenate([start.sum(axis=1), start.sum(axis=0)]))
     variables = np.append(start, spare[system.loose_rows])
     return Program(
@@ -88,7 +88,7 @@ class Assignment(Polytope):
     m: int = eqx.field(static=True)
     n: int = eqx.field(static=True)
     optional: bool = eqx.field(static=True)
-    _capacity: Int[Array, " n"] = eqx.field(converter=frozen)
+    _capacity: Stored = eqx.field(converter=frozen)
     _program: Program = eqx.field(converter=frozen)
 
     def __init__(self, m: int, n: int, *, capacity: Numbers = 1, optional: bool = False):

@@ -8,14 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
+from .._numerics.arrays import Stored
+
 
 class FlowGraph(NamedTuple):
     """Using an arc adds its sign (1, 0 or -1) to its coordinate, and its reward to the objective."""
 
-    arcs: np.ndarray
-    coordinates: np.ndarray
-    signs: np.ndarray
-    rewards: np.ndarray
+    arcs: Stored
+    coordinates: Stored
+    signs: Stored
+    rewards: Stored
 
     def only(self, chosen: np.ndarray) -> "FlowGraph":
         return FlowGraph(*(part[chosen] for part in self))

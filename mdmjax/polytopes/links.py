@@ -5,8 +5,8 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array
 
+from .._numerics.arrays import Stored
 from .._numerics.frozen import frozen
 from .._numerics.linear_programs import NEGLIGIBLE, TOLERANCES, best_in_blocks
 
@@ -76,9 +76,9 @@ class Links(NamedTuple):
 class Lattice(eqx.Module):
     """All of a `Sublattice`, on its way to the host. Floats travel as their bits, so they stay float64."""
 
-    pairs: Array
-    numbers: Array
-    extremes: Array
+    pairs: Stored
+    numbers: Stored
+    extremes: Stored
 
     @staticmethod
     def of(links: Links, corners: np.ndarray) -> "Lattice":

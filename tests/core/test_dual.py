@@ -109,7 +109,7 @@ def test_the_dual_objective_has_the_gradients_of_finite_differences(case):
     laws, shift = random_laws(case.n, "mixed"), np.cos(np.arange(case.n))
     _, (by_psi, by_laws) = dual(psi, laws, case.X, 0.3)
     up, down = (
-        dual(psi + step * direction, laws._replace(loc=laws.loc + step * shift), case.X, 0.3)[0]
+        dual(psi + step * direction[None], laws._replace(loc=laws.loc + step * shift), case.X, 0.3)[0]
         for step in (1e-4, -1e-4)
     )
     assert_allclose((up - down) / 2e-4, np.sum(by_psi * direction) + by_laws.loc @ shift, atol=1e-6)
@@ -134,7 +134,8 @@ def test_optax_descent_on_the_potentials_approaches_the_bound(case):
     state, update, values = optimizer.init(psi), jax.jit(optimizer.update), []
     for _ in range(steps):
         value, (gradient, _) = dual(psi, laws, case.X, eps)
-        change, state = update(gradient, state)
+        with jax.numpy_dtype_promotion("standard"):  # optax needs it
+            change, state = update(gradient, state)
         psi = psi + np.asarray(change)
         values.append(value)
     excess = np.array(values) - solved(case.X, laws, eps).value
@@ -149,7 +150,7 @@ def test_the_dual_objective_has_second_derivatives_and_broadcasts_its_batches(ca
 
     def along(step):
         return mdm.dual_objective(
-            psi + step * direction, laws.marginal(case.X.shape, "normal"), case.X, eps=0.3
+            psi + step * direction[None], laws.marginal(case.X.shape, "normal"), case.X, eps=0.3
         )
 
     def slope(member):

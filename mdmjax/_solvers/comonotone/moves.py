@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
+from ..._numerics.arrays import Stored
 from ..._numerics.linear_programs import NEGLIGIBLE, best_in_blocks
 from ...polytopes.links import Lattice, Links, between
 
@@ -41,31 +41,31 @@ def capacity(n: int) -> int:
 class Queries(NamedTuple):
     """The moves to examine, as n x AT_ONCE tables. Unused places have no width."""
 
-    labels: Array
-    widths: Array
-    early: Array
-    late: Array
-    cheap: Array  # the costs at those two times
-    dear: Array
+    labels: Stored
+    widths: Stored
+    early: Stored
+    late: Stored
+    cheap: Stored  # the costs at those two times
+    dear: Stored
 
 
 class Progress(NamedTuple):
-    bits: Array
-    count: Array
+    bits: Stored
+    count: Stored
     queries: Queries
 
 
 class Jumps(NamedTuple):
     """The path, as n x `most_jumps` tables. Unused places have no width."""
 
-    labels: Array
-    widths: Array
-    ends: Array
-    masses: Array  # the probability that the jump is taken
-    thresholds: Array
-    lowest: Array  # each coordinate before all its jumps
-    loss: Array  # at least the mean of what the best points earn beyond the path
-    empty: Array
+    labels: Stored
+    widths: Stored
+    ends: Stored
+    masses: Stored  # the probability that the jump is taken
+    thresholds: Stored
+    lowest: Stored  # each coordinate before all its jumps
+    loss: Stored  # at least the mean of what the best points earn beyond the path
+    empty: Stored
 
 
 def _entries(bits: np.ndarray, count: np.ndarray) -> np.ndarray:

@@ -48,7 +48,8 @@ class Pieces(NamedTuple):
         if law.has_atoms:
             parts.append((law.atoms()[0].T, jnp.zeros_like(law.atoms()[0].T)))
         if law.has_diffuse:
-            parts.append(tuple(part[None] for part in law.diffuse_quantile(fills.high[-1], fills.low[-1])))
+            quantiles, slopes = law.diffuse_quantile(fills.high[-1], fills.low[-1])
+            parts.append((quantiles[None], slopes[None]))
         values, falls = (jnp.concatenate(part) / self.unit for part in zip(*parts, strict=True))
         return values, falls
 

@@ -93,7 +93,7 @@ class _State(NamedTuple, Generic[Verdict]):
 class _Harvest(NamedTuple):
     points: Array
     costs: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     first: Reply
     prices: Vector
     level: Scalar

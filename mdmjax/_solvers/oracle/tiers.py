@@ -36,7 +36,7 @@ class _Peeling(NamedTuple):
     tiers: Tiers
     digits: Vector  # the multiples of the tier at hand
     turn: Array  # 0: take the tier's face; 1: see whether that fixes its coordinates; 2: find a point
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 def _plus(tiers: Tiers, step: Scalar, digits: Vector) -> Tiers:

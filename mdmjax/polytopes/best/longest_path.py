@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._numerics.arrays import Stored
 from ..._numerics.loops import varying_like
 from ..._numerics.matrices import add_at, indices, take
 from ..graphs import FlowGraph
@@ -21,15 +22,15 @@ class Waves(eqx.Module):
     ways that lead to itself, and the sink fills the last.
     """
 
-    origins: np.ndarray  # the slot that each way comes from
-    coordinates: np.ndarray
-    signs: np.ndarray
-    rewards: np.ndarray
+    origins: Stored  # the slot that each way comes from
+    coordinates: Stored
+    signs: Stored
+    rewards: Stored
     hops: int = eqx.field(static=True)  # no path has more
 
     def __init__(self, graph: FlowGraph, depth: np.ndarray):
         """The source is the one node of depth 0, and the sink the one of the greatest."""
-        loop = FlowGraph(np.zeros((1, 2), int), *np.zeros((2, 1), int), np.zeros(1))
+        loop = FlowGraph(np.zeros((1, 2), int), np.zeros(1, int), np.zeros(1, int), np.zeros(1))
         graph, stage = _with_few_ways(loop.joined(graph), depth)
         sizes, degrees = np.bincount(stage), np.bincount(graph.arcs[:, 1])
         widths = np.unique(sizes)

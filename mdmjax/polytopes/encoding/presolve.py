@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 import scipy.sparse as sp
 
+from ..._numerics.arrays import Stored
 from ..._numerics.matrices import indices
 from ..._numerics.systems import ColumnSpace, RowSpace, System
 from .program import Program
@@ -217,9 +218,9 @@ def padded_levels(rows: list[np.ndarray]) -> np.ndarray:
 class Encoding(eqx.Module):
     """What a constructor keeps of X."""
 
-    levels: np.ndarray
+    levels: Stored
     program: Program
-    max_entropy: np.ndarray
+    max_entropy: Stored
     parted: "Encoding | None"  # if a step crosses 0: the same, with the level 0 put in there
     shape: tuple[int, ...] = eqx.field(static=True)
     signed: bool = eqx.field(static=True)

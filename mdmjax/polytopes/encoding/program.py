@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from ..._numerics.arrays import Stored
 from ..._numerics.matrices import take
 from ..._numerics.reductions import largest, total
 from ..._numerics.systems import System
@@ -26,24 +27,24 @@ class Program(eqx.Module):
     """
 
     system: System
-    target: Float[Array, " rows"]
-    start: Float[Array, " variables"]  # feasible, and strictly between the bounds
-    reward: Float[Array, " variables"]
-    constant: Float[Array, ""]
-    entropic: Float[Array, " variables"]  # 1 where a variable has entropy, else 0
-    thresholds: Int[Array, " priced"]
-    fixed_masses: Float[Array, " masses"]
+    target: Stored
+    start: Stored  # feasible, and strictly between the bounds
+    reward: Stored
+    constant: Stored
+    entropic: Stored  # 1 where a variable has entropy, else 0
+    thresholds: Stored
+    fixed_masses: Stored
     # The first variables are the entries `sources` of the encoding's y; its other entries keep `anchor`.
-    sources: Int[Array, " sources"]
-    anchor: Float[Array, " y"]
+    sources: Stored
+    anchor: Stored
     # The largest sum of a column's sizes, in units that make all of C whole; 0 if no power of two does.
-    span: Float[Array, ""]
+    span: Stored
     first_priced: int = eqx.field(static=True)
     in_order: bool = eqx.field(static=True, default=False)  # `thresholds` is every position, ascending
     unit_steps: bool = eqx.field(static=True, default=True)  # levels are 1 apart
     # A feasible point, given where the target may be traced. `start` then need not be feasible, and is 0 or 1
     # where the target leaves no choice. Within a search, it and the target have a batch axis.
-    corner: Float[Array, " variables"] | None = None
+    corner: Stored = None
 
     @staticmethod
     def of_masses(system: System, target: Array, start: Array, dtype: DTypeLike) -> "Program":
