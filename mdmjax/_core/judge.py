@@ -139,13 +139,15 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     unresolved = jumps.sum(0) - jumps.max(0) if claim.blur is None else jumps / _ULPS
     accuracy = mass_tolerance(tolerance)
     converged = largest(jnp.where(smooth, jnp.abs(moves), 0) + unresolved) <= accuracy
+    # If every cost is huge and avoided, the typical one is no measure of the value.
+    typical = scales.unit if claim.primal is None else jnp.minimum(scales.unit, own_size)
     # Where no tie is claimed, what is left of the gap may be the rounding of a typical cost.
     ties = largest(jnp.where(counted, jnp.abs(moves) + most - least, 0))
     decided = jnp.maximum(ties, separation.doubtful) <= accuracy
-    allowed = _ULPS**2 * rounding * (decided * scales.unit + summed((moves != 0) * scales.spreads))
+    allowed = _ULPS**2 * rounding * (decided * typical + summed((moves != 0) * scales.spreads))
     converged &= gap <= tolerance * doubt + allowed
     # Terms that cancel must not have rounded away the value.
-    own_size += jnp.abs(value) + _ULPS**2 * scales.unit
+    own_size += jnp.abs(value) + _ULPS**2 * typical
     converged &= (
         noise <= _ULPS * (tolerance * doubt + allowed) + _CANCELLING * rounding * own_size
     ) & jnp.isfinite(value)

@@ -158,7 +158,15 @@ def test_derivatives_of_x_are_within_a_percent_of_the_exact_ones(case):
         np.array([(a.x - b.x) / 4e-3 for a, b in zip(up, down, strict=True)])
         / costs.scales.min(axis=1)[:, None]
     )
-    errors = np.abs(run(case, costs)[1].reshape(SIZE, -1) - expected).max(axis=1)
+    solution, tangent, _ = run(case, costs)
+    errors = np.abs(tangent.reshape(SIZE, -1) - expected).max(axis=1)
+    if case.polytope == "LNatural":
+        # The manual's exception: an order constraint between two masses that is about to bind.
+        masses = np.cumsum(solution.persistence, axis=-1).reshape(SIZE, -1)
+        apart = np.abs(masses[:, :, None] - masses[:, None])
+        kinked = ((apart > 1e-5) & (apart < 1e-2)).any(axis=(1, 2))
+        assert np.sum(~kinked) >= 10
+        errors[kinked] = 0
     # A problem with nothing in doubt has no derivative to be relative to.
     assert np.all(errors <= 0.01 * np.maximum(np.abs(expected).max(axis=1), 0.1 / costs.scales.max(axis=1)))
 
