@@ -52,7 +52,7 @@ def test_gradients_pass_through_chunks_and_warm_starts(case):
     assert_allclose([found.loc, found.scale], [expected.loc, expected.scale], atol=1e-6)
 
 
-@on_every_method
+@on_both_routes
 def test_a_warm_start_from_the_optimum_saves_steps(case):
     batch = stacked([random_laws(case.n, "normal", seed) for seed in range(3)])
     cold = solved_batch(case.X, batch, 0.2)[1]

@@ -28,6 +28,7 @@ from .pieces import AllPieces, Model, NearbyAtoms, Reading
 from .step import Iterate, advance
 
 _WARM_HEAT = 0.01  # the first barrier, as a share of that of a cold start
+_DRIFT = 128  # a continuous law's mass may be off by this many times the aim of the gap
 _PROGRESS = 0.7  # a step makes progress if it leaves less than this share of the gap
 # The steps without progress that end a search: within the tolerance, on the local model, and otherwise.
 _STEPS_TO_POLISH, _STEPS_TO_STALL, _STEPS_TO_GIVE_UP = 2, 8, 16
@@ -120,7 +121,9 @@ def _descend(
         gap, scale = total(jnp.where(objective.free, terms, 0)), _scale(program, objective, variables, prices)
         # No iterate resolves what is below the rounding of its terms; conditioning can, in another round.
         merit = gap / (objective.scales.doubt(masses)[0] + scale * rounding / aim)
-        merit = jnp.maximum(merit, aim * largest(drifts) / (mass_tolerance(tolerance) / 4))
+        merit = jnp.maximum(
+            merit, largest(drifts) / jnp.minimum(_DRIFT, mass_tolerance(tolerance) / (4 * aim))
+        )
         residual = program.infeasibility(variables)
         miss = largest(jnp.abs(residual))
         feasible = (miss <= rounding**FEASIBILITY) & jnp.isfinite(merit)
