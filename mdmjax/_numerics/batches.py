@@ -39,7 +39,8 @@ def replaced_if(needed: Bool[Array, ""], compute: Callable[[], Tree], default: T
 @jax.custom_jvp
 def gated(values: Array, sound: Array) -> Array:
     """The same numbers, so a constant stays one. Where not `sound` no derivative passes, not even a NaN."""
-    return values
+    # XLA drops this choice. It makes `vmap` batch the result wherever it batches the tangent.
+    return jnp.where(sound, values, values)
 
 
 @gated.defjvp

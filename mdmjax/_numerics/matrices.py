@@ -51,6 +51,8 @@ class Rows(eqx.Module):
         self.owners = None if len(owners) == len(counts) else indices(owners)
 
     def times(self, vector: Array, height: int) -> Array:
+        if not len(vector):
+            return jnp.zeros((height, vector.shape[1]), vector.dtype)
         values = jnp.asarray(self.values, vector.dtype)[..., None]
         terms = [weights * take(vector, at) for weights, at in zip(values, self.columns, strict=True)]
         sums = sum(terms[1:], terms[0])

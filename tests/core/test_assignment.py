@@ -55,9 +55,9 @@ def test_the_quick_method_matches_the_stated_constraints(m, capacity, optional):
 @slow
 def test_optional_draws_keep_their_limits_and_their_means():
     X = mdm.Assignment(5, 3, capacity=[2, 1, 1], optional=True)
-    c = mdm.Normal(np.random.default_rng(2).normal(size=(5, 3)) - jnp.array([0, 0, 3]), 1)
+    c = mdm.Normal(np.random.default_rng(2).normal(size=(5, 3)) - np.array([0, 0, 3]), 1)
     costs, points = mdm.sample_worst_case(jax.random.key(0), c, X, 4000)
-    assert points.sum(axis=2).max() == 1 and np.all(points.sum(axis=1) <= np.array([2, 1, 1]))
+    assert points.sum(axis=2).max() == 1 and np.all(np.asarray(points).sum(axis=1) <= np.array([2, 1, 1]))
     assert_allclose(points.mean(axis=0), mdm.solve(c, X).x, atol=0.03)
     assert_allclose(
         (costs * points).sum(axis=(1, 2)), (costs * mdm.argmax(costs, X)).sum(axis=(1, 2)), atol=1e-3
