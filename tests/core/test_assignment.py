@@ -1,7 +1,6 @@
 """Rectangular assignments, against the general method on their stated constraints, and against SciPy."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
