@@ -32,7 +32,7 @@ drawn_for_minima = jax.jit(jax.vmap(functools.partial(_draws, sense="min"), (0, 
 def assert_marginals(laws, costs):
     for i, column in enumerate(costs.T):
         if not laws.atomic[i]:
-            assert stats.kstest(column, "norm", (laws.loc[i], laws.scale[i])).pvalue > 1e-5
+            assert stats.kstest(column, stats.norm(laws.loc[i], laws.scale[i]).cdf).pvalue > 1e-5
             continue
         hits = np.isclose(column[:, None], laws.values[i], atol=1e-5)
         assert hits.any(axis=1).all()

@@ -138,7 +138,7 @@ def test_a_float32_batch_of_minima_has_the_values_and_draws_of_its_members():
     payoffs = np.sum(costs * points, axis=-1)
     assert_allclose(payoffs, (costs @ vertices.T).min(axis=-1), atol=1e-4)
     assert np.all(np.abs(payoffs.mean(axis=0) - solution.value) < 4.5 * stats.sem(payoffs))
-    assert stats.kstest(costs[:, 0, 0], "norm", (members[0].loc[0], members[0].scale[0])).pvalue > 1e-5
+    assert stats.kstest(costs[:, 0, 0], stats.norm(members[0].loc[0], members[0].scale[0]).cdf).pvalue > 1e-5
 
 
 @pytest.mark.slow
