@@ -79,18 +79,33 @@ def _nearest_zero(law: Marginal, eps: Row | None, available: Array, found: Share
     ), far
 
 
+def _nothing_chosen(law: Marginal) -> Answer:
+    zeros = jnp.zeros(law.shape, law.dtype)
+    return Answer(
+        value=zeros[0],
+        lower=zeros[0],
+        upper=zeros[0],
+        masses=zeros[:, None],
+        thresholds=(zeros + far_thresholds(law, jnp.zeros((1, 1), law.dtype)))[:, None],
+        converged=zeros[0] == 0,
+        empty=zeros[0] != 0,
+        steps=zeros[0].astype(jnp.int32),
+        witness=Witness(None, zeros[:1]),
+    )
+
+
 def solve_top_k(problem: Problem, k: int) -> Answer:
+    if k == 0:
+        # The general program would be dead code around constants, on which XLA's simplifier crashes.
+        return _nothing_chosen(problem.law[:, 0])
     law, available, eps = problem.law[:, 0], ~problem.masked, problem.eps
     weights, warm = available.astype(law.dtype), problem.warm.multipliers
     count = summed(weights)
 
-    # With a constant 0 the whole search is dead code, on which XLA's simplifier crashes.
-    amount = k or 0 * count
-
     def search(weight: Row | None) -> tuple[Shares, Array]:
         laws = law if weight is None else Smoothed(prepared(law), weight)
         found = shares(
-            laws, available, amount, max_steps=problem.max_steps, start=None if warm is None else warm[0]
+            laws, available, k, max_steps=problem.max_steps, start=None if warm is None else warm[0]
         )
         if weight is None:
             return found, jnp.broadcast_to(found.remainder, weights.shape)
@@ -112,13 +127,13 @@ def solve_top_k(problem: Problem, k: int) -> Answer:
     else:
         steady = jnp.broadcast_to(nearer.remainder, weights.shape)
     verdict = _judge_shares(problem, law, weights, k, nearer, steady)
-    # With all or none chosen, the dual's infimum is at an infinite threshold. The value is the means' sum.
-    trivial = (count == k) | (k == 0)
-    means = stop_gradient(weights * law.mean()) * (k > 0)
+    # With all chosen, the dual's infimum is at an infinite threshold. The value is the means' sum.
+    trivial = count == k
+    means = stop_gradient(weights * law.mean())
     whole, noise = total(means), 4 * precision(means) * total(jnp.abs(means))
     entropy = None if eps is None else summed(Smoothed.entropy(found.masses))
     payoff = Payoff(_from_centre(law, found.centre, eps), eps, weights, found.masses, thresholds, entropy)
-    far = far_thresholds(law, jnp.full((1, 1), k > 0, law.dtype))
+    far = far_thresholds(law, jnp.ones((1, 1), law.dtype))
     return Answer(
         value=with_envelope(jnp.where(trivial, whole, verdict.value), payoff),
         lower=jnp.where(trivial, whole - noise, verdict.lower),
