@@ -34,13 +34,14 @@ def test_no_hostile_instance_gets_a_wrong_answer_and_nearly_all_converge(name):
     assert len(faults) <= 1
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", [name for name in SETS if name != "Sublattice"])  # which has no levels
 def test_the_listed_points_have_the_levels_of_the_polytope(name):
     case = SETS[name]
     for levels, column in zip(
         np.reshape(case.X.levels, (case.points.shape[1], -1)), case.points.T, strict=True
     ):
-        assert_allclose(np.unique(levels), np.unique(column))
+        # The supply may force an arc, but `Flows` keeps both levels, since its supply can be traced.
+        assert_allclose(np.unique(levels), [0, 1] if name == "Flows" else np.unique(column))
     assert np.all(4 * case.points % 1 == 0)
 
 

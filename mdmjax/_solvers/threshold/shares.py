@@ -37,7 +37,7 @@ class Shares(NamedTuple):
     remainder: Row
     masses: Table
     steps: Int[Array, "*batch"]
-    jumped: Bool[Array, "*batch"]  # whether some law has mass at the threshold, as far as floats can tell
+    jumped: Bool[Array, "*batch"]  # whether some law has mass at the threshold, beyond rounding
 
 
 class _Held(NamedTuple):
@@ -129,7 +129,9 @@ def _attached(laws: Laws, available: Array, total: Array, crossing: Crossing, ma
     levels = _levels(laws, crossing.holders, masses - 0.5 * crossing.holders * crossing.spare)
     held = _Held(_from_centre(laws, crossing.centre), available & ~trivial, None, crossing.holders, levels)
     remainder, masses = implicit(_tangent, (crossing.remainder, masses), held)
-    return Shares(crossing.centre, remainder, masses, crossing.steps, crossing.spare > 0)
+    # Without atoms, a spare within rounding is no jump.
+    least = 0 if viewed(laws).has_atoms else jnp.finfo(masses.dtype).eps
+    return Shares(crossing.centre, remainder, masses, crossing.steps, crossing.spare > least)
 
 
 def _levels(laws: Laws, holders: Table, inside: Table) -> Array:
