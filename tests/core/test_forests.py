@@ -111,6 +111,7 @@ def test_a_float32_batch_on_a_long_chain_equals_the_general_method_and_a_nan_fai
 def test_draws_lie_in_x_and_are_optimal():
     case = FORESTS["two-sided chain"]
     for samples in some_samples(case, 4):
-        costs, points = mdm.sample_worst_case(jax.random.key(0), mdm.Empirical(samples), case.X, 500)
+        drawn = mdm.sample_worst_case(jax.random.key(0), mdm.Empirical(samples), case.X, 500)
+        costs, points = jax.device_get(drawn)
         assert (points[:, None] == case.points).all(axis=2).any(axis=1).all()
         assert_allclose(np.sum(costs * points, axis=1), (costs @ case.points.T).max(axis=1), atol=1e-12)

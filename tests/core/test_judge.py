@@ -9,6 +9,7 @@ import mdmjax as mdm
 from mdmjax._core import direct, pose
 from mdmjax._core.encoded import solve_encoded
 from mdmjax._core.problem import Steps
+from mdmjax._numerics.promotion import standard_promotion
 from mdmjax._solvers.interior.search import search
 from mdmjax.polytopes.base import describe
 
@@ -39,6 +40,7 @@ def noise(like):
 def judged(case, laws, route, eps=None):
     """One copy of the problem for each lie, through a route of the core."""
 
+    @standard_promotion
     def answer(c):
         X = describe(case.X, c.dtype)
         flat = pose.flattened(c + np.zeros((LIES.shape[1], *case.X.shape)), case.X)
