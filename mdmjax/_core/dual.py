@@ -16,7 +16,10 @@ from ..polytopes.base import Structure, describe
 from . import pose
 from .outcome import level_probabilities, outcome_of, reported, unbounded, voided
 from .problem import Steps, detached
+from .scales import scales_of
 from .solution import Status
+
+_TIE_ULPS = 64  # of a typical slope
 
 
 def _potentials(psi: ArrayLike, X: Polytope) -> Array:
@@ -39,7 +42,12 @@ def _separation(
     outcome = outcome_of(X, *pose.posed(law, masked, valid, steps._replace(anchor=0 * steps.anchor), eps))
     # A masked coordinate stays at 0, where its potential cancels against its conjugate; both are left out.
     value = outcome.answer.value + jnp.where(masked, 0, psi[:, 0]).sum(axis=0)
-    return value, outcome.answer.masses, outcome.status
+    # Optimal potentials tie to the last digit. Any side of the tie will do, if the value holds to rounding.
+    weights = (~masked[:, None] & (steps.widths > 0)).astype(slopes.dtype)
+    unit = scales_of(jax.lax.stop_gradient(law), weights, None)[0].unit
+    settled = outcome.answer.upper - outcome.answer.lower <= _TIE_ULPS * jnp.finfo(unit.dtype).eps * unit
+    tied = (outcome.status == Status.NOT_CONVERGED.value) & settled
+    return value, outcome.answer.masses, jnp.where(tied, Status.CONVERGED.value, outcome.status)
 
 
 def _lower_hull(psi: Array, levels: Array) -> tuple[Array, Array]:
