@@ -32,7 +32,9 @@ def test_weight_decay_leaves_the_polytope_of_an_equinox_model_alone():
     @eqx.filter_jit
     def step(model, state):
         loss = eqx.filter_grad(lambda m: mdm.fenchel_young_loss(mdm.Normal(m.costs, 1.0), m.X, [0, 0, 1]))
-        updates, state = optimizer.update(loss(model), state, eqx.filter(model, eqx.is_inexact_array))
+        gradient = loss(model)
+        with jax.numpy_dtype_promotion("standard"):  # optax needs it
+            updates, state = optimizer.update(gradient, state, eqx.filter(model, eqx.is_inexact_array))
         return eqx.apply_updates(model, updates), state
 
     trained, state = model, optimizer.init(eqx.filter(model, eqx.is_inexact_array))
@@ -53,7 +55,8 @@ def test_weight_decay_leaves_the_polytope_of_a_flax_model_alone():
     model = Model()
     optimizer = nnx.Optimizer(model, optax.adamw(0.1, weight_decay=0.5), wrt=nnx.Param)
     gradient = nnx.grad(lambda m: mdm.bound(mdm.Normal(m.costs[...], 1.0), m.X))
-    nnx.jit(lambda model, optimizer: optimizer.update(model, gradient(model)))(model, optimizer)
+    with jax.numpy_dtype_promotion("standard"):  # optax needs it
+        nnx.jit(lambda model, optimizer: optimizer.update(model, gradient(model)))(model, optimizer)
     assert_array_equal(model.X.levels, [[0, 2], [0, 1.5]])
     assert np.all(np.asarray(model.costs[...]) < 0)
 
