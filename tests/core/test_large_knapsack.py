@@ -23,7 +23,7 @@ def test_the_bound_on_120_items_is_enclosed_by_its_dual_and_by_its_draws():
     assert solution.value == pytest.approx(float(c.stop_loss(thresholds).sum()) - best.fun, rel=1e-6)
     costs, points = mdm.sample_worst_case(jax.random.key(0), c, X, 4000)
     payoffs = np.sum(costs * points, axis=1)
-    assert np.max(points @ weights) <= 360
+    assert np.max(np.asarray(points) @ weights) <= 360
     assert abs(payoffs.mean() - solution.value) < 4 * payoffs.std() / 4000**0.5
 
 
