@@ -109,7 +109,7 @@ def test_the_dual_objective_has_the_gradients_of_finite_differences(case):
     laws, shift = random_laws(case.n, "mixed"), np.cos(np.arange(case.n))
     _, (by_psi, by_laws) = dual(psi, laws, case.X, 0.3)
     up, down = (
-        dual(psi + step * direction[None], laws._replace(loc=laws.loc + step * shift), case.X, 0.3)[0]
+        dual(psi + step * direction, laws._replace(loc=laws.loc + step * shift), case.X, 0.3)[0]
         for step in (1e-4, -1e-4)
     )
     assert_allclose((up - down) / 2e-4, np.sum(by_psi * direction) + by_laws.loc @ shift, atol=1e-6)
@@ -150,7 +150,7 @@ def test_the_dual_objective_has_second_derivatives_and_broadcasts_its_batches(ca
 
     def along(step):
         return mdm.dual_objective(
-            psi + step * direction[None], laws.marginal(case.X.shape, "normal"), case.X, eps=0.3
+            psi + step * direction, laws.marginal(case.X.shape, "normal"), case.X, eps=0.3
         )
 
     def slope(member):
