@@ -39,8 +39,8 @@ def replaced_if(needed: Bool[Array, ""], compute: Callable[[], Tree], default: T
 @jax.custom_jvp
 def gated(values: Array, sound: Array) -> Array:
     """The same numbers, so a constant stays one. Where not `sound` no derivative passes, not even a NaN."""
-    # XLA drops this choice. It makes `vmap` batch the result wherever it batches the tangent.
-    return jnp.where(sound, values, values)
+    # This makes `vmap` batch the result wherever it batches the tangent. XLA drops a constant choice early.
+    return jnp.where(sound | True, values, values)
 
 
 @gated.defjvp

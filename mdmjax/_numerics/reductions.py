@@ -1,6 +1,7 @@
 """Sums in forms that stay clear of XLA's CPU library, which runs small ones ten times slower."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -47,12 +48,15 @@ def total(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
     return summed(values.reshape(-1, values.shape[-1]))
 
 
-def largest(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
-    """The maximum for each problem of a batch, or 0 if that is more. It has no derivative."""
+def highest(values: Array, axes: Sequence[int] = (0,), least: float = -np.inf) -> Array:
+    """The maximum, with no derivative."""
 
     def greater(a: Array, b: Array) -> Array:
         return jnp.where((a > b) | jnp.isnan(a), a, b)
 
-    return jax.lax.reduce(
-        jax.lax.stop_gradient(values), np.zeros((), values.dtype), greater, range(values.ndim - 1)
-    )
+    return jax.lax.reduce(jax.lax.stop_gradient(values), np.array(least, values.dtype), greater, axes)
+
+
+def largest(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
+    """The maximum for each problem of a batch, or 0 if that is more."""
+    return highest(values, range(values.ndim - 1), 0)

@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Int
 
 from ..._numerics.implicit import implicit
-from ..._numerics.reductions import summed
+from ..._numerics.reductions import highest, summed
 from ..._numerics.root import bracketed_newton
 from ...marginals import Marginal
 from ...marginals._contract import Placed, Standard, view
@@ -23,7 +23,6 @@ from .balance import (
     Terms,
     faint,
     gap_of,
-    largest,
     log_gap_of,
     log_total,
     spread,
@@ -43,7 +42,7 @@ class Lags(NamedTuple):
 
     @classmethod
     def of(cls, locations: Table, scale: Row, available: Array) -> "Lags":
-        best = largest(jnp.where(available, stop_gradient(locations), -jnp.inf))
+        best = highest(jnp.where(available, stop_gradient(locations), -jnp.inf))
         best = jnp.where(best == -jnp.inf, 0, best)
         lags = jnp.where(available, locations - best, 0)
         # At a scale of 0 the best share everything.

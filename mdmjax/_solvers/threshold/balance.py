@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics.floats import float_of_rank, float_rank
 from ..._numerics.loops import varying_like
-from ..._numerics.reductions import summed
+from ..._numerics.reductions import highest, summed
 from ...marginals import Marginal
 from ...marginals._contract import View, map_parameters, prepared, view
 from .smoothed import Smoothed
@@ -52,14 +52,6 @@ def faint(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) ** 0.7
 
 
-def largest(values: Table) -> Row:
-    """`values.max(0)`, in a form that stays clear of XLA's CPU library. It has no derivative."""
-    least = jnp.array(-jnp.inf, values.dtype)
-    return jax.lax.reduce(
-        (values, values), (least, least), lambda a, b: (jnp.maximum(a[0], b[0]),) * 2, (0,)
-    )[0]
-
-
 def spread(values: Row, count: int) -> Table:
     """A broadcast along a new first axis. It fuses, and its transpose is a fast sum."""
     return jnp.tensordot(jnp.ones(count, values.dtype), values, 0, precision="highest")
@@ -67,7 +59,7 @@ def spread(values: Row, count: int) -> Table:
 
 def log_sum(logs: Table) -> Row:
     """Log-sum-exp over the first axis, whose derivatives are 0, not NaN, where the sum is 0."""
-    top = largest(jax.lax.stop_gradient(logs))
+    top = highest(jax.lax.stop_gradient(logs))
     empty = top == -jnp.inf
     terms = jnp.exp(logs - jnp.where(empty, 0, top))
     return top + jnp.log(jnp.where(empty, 1, summed(terms)))

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._numerics.loops import cond, while_loop
-from ..._numerics.reductions import summed
+from ..._numerics.reductions import highest, summed
 from ..._numerics.root import bracketed_newton
-from .balance import Balance, Laws, Row, Table, count_of, largest, recentred, viewed
+from .balance import Balance, Laws, Row, Table, count_of, recentred, viewed
 from .smoothed import Smoothed
 
 _SOLVED_ULPS = 8  # of the ratio of the two sides
@@ -126,7 +126,8 @@ def search(
             )
             # Near a floor the gap is linear in log(t - floor), so steps toward it are taken in that variable.
             shrink = value / (slope * (t - floor))
-            slope *= jnp.where((shrink > 1e-3) & (t > floor), shrink / -jnp.expm1(-shrink), 1)
+            rivalled = value != -1  # else the root may be the floor itself, which such steps never reach
+            slope *= jnp.where((shrink > 1e-3) & (t > floor) & rivalled, shrink / -jnp.expm1(-shrink), 1)
             return jnp.where(searching & state.again, value / size, 0), slope / size
 
         root = bracketed_newton(
@@ -152,7 +153,7 @@ def search(
 
         def across() -> _Round:
             jumps, left = balance.jumps(root.low, root.high, first.favourite, tails=tails)
-            room, others = summed(jumps), summed(jumps) - largest(jumps)
+            room, others = summed(jumps), summed(jumps) - highest(jumps)
             # One law that jumps alone takes what the others leave, whether or not it has an atom there.
             alone = (others <= eps**0.4 * room) & (others <= eps**0.5)
             alone &= not isinstance(laws, Smoothed)  # which needs the threshold itself to be exact

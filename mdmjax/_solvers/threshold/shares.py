@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Int
 from ..._numerics.implicit import directional, implicit
 from ..._numerics.loops import KEPT, varying_like
 from ..._numerics.promotion import standard_promotion
-from ..._numerics.reductions import summed
+from ..._numerics.reductions import highest, summed
 from ...marginals import Marginal
 from ...marginals._contract import Placed, prepared, view
 from . import alike
-from .balance import Balance, Laws, Row, Table, count_of, largest, log_sum, recentred, spread, viewed
+from .balance import Balance, Laws, Row, Table, count_of, log_sum, recentred, spread, viewed
 from .search import Crossing, bracket, search
 from .smoothed import Smoothed
 from .sorting import crossing_by_sorting
@@ -203,7 +203,7 @@ def log_shares(
         )
 
     one = jnp.ones((), utilities.dtype)
-    best = largest(jnp.where(available, stop_gradient(utilities), -jnp.inf))
+    best = highest(jnp.where(available, stop_gradient(utilities), -jnp.inf))
     lags = jnp.where(available, utilities - best, 0)
     laws = prepared(noise + lags)
     first = bracket(prepared(stop_gradient(noise)), stop_gradient(lags), available, one, single=True)

@@ -19,9 +19,9 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
 from mdmjax._numerics.implicit import directional, implicit
-from mdmjax._numerics.reductions import summed
+from mdmjax._numerics.reductions import highest, summed
 from mdmjax._numerics.root import bracketed_newton
-from mdmjax._solvers.threshold.balance import largest, log_gap_of, log_sum, spread, with_slope
+from mdmjax._solvers.threshold.balance import log_gap_of, log_sum, spread, with_slope
 from mdmjax._solvers.threshold.shares import log_shares
 from mdmjax.choice._labels import Label, specific_name
 from mdmjax.choice._models.interface import (
@@ -119,8 +119,8 @@ def _search(tree: _Tree, best: ByNest, favourite: Array) -> tuple[Array, ByNest,
         taken = summed(jnp.where(favourite, excess + laws.log_sf(z), 0))
         return jnp.where(lone, taken, value), jnp.where(lone, summed(jnp.where(favourite, in_t, 0)), slope)
 
-    second = largest(jnp.where(rivals, best, -jnp.inf))
-    worst = -largest(jnp.where(tree.available, -tree.utilities, -jnp.inf))
+    second = highest(jnp.where(rivals, best, -jnp.inf))
+    worst = -highest(jnp.where(tree.available, -tree.utilities, -jnp.inf))
     low = jnp.where(lone, worst, second) + quartile
     guess = jnp.where(lone, 0, 0.5 * second) + median
     root = bracketed_newton(residual, guess, low, ceiling + 0 * low, tolerance=4 * _SOLVED_ULPS * eps)
@@ -138,7 +138,7 @@ def _tangent(
     live = jnp.isfinite(excess) & (in_z > 0) & (log_densities > -jnp.inf)
     pinned = lone | ~(live & favourite).any(axis=0)
     log_densities = jnp.where(live, log_densities, -jnp.inf)
-    top = largest(stop_gradient(log_densities))
+    top = highest(stop_gradient(log_densities))
     per_z = jnp.where(live, 1 / jnp.where(live, in_z, 1), 0)
     weights = jnp.where(pinned, favourite, jnp.exp(log_densities - jnp.where(top > -jnp.inf, top, 0)) * per_z)
     slope = summed(weights * in_t)
@@ -176,7 +176,7 @@ class Nests(Substitution):
     def log_probabilities(self, own: Vector, utilities: ByType, block: Block) -> ByType:
         tree = self._tree(own, utilities, block)
         best = tree.highest(utilities)
-        top, offered = largest(best), best > -jnp.inf
+        top, offered = highest(best), best > -jnp.inf
         tree = tree._replace(utilities=jnp.where(tree.available, utilities - top, 0))
         if (exponential := view(tree.noise).exponential()) is not None:
             widths = exponential[1] * tree.scales
