@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._numerics.arguments import FINITE, NON_NEGATIVE, checked, whole_number
 from .._numerics.arrays import Numbers
+from .._numerics.loops import with_axis_moved
 from .._solvers.problem import Flags
 from ..marginals import Marginal, as_float, as_marginal
 from ..marginals._contract import astype, map_parameters, reshaped, unmasked, view
@@ -98,7 +99,7 @@ def flattened(c: Marginal, X: Polytope, axes: int | None = None) -> Marginal:
 
 
 def batch_last(flat: Marginal) -> Marginal:
-    return map_parameters(flat, lambda leaf, _: jnp.moveaxis(leaf, 0, 2))
+    return map_parameters(flat, lambda leaf, _: with_axis_moved(leaf, 0, 2))
 
 
 def screened(law: Marginal) -> tuple[Marginal, Bool[Array, "n batch"], Flags]:

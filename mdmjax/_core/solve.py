@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.arguments import whole_number
-from .._numerics.loops import in_chunks
+from .._numerics.loops import in_chunks, with_axis_moved
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
@@ -91,7 +91,7 @@ def _run(
 
     def solve_chunk(flat: Marginal, warm: Witness) -> Result:
         outcome = solve_flat(flat, structure, eps, *limits, jax.tree.map(jnp.transpose, warm), options.solver)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), report(outcome, structure, options.sign))
+        return jax.tree.map(lambda leaf: with_axis_moved(leaf, -1, 0), report(outcome, structure, options.sign))
 
     if count == 0:
         one = jax.tree.map(lambda leaf: jnp.ones((1, *leaf.shape[1:]), leaf.dtype), (flat, warm))

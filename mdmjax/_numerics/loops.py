@@ -13,6 +13,7 @@ from .implicit import with_every_derivative
 from .promotion import standard_promotion
 
 KEPT = "mdmjax_kept"  # the checkpoint name of results that a backward pass should not find again
+_LARGE = 2**15
 
 State = TypeVar("State")
 
@@ -54,6 +55,21 @@ def cond(
 def by_platform(on_cpu: Callable[..., State], elsewhere: Callable[..., State], *arguments: PyTree) -> State:
     """The one place where a program depends on its device. The choice is made while lowering."""
     return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
+
+
+def with_axis_moved(values: Array, source: int, destination: int) -> Array:
+    """`moveaxis`. A CPU would fuse it with the work on both sides, and then vectorize none of that."""
+
+    def move(values: Array) -> Array:
+        return jnp.moveaxis(values, source, destination)
+
+    def apart(values: Array) -> Array:
+        # Nothing fuses across a branch. A constant array settles this one, and stays constant.
+        return cond(values[(0,) * values.ndim] == 0, move, move, values)
+
+    if values.size < _LARGE or 1 in (values.shape[source], values.size // values.shape[source]):
+        return move(values)
+    return by_platform(apart, move, values)
 
 
 def map_batched(function: Callable[..., Any], batched: Any, arguments: Any) -> Any:

@@ -14,26 +14,26 @@ from ..polytopes.encoding.forest import Forest, counts_of, gain, gathered_up, sh
 def _thresholds(forest: Forest, slopes: Array, atoms: Array, free: Array, counts: Array) -> Array:
     """Each coordinate's cost when it takes each step, as the costs rise one at a time, children first."""
     slopes = jnp.where(free[..., None], slopes, 0)
-    last = atoms.shape[-1] - 1
+    last, masks = atoms.shape[-1] - 1, with_root(free[..., None], False)
+    before, after = (jnp.clip(last + later - counts, 0, last) for later in (0, 1))
 
     def following(table: Array) -> Array:
         return jnp.concatenate([table[..., 1:], table[..., -1:]], axis=-1)
 
-    def send(totals: Array, inputs: tuple[Forest, Array, Array, Array]) -> tuple[Array, Array]:
-        edge, own, own_free, parent_free = inputs
+    def send(totals: Array, edge: Forest) -> tuple[Array, Array]:
+        own, own_atoms, index = slopes[edge.children], atoms[edge.children, None], before[edge.children]
+        own_free, parent_free = masks[edge.children], masks[edge.parents]
         sent = jnp.where(parent_free, to_parent(own, edge), 0)
         rest = totals[edge.parents] - sent
         received = shifted(gain(rest), edge.needed_by) - shifted(gain(-rest), edge.needs)
         received = jnp.where(own_free, received, 0)
-        totals = jax.lax.dynamic_update_index_in_dim(totals, rest + following(sent), edge.parents, 0)
-        return jax.lax.dynamic_update_index_in_dim(totals, own + received, edge.children, 0), received
+        # Two updates in a row would each copy the whole table.
+        ends, rows = jnp.stack([edge.parents, edge.children]), jnp.stack([rest + following(sent), own + received])
+        price = -jnp.take_along_axis(following(own - own_atoms) + received, index[:, None], axis=-1)
+        return totals.at[ends].set(rows, mode="promise_in_bounds"), price[:, 0]
 
-    masks = with_root(free[..., None], False)
-    inputs = (forest, slopes[forest.children], masks[forest.children], masks[forest.parents])
-    received = jax.lax.scan(send, varying_like(with_root(0 * slopes), inputs), inputs)[1]
-    others = (following(slopes - atoms[:, None])).at[forest.children].add(received)
-    before, after = (jnp.clip(last + later - counts, 0, last) for later in (0, 1))
-    price = -jnp.take_along_axis(others, before[..., None], axis=-1)[..., 0]
+    prices = jax.lax.scan(send, varying_like(with_root(0 * slopes), (forest, counts)), forest)[1]
+    price = jnp.zeros_like(prices).at[forest.children].set(prices)
     low, high = (jnp.take_along_axis(atoms, index, axis=-1) for index in (before, after))
     return jnp.where(price <= low, low, jnp.where(price >= high, high, price))
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..._numerics.boxes import Box
 from ..._numerics.floats import just_below
+from ..._numerics.reductions import summed
 from ...marginals import Marginal
 from ...marginals._contract import view
 from ..problem import Objective, precision
@@ -33,7 +34,7 @@ class Pieces(NamedTuple):
 
 def by_mass(kinds: list[Pieces], quantities: list[Array]) -> Array:
     """For each priced variable, the sum over its pieces of mass times a quantity, given kind by kind."""
-    terms = [jnp.sum(kind.masses * each, axis=0) for kind, each in zip(kinds, quantities, strict=True)]
+    terms = [summed(kind.masses * each) for kind, each in zip(kinds, quantities, strict=True)]
     return sum(terms[1:], terms[0])
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._numerics.loops import varying_like
@@ -56,7 +57,8 @@ def gathered_up(forest: Forest, own: Float[Array, "n steps K"]) -> Float[Array, 
 def counts_of(forest: Forest, slopes: Float[Array, "n steps K"]) -> Int[Array, "n steps 2"]:
     """How often the least and the greatest optimum take each step: K + 1 if it is forced, -1 if barred."""
     most = slopes.shape[-1] + 1
-    own = jnp.stack([jnp.sum(taken, -1, jnp.int32) for taken in (slopes > 0, slopes >= 0)], axis=-1)
+    taken, none = tuple(side.astype(jnp.int32) for side in (slopes > 0, slopes >= 0)), np.int32(0)
+    own = jnp.stack(jax.lax.reduce(taken, (none, none), lambda a, b: tuple(map(jnp.add, a, b)), (2,)), -1)
     own = jnp.where(slopes[..., :1] == jnp.inf, most, jnp.where(slopes[..., :1] == -jnp.inf, -1, own))
 
     def confine(counts: Array, edge: Forest) -> tuple[Array, None]:
