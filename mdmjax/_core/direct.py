@@ -96,8 +96,7 @@ def _nothing_chosen(law: Marginal) -> Answer:
 
 def solve_top_k(problem: Problem, k: int) -> Answer:
     if k == 0:
-        # The general program would be dead code around constants, on which XLA's simplifier crashes.
-        return _nothing_chosen(problem.law[:, 0])
+        return _nothing_chosen(problem.law[:, 0])  # the dual's infimum is at an infinite threshold
     law, available, eps = problem.law[:, 0], ~problem.masked, problem.eps
     weights, warm = available.astype(law.dtype), problem.warm.multipliers
     count = summed(weights)

@@ -18,6 +18,7 @@ from ..marginals._contract import view
 from ..polytopes.encoding.program import Row
 
 _ULPS = 4  # allowed for the rounding of one term
+_STRAY_LAWS = 4
 _CANCELLING = 64  # the terms of a value may be this many times its own size
 
 
@@ -153,5 +154,7 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     ) & jnp.isfinite(value)
 
     upper = jnp.where(jnp.isfinite(value + noise), value + _ULPS * noise, jnp.inf)
-    lower = value - _ULPS * noise - gap * (1 + _ULPS * rounding) - separation.bonus
+    # Mass that the constraints do not allow may sit in the tails of the widest laws.
+    stray = missed * jnp.minimum(_STRAY_LAWS * largest(scales.spreads), total(scales.spreads))
+    lower = value - _ULPS * noise - gap * (1 + _ULPS * rounding) - stray - separation.bonus
     return Verdict(value, jnp.where(jnp.isfinite(lower), lower, -jnp.inf), upper, gap, converged, masses)

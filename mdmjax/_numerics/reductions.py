@@ -52,7 +52,8 @@ def highest(values: Array, axes: Sequence[int] = (0,), least: float = -np.inf) -
     """The maximum, with no derivative."""
 
     def greater(a: Array, b: Array) -> Array:
-        return jnp.where((a > b) | jnp.isnan(a), a, b)
+        # Not `jnp.where`, which is a call: XLA aborts on an unused reduction that holds one.
+        return jax.lax.select((a > b) | (a != a), a, b)
 
     return jax.lax.reduce(jax.lax.stop_gradient(values), np.array(least, values.dtype), greater, axes)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._numerics.loops import cond, while_loop
 from ..._numerics.reductions import highest, summed
-from ..._numerics.root import bracketed_newton
+from ..._numerics.root import Root, bracketed_newton
 from .balance import Balance, Laws, Row, Table, count_of, recentred, viewed
 from .smoothed import Smoothed
 
@@ -50,7 +50,7 @@ def bracket(laws: Laws, shifts: Array | float, available: Array, total: Array, *
 
     def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         second = jnp.maximum(jnp.minimum(a[3], b[3]), jnp.maximum(a[4], b[4]))
-        place = jnp.where((a[3] > b[3]) | ((a[3] == b[3]) & (a[5] < b[5])), a[5], b[5])
+        place = jax.lax.select((a[3] > b[3]) | ((a[3] == b[3]) & (a[5] < b[5])), a[5], b[5])
         ends = jnp.maximum(a[1], b[1]), jnp.minimum(a[2], b[2]), jnp.maximum(a[3], b[3])
         return a[0] + b[0], *ends, second, place
 
@@ -91,6 +91,18 @@ class _Round(NamedTuple):
     resolution: Row
     again: Bool[Array, "*batch"]
     number: Int[Array, ""]
+
+
+def _doubted(root: Root, smoothing: Row, allowed: Array) -> Root:
+    """A threshold so large that it rounds the smoothing away may seem to solve the equation of tied laws."""
+    eps = jnp.finfo(root.point.dtype).eps
+    margin = 2 * eps * jnp.abs(root.point)
+    coarse = root.solved & allowed & (margin > eps**0.5 * smoothing)
+    return root._replace(
+        low=jnp.where(coarse, root.point - margin, root.low),
+        high=jnp.where(coarse, root.point + margin, root.high),
+        solved=root.solved & ~coarse,
+    )
 
 
 def search(
@@ -141,6 +153,8 @@ def search(
             max_steps=max_steps - state.crossing.steps,
             inputs=(balance, searching, state.again, floor),
         )
+        if isinstance(laws, Smoothed):
+            root = _doubted(root, laws.eps, state.number + 1 < _ROUNDS)
         steps = state.crossing.steps + jnp.where(state.again & searching, root.steps, 0)
         smooth = state._replace(
             crossing=state.crossing._replace(remainder=root.point, steps=steps),
