@@ -74,13 +74,17 @@ def audit(
     earned = jnp.where(free, conjugate(gains, entropic), gains * variables)
     earned += program.spread(jnp.where(moving, unearned, posed.payoffs_at_means(masses)))
     terms = jnp.concatenate([program.targets * duals, earned])
+    forgiven = total(jnp.where(decided & (jnp.abs(gains) > most), distances, 0))
+    residuals = program.infeasibility(variables)
     separation = Separation(
         best=posed.constant + frame.offset + total(terms),
         size=posed.size + frame.size + total(jnp.abs(terms)) + total(blur * inside) / rounding,
         shortfall=total(jnp.where(free, short, 0)),
-        misses=jnp.abs(jnp.concatenate([program.infeasibility(variables), variables - inside])),
+        misses=jnp.abs(jnp.concatenate([residuals, variables - inside])),
         doubtful=largest(distances),
         bonus=0.0 if objective.eps is None else objective.eps * program.entropy(inside),
+        slip=total((jnp.abs(residuals) + rounding) * jnp.abs(duals))
+        + forgiven * objective.scales.stray_price,
     )
     settled = jnp.where(decided & (distances > 0), gains > 0, variables)
     rest = program.reward[:, None] * settled + program.spread(

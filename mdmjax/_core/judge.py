@@ -18,7 +18,6 @@ from ..marginals._contract import view
 from ..polytopes.encoding.program import Row
 
 _ULPS = 4  # allowed for the rounding of one term
-_STRAY_LAWS = 4
 _CANCELLING = 64  # the terms of a value may be this many times its own size
 
 
@@ -31,6 +30,7 @@ class Separation(NamedTuple):
     misses: Array  # by how much they break each constraint
     doubtful: Row | float = 0.0  # the most that a variable is from the bound that its gain points to
     bonus: Row | float = 0.0  # eps times the entropy
+    slip: Row | float = 0.0  # what may be gained by the misses, and by those that rounding hides
 
 
 class Primal(NamedTuple):
@@ -112,7 +112,9 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
         scales.unit if claim.price is None else claim.price,
     )
     misfits = weights * _misfits(claim, jnp.clip(claim.masses, 0, 1), moves, excess)
-    misfits = jnp.where(slight, jnp.fmin(misfits, jnp.abs(moves) * (price + scales.spreads)), misfits)
+    ordinary = jnp.abs(moves) * (price + scales.spreads)
+    forgiven = slight & ~(misfits <= ordinary)
+    misfits = jnp.where(forgiven, ordinary, misfits)
     doubt, undecided = scales.doubt(masses)
     missed = total(separation.misses)
     gap = (
@@ -130,7 +132,8 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
         terms = _primal_terms(claim, claim.primal, jnp.where(certain, wanted, claim.masses), certain, losses)
         size = claim.primal.size + summed(jnp.abs(terms))
         rival = (_ULPS * rounding + missed + summed(certain * jnp.abs(moves))) * size + gap
-        value = jnp.where(_ULPS * rival < noise, claim.primal.rest + summed(terms), value)
+        payoff = claim.primal.rest + summed(terms)
+        value = jnp.where(_ULPS * rival < noise, payoff, value)
         noise, own_size = jnp.where(_ULPS * rival < noise, rival, noise), own_size + claim.primal.size
 
     # A small gap bounds a mass only by its root, so continuous laws must also agree with their thresholds.
@@ -154,7 +157,11 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     ) & jnp.isfinite(value)
 
     upper = jnp.where(jnp.isfinite(value + noise), value + _ULPS * noise, jnp.inf)
-    # Mass that the constraints do not allow may sit in the tails of the widest laws.
-    stray = missed * jnp.minimum(_STRAY_LAWS * largest(scales.spreads), total(scales.spreads))
-    lower = value - _ULPS * noise - gap * (1 + _ULPS * rounding) - stray - separation.bonus
-    return Verdict(value, jnp.where(jnp.isfinite(lower), lower, -jnp.inf), upper, gap, converged, masses)
+    stray = (missed + summed(forgiven * jnp.abs(moves))) * scales.stray_price
+    lower = value - _ULPS * noise - gap * (1 + _ULPS * rounding) - stray - separation.slip - separation.bonus
+    lower = jnp.where(jnp.isfinite(lower), lower, -jnp.inf)
+    if claim.primal is not None:
+        # A vertex's own payoff owes nothing to the duals, however wide the laws are.
+        at_vertex = converged & (summed(~certain * weights) == 0)
+        value = jnp.where(at_vertex, jnp.clip(payoff, lower + separation.bonus, upper), value)
+    return Verdict(value, lower, upper, gap, converged, masses)

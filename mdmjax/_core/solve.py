@@ -91,7 +91,9 @@ def _run(
 
     def solve_chunk(flat: Marginal, warm: Witness) -> Result:
         outcome = solve_flat(flat, structure, eps, *limits, jax.tree.map(jnp.transpose, warm), options.solver)
-        return jax.tree.map(lambda leaf: with_axis_moved(leaf, -1, 0), report(outcome, structure, options.sign))
+        return jax.tree.map(
+            lambda leaf: with_axis_moved(leaf, -1, 0), report(outcome, structure, options.sign)
+        )
 
     if count == 0:
         one = jax.tree.map(lambda leaf: jnp.ones((1, *leaf.shape[1:]), leaf.dtype), (flat, warm))

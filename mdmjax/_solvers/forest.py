@@ -12,28 +12,41 @@ from ..polytopes.encoding.forest import Forest, counts_of, gain, gathered_up, sh
 
 
 def _thresholds(forest: Forest, slopes: Array, atoms: Array, free: Array, counts: Array) -> Array:
-    """Each coordinate's cost when it takes each step, as the costs rise one at a time, children first."""
-    slopes = jnp.where(free[..., None], slopes, 0)
+    """Each coordinate's cost when it takes each step, as the costs rise one at a time, children first.
+
+    Nothing is taken back out of a sum, or a far atom would round the other terms away.
+    """
     last, masks = atoms.shape[-1] - 1, with_root(free[..., None], False)
     before, after = (jnp.clip(last + later - counts, 0, last) for later in (0, 1))
+    own = with_root(atoms[:, None])
 
     def following(table: Array) -> Array:
         return jnp.concatenate([table[..., 1:], table[..., -1:]], axis=-1)
 
-    def send(totals: Array, edge: Forest) -> tuple[Array, Array]:
-        own, own_atoms, index = slopes[edge.children], atoms[edge.children, None], before[edge.children]
-        own_free, parent_free = masks[edge.children], masks[edge.parents]
-        sent = jnp.where(parent_free, to_parent(own, edge), 0)
-        rest = totals[edge.parents] - sent
-        received = shifted(gain(rest), edge.needed_by) - shifted(gain(-rest), edge.needs)
-        received = jnp.where(own_free, received, 0)
-        # Two updates in a row would each copy the whole table.
-        ends, rows = jnp.stack([edge.parents, edge.children]), jnp.stack([rest + following(sent), own + received])
-        price = -jnp.take_along_axis(following(own - own_atoms) + received, index[:, None], axis=-1)
-        return totals.at[ends].set(rows, mode="promise_in_bounds"), price[:, 0]
+    def from_siblings(reverse: bool) -> Array:
+        """For each edge, what the edges before it, or after it, send to the same parent."""
 
-    prices = jax.lax.scan(send, varying_like(with_root(0 * slopes), (forest, counts)), forest)[1]
-    price = jnp.zeros_like(prices).at[forest.children].set(prices)
+        def add(run: tuple[Array, Array], edge: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            sums = jnp.where(run[0] == edge[0], run[1], 0)
+            return (edge[0], sums + edge[1]), sums
+
+        return jax.lax.scan(add, (forest.parents[0], 0 * sent[0]), (forest.parents, sent), reverse=reverse)[1]
+
+    def hand_down(received: Array, inputs: tuple[Forest, Array, Array]) -> tuple[Array, None]:
+        edge, earlier, later = inputs
+        rest = jnp.where(masks[edge.parents], own[edge.parents], 0) + following(earlier) + later
+        rest += received[edge.parents]
+        passed = shifted(gain(rest), edge.needed_by) - shifted(gain(-rest), edge.needs)
+        passed = jnp.where(masks[edge.children], passed, 0)
+        return jax.lax.dynamic_update_index_in_dim(received, passed, edge.children, 0), None
+
+    sent = jax.vmap(to_parent)(jnp.where(free[..., None], slopes, 0)[forest.children], forest)
+    sent = jnp.where(masks[forest.parents], sent, 0)
+    inputs = forest, from_siblings(reverse=False), from_siblings(reverse=True)
+    received = jax.lax.scan(hand_down, varying_like(with_root(jnp.zeros_like(slopes)), inputs), inputs)[0]
+    wanted = with_root(before[..., None])
+    risen = jnp.take_along_axis(sent, jnp.minimum(wanted + 1, last)[forest.parents], axis=-1)
+    price = -jnp.take_along_axis(received, wanted, axis=-1).at[forest.parents].add(risen)[:-1, :, 0]
     low, high = (jnp.take_along_axis(atoms, index, axis=-1) for index in (before, after))
     return jnp.where(price <= low, low, jnp.where(price >= high, high, price))
 

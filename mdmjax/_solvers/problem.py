@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._numerics.reductions import total
+from .._numerics.reductions import largest, total
 from ..marginals import Marginal
 from ..polytopes.encoding.program import Duals, Priced, Program, Row, Variables
 
@@ -16,6 +16,7 @@ Flags = Bool[Array, " batch"]
 REACH = 64  # in units: a cost further than this from its threshold decides its variable
 MASS_ROUNDING = 0.75  # this power of the float's precision is a negligible mass
 FEASIBILITY = 0.625  # and a point may miss its constraints by this one
+_STRAY_LAWS = 4
 
 
 def precision(like: Array) -> float:
@@ -32,6 +33,11 @@ class Scales(NamedTuple):
     @property
     def caps(self) -> Array:
         return REACH * jnp.maximum(self.unit, self.spreads)
+
+    @property
+    def stray_price(self) -> Row:
+        """What a little mass can earn in the tails of the widest laws, where the constraints allow none."""
+        return jnp.minimum(_STRAY_LAWS * largest(self.spreads), total(self.spreads))
 
     def doubt(self, masses: Array) -> tuple[Row, Row]:
         """How much of the objective is in doubt at these masses, and over how much undecided mass."""

@@ -15,7 +15,7 @@ from ..._numerics.loops import varying_like
 
 
 class Forest(NamedTuple):
-    """One entry for each coordinate, parents first. The parent of a root is n, which constrains nothing.
+    """One entry for each coordinate, breadth first. The parent of a root is n, which constrains nothing.
 
     The child's step l needs its parent's step `l + needs`, and is needed by its step `l + needed_by`.
     """
