@@ -167,7 +167,7 @@ def _applies(program: Program, sample: Sample) -> bool:
         with jax.enable_x64(program.dtype == "float64"):
             _compiled.trace(program, _arguments(program, sample), None)
     except ValueError as error:
-        if not str(error).startswith("solver = "):
+        if not str(error).startswith(("solver = ", "eps must be a concrete 0")):
             raise
         return False
     return True

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from .._numerics.reductions import largest, total
-from .._solvers.problem import MASS_ROUNDING, REACH, Counts, Objective, Proposal, precision
+from .._solvers.problem import MASS_ROUNDING, REACH, Counts, Objective, Proposal, precision, sway
+from ..marginals._contract import view
 from ..polytopes.encoding.program import Priced, Program, Row, Variables, conjugate, shortfall
 from .condition import Frame
 from .judge import Claim, Primal, Separation
@@ -67,14 +69,14 @@ def audit(
     most = price if entropic is None else price + REACH * entropic
     short = shortfall(jnp.where(decided, jnp.clip(gains, -most, most), gains), entropic, inside)
     # A sum of two duals is rounded once, at its own size. A longer one may be rounded at theirs.
-    blur = rounding * (jnp.abs(pushed) + (program.span != 2) * largest(jnp.abs(duals))) / 2 + frame.leak
+    addends = jnp.minimum(jax.tree.map(abs, program.system).adjoint(jnp.abs(duals)), largest(jnp.abs(duals)))
+    blur = rounding * (jnp.abs(pushed) + (program.span != 2) * addends) / 2 + frame.leak
     short += jnp.where(program.spread(moving), 0, jnp.where(jnp.abs(gains) <= blur, blur, blur * distances))
 
     unearned = 0 if posed.below is None else -posed.below * (origins + thresholds)
     earned = jnp.where(free, conjugate(gains, entropic), gains * variables)
     earned += program.spread(jnp.where(moving, unearned, posed.payoffs_at_means(masses)))
     terms = jnp.concatenate([program.targets * duals, earned])
-    forgiven = total(jnp.where(decided & (jnp.abs(gains) > most), distances, 0))
     residuals = program.infeasibility(variables)
     separation = Separation(
         best=posed.constant + frame.offset + total(terms),
@@ -83,9 +85,13 @@ def audit(
         misses=jnp.abs(jnp.concatenate([residuals, variables - inside])),
         doubtful=largest(distances),
         bonus=0.0 if objective.eps is None else objective.eps * program.entropy(inside),
-        slip=total((jnp.abs(residuals) + rounding) * jnp.abs(duals))
-        + forgiven * objective.scales.stray_price,
+        slip=total((jnp.abs(residuals) + rounding) * jnp.abs(duals)),
+        forgiven=total(jnp.where(decided & (jnp.abs(gains) > most), distances, 0)),
     )
+    if view(objective.law).has_diffuse:
+        densities = jnp.where(objective.scales.spreads > 0, objective.law.pdf(thresholds) / divisors, 0)
+        plain = distances if entropic is None else jnp.where(entropic == 0, distances, 0)
+        separation = separation._replace(sway=sway(densities, jnp.abs(gains) - blur, plain))
     settled = jnp.where(decided & (distances > 0), gains > 0, variables)
     rest = program.reward[:, None] * settled + program.spread(
         jnp.where(moving, 0, posed.payoffs_at_means(masses))

@@ -30,7 +30,9 @@ class Separation(NamedTuple):
     misses: Array  # by how much they break each constraint
     doubtful: Row | float = 0.0  # the most that a variable is from the bound that its gain points to
     bonus: Row | float = 0.0  # eps times the entropy
-    slip: Row | float = 0.0  # what may be gained by the misses, and by those that rounding hides
+    slip: Row | float = 0.0  # what the misses, and those that rounding hides, are worth at the duals
+    forgiven: Row | float = 0.0  # the distance from their bounds that `shortfall` puts down to rounding
+    sway: Row | float = 0.0  # how far a steep law's mass may move if `shortfall` is made good
 
 
 class Primal(NamedTuple):
@@ -117,6 +119,7 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     misfits = jnp.where(forgiven, ordinary, misfits)
     doubt, undecided = scales.doubt(masses)
     missed = total(separation.misses)
+    stray = missed + summed(forgiven * jnp.abs(moves)) + separation.forgiven
     gap = (
         summed(misfits + weights * blur * (most - least)) + separation.shortfall + missed * doubt / undecided
     )
@@ -132,6 +135,9 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
         terms = _primal_terms(claim, claim.primal, jnp.where(certain, wanted, claim.masses), certain, losses)
         size = claim.primal.size + summed(jnp.abs(terms))
         rival = (_ULPS * rounding + missed + summed(certain * jnp.abs(moves))) * size + gap
+        rival += (rounding + stray) * largest(
+            counted * ~certain * weights * jnp.abs(claim.primal.origins + thresholds)
+        )
         payoff = claim.primal.rest + summed(terms)
         value = jnp.where(_ULPS * rival < noise, payoff, value)
         noise, own_size = jnp.where(_ULPS * rival < noise, rival, noise), own_size + claim.primal.size
@@ -143,6 +149,7 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     unresolved = jumps.sum(0) - jumps.max(0) if claim.blur is None else jumps / _ULPS
     accuracy = mass_tolerance(tolerance)
     converged = largest(jnp.where(smooth, jnp.abs(moves), 0) + unresolved) <= accuracy
+    converged &= separation.sway <= accuracy
     # If every cost is huge and avoided, the typical one is no measure of the value.
     typical = scales.unit if claim.primal is None else jnp.minimum(scales.unit, own_size)
     # Where no tie is claimed, what is left of the gap may be the rounding of a typical cost.
@@ -157,8 +164,8 @@ def judge(claim: Claim, separation: Separation, scales: Scales, tolerance: Row) 
     ) & jnp.isfinite(value)
 
     upper = jnp.where(jnp.isfinite(value + noise), value + _ULPS * noise, jnp.inf)
-    stray = (missed + summed(forgiven * jnp.abs(moves))) * scales.stray_price
-    lower = value - _ULPS * noise - gap * (1 + _ULPS * rounding) - stray - separation.slip - separation.bonus
+    slip = separation.slip + stray * scales.stray_price
+    lower = value - _ULPS * noise - gap * (1 + _ULPS * rounding) - slip - separation.bonus
     lower = jnp.where(jnp.isfinite(lower), lower, -jnp.inf)
     if claim.primal is not None:
         # A vertex's own payoff owes nothing to the duals, however wide the laws are.

@@ -50,6 +50,11 @@ def mass_tolerance(tolerance: Array) -> Array:
     return jnp.sqrt(tolerance) / 5
 
 
+def sway(densities: Priced, gains: Variables, distances: Variables) -> Row:
+    """How far a mass may yet move: a variable off the bound that its gain points to must, or the duals."""
+    return largest(jnp.minimum(distances, gains * largest(densities)))
+
+
 class Objective(NamedTuple):
     """`sum(weights * law.tail(x[priced])) + reward @ x + eps * H(x)`, with some variables pinned."""
 

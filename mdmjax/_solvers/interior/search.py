@@ -23,6 +23,7 @@ from ..problem import (
     aim_for,
     mass_tolerance,
     precision,
+    sway,
 )
 from .pieces import AllPieces, Model, NearbyAtoms, Reading
 from .step import Iterate, advance
@@ -124,6 +125,12 @@ def _descend(
         merit = jnp.maximum(
             merit, largest(drifts) / jnp.minimum(_DRIFT, mass_tolerance(tolerance) / (4 * aim))
         )
+        if view(objective.law).has_diffuse:
+            steep = (objective.scales.spreads > aim) & (reading.slopes > 0)  # finer laws wait for a round
+            plain = objective.free if entropic is None else objective.free & (entropic == 0)
+            distances = jnp.where(plain, jnp.abs((gains > 0) - variables), 0)
+            moved = sway(jnp.where(steep, 1 / reading.slopes, 0), jnp.abs(gains), distances)
+            merit = jnp.maximum(merit, moved * (4 * aim / mass_tolerance(tolerance)))
         residual = program.infeasibility(variables)
         miss = largest(jnp.abs(residual))
         feasible = (miss <= rounding**FEASIBILITY) & jnp.isfinite(merit)
