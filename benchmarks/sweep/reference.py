@@ -19,6 +19,7 @@ _GRID = 2**200  # every cost is a whole multiple of its inverse
 _QUARTERS = 4
 _FAR = 1e3  # a point that is worse by this many times the ordinary size has no mass in any float
 _LEAST_BARRIER, _MOST_GAP, _NEWTON_STEPS = 1e-13, 1e-10, 100
+_ROUNDING = 32 * np.finfo(float).eps  # of the objective's own sums
 _STEEPEST_PIVOTS = 500  # then Bland's rule, which cannot cycle
 
 
@@ -116,7 +117,7 @@ def continuous(case: Set, costs: Costs, family: str, eps: float) -> list[Referen
     lowest = (family == "Exponential") * scales @ case.points.min(axis=0)
     value = (best[:, 0] / (_GRID * _QUARTERS)).astype(float) + (lowest + doubt * optimum)
     bulk = np.sum((weights * (behind > -_FAR)) @ np.abs(case.points) * np.abs(locations), axis=1) + doubt
-    error = np.where(gaps <= _MOST_GAP, doubt * (np.abs(gaps) + 1e-15), np.inf)
+    error = np.where(gaps <= _MOST_GAP, doubt * (np.abs(gaps) + _ROUNDING), np.inf)
     fields = np.where(allowed.any(axis=1), value, -np.inf), weights @ case.points, doubt, bulk, error
     return list(map(Reference, *fields))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.floats import power_of_two
+from .._numerics.floats import power_of_two, sorted_floats
 from .._numerics.loops import one_at_a_time
 from .._numerics.promotion import standard_promotion
 from .._numerics.reductions import total
@@ -28,7 +28,7 @@ from ..polytopes.mixtures import packed
 from .judge import Claim, Separation, Verdict, judge
 from .members import Member, each, members_of
 from .problem import Answer, Problem, Witness, detached, with_derivative_of
-from .scales import scales_of
+from .scales import scales_of, typical
 
 _FINEST = 16  # roundings of a typical cost that count as a tie, at a tolerance near the root of the precision
 
@@ -50,8 +50,22 @@ def _shifted(law: Marginal, tiers: Tiers) -> Marginal:
     return prepared(law - tiers.shift[:, None] - tiers.fine[:, None])
 
 
+def _size_of_ties(law: Marginal, counted: Array, medians: Vector, unit: Array) -> Array:
+    """Costs tie if they differ by the rounding of this size. Atoms that crowd around an offset do not."""
+    if not view(law).has_atoms:
+        return unit
+
+    def gaps(values: Array) -> Array:
+        values = sorted_floats(values.ravel())
+        return jnp.diff(values, append=values[-1:] + unit)[:, None]
+
+    finest = typical(gaps(jnp.where(counted[:, None], view(law).atoms()[0][:, 0], 0)))
+    spacing = typical(jnp.where(gaps(medians) > 0, gaps(medians), finest))
+    return jnp.where(spacing > 0, jnp.minimum(unit, spacing / precision(unit) ** 0.5), unit)
+
+
 def _assessed(
-    posed: Member, tiers: Tiers, scales: Scales, bulk: Array, medians: Vector, proposal: Proposal
+    posed: Member, tiers: Tiers, scales: Scales, tie: Array, bulk: Array, medians: Vector, proposal: Proposal
 ) -> tuple[Verdict, Scalar, Flag]:
     """`posed` has the laws that the tiers leave, and `medians` are theirs."""
     counted, masses, reply = ~posed.masked, proposal.masses, proposal.reply
@@ -75,7 +89,7 @@ def _assessed(
     # The oracle's rounding acts as a small error in the costs, and counts only where that could move a mass.
     rounding, doubt = precision(masses), scales.doubt(masses[:, None])[0]
     accuracy, noise = mass_tolerance(posed.tolerance), rounding * jnp.abs(short).sum()
-    harmless = jnp.maximum(REACH * rounding * scales.unit, accuracy * scales.grain / 2)
+    harmless = jnp.maximum(REACH * rounding * jnp.minimum(tie, scales.unit), accuracy * scales.grain / 2)
     lost = jnp.maximum(short.sum() - noise, 0) + jnp.maximum(reply.blur - harmless, 0)
     # What is lost moves a mass in proportion to its density, so beside a steep law it counts for more.
     density = jnp.where(
@@ -114,13 +128,14 @@ def _solve_one(oracle: Callable[[Vector], Vector], posed: Member) -> _Solved:
 
     law = _shifted(posed.law, tiers)
     scales, bulk = scales_of(law, weights, smoothing)
-    scales = scales._replace(grain=jnp.maximum(scales.grain, _FINEST * rounding**0.5 * scales.unit))
+    at_zero, medians, at_one = jnp.where(counted, _quantiles(law, rounding**2, 0.5, 1 - rounding / 2), 0)
+    tie = _size_of_ties(law, counted, medians, scales.unit)
+    scales = scales._replace(grain=jnp.maximum(scales.grain, _FINEST * rounding**0.5 * tie))
     # Half the margin is shared out, for dormant thresholds to stray from their medians.
     room = tiers.margin / 4 * (1 / n + spreads / jnp.maximum(spreads.sum(), jnp.finfo(spreads.dtype).tiny))
     scales = jax.tree.map(lambda size: jnp.minimum(size, tiers.margin / (8 * n)), scales)._replace(
         spreads=scales.spreads
     )
-    at_zero, medians, at_one = jnp.where(counted, _quantiles(law, rounding**2, 0.5, 1 - rounding / 2), 0)
     if view(law).has_diffuse:
         # Beside a large cost, a far quantile may have rounded to the middle of its law.
         clear = _FINEST * rounding * jnp.abs(medians) * (scales.spreads[:, 0] > 0)
@@ -132,7 +147,7 @@ def _solve_one(oracle: Callable[[Vector], Vector], posed: Member) -> _Solved:
         jnp.clip(medians, -caps, caps),
     )
     bulk += jnp.abs(tiers.shift)[:, None]
-    assess = functools.partial(_assessed, posed._replace(law=law), tiers, scales, bulk, medians)
+    assess = functools.partial(_assessed, posed._replace(law=law), tiers, scales, tie, bulk, medians)
     hopeless = jnp.any(posed.masked & (tiers.point > 0)) | ~tiers.sound
     pieces = Pieces(law[:, 0], posed.eps, unit, caps / unit)
     limits = posed.tolerance, jnp.where(hopeless, 0, posed.max_steps)

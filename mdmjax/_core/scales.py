@@ -23,7 +23,7 @@ def _power_mean(sizes: Array) -> Row:
     return (total(positive.astype(sizes.dtype)) / jnp.where(inverse > 0, inverse, 1)) ** 2
 
 
-def _typical(sizes: Array) -> Row:
+def typical(sizes: Array) -> Row:
     """The positive sizes' mean of order -1/2, or 0. Huge ones hardly count; a second pass drops them."""
     sizes = sizes.reshape(-1, sizes.shape[-1])
     return _power_mean(jnp.where(sizes <= REACH * _power_mean(sizes), sizes, 0))
@@ -48,8 +48,8 @@ def scales_of(
         usual = total((weights * bulk > 0) * jnp.where(ranges > 0, 1, -1).astype(law.dtype)) > 0
         ranges = jnp.where(spreads > 0, spreads, jnp.where(usual, ranges, 0))
     sizes = weights * bulk if others is None else jnp.concatenate([weights * bulk, jnp.abs(others)])
-    grain = jnp.maximum(_typical(weights * ranges), 0 if eps is None else eps)
-    unit = jnp.maximum(_typical(sizes), grain)
+    grain = jnp.maximum(typical(weights * ranges), 0 if eps is None else eps)
+    unit = jnp.maximum(typical(sizes), grain)
     unit = jnp.where(unit > 0, unit, 1)
     # Plain costs give no sign of which digits matter, so a tie between them must hold to the last.
     grain = jnp.where(grain > 0, grain, _LAST_DIGIT * precision(unit) ** 0.5 * unit)
