@@ -136,7 +136,10 @@ def run_rounds(
             verdict.converged | ~refining | ~(verdict.gap >= best.verdict.gap) | (best.verdict.gap == jnp.inf)
         )
         probe = functools.partial(probed, program, face, posed.violations, proposal)
-        following = reach.after(verdict.gap, best.verdict.gap, scales.grain)
+        # Atoms may tie in all but their last digit, as 0.1 + 0.4 and 0.5 do, which a coarse round cannot see.
+        smooth = view(law).has_diffuse or posed.eps is not None
+        finest = scales.grain if smooth else jnp.fmin(scales.grain, REACH * verdict.gap)
+        following = reach.after(verdict.gap, best.verdict.gap, finest)
         return Rounds(
             jnp.where(stage == _QUICK, opening, _STURDY),
             jnp.ones((), bool),
