@@ -43,6 +43,8 @@ def pytest_addoption(parser):
 
 def _group_of(item):
     """Tests that share compiled programs: those of one polytope of the catalog, or else of one file."""
+    if "newcomer" in item.fixturenames:
+        return item.nodeid  # it runs in a process of its own
     case = getattr(item, "callspec", None) and item.callspec.params.get("case")
     return getattr(case, "group", None) or item.path.relative_to(ROOT).as_posix()
 

@@ -23,6 +23,7 @@ def papers_program(samples, budget, reductions=None):
     return cp.Problem(cp.Minimize(cp.sum(alpha + beta) + sum(expectations)), constraints).solve(cp.HIGHS)
 
 
+@pytest.mark.slow
 def test_allocations_match_the_papers_program_and_hard_members_get_their_own_answers():
     rng = np.random.default_rng(0)
     samples = rng.gamma(3, size=(11, 5, 6)) * rng.uniform(0.3, 2, (11, 5, 1))

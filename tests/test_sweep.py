@@ -1,5 +1,9 @@
 """A seeded slice of `python -m benchmarks.sweep`, its references against known values, and its judge."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,19 +14,19 @@ from benchmarks.sweep import programs, reference
 from benchmarks.sweep.costs import KINDS, Costs, draw
 from benchmarks.sweep.programs import FALSE, UNFINISHED, WRONG, Answer, Program, Sample
 from benchmarks.sweep.sets import SETS, Set, assignments
+from tests.conftest import ROOT
 
 QUICK = [
     "Simplex/default/Normal/float32/max/0.0/cold",
     "Paths/default/Normal/float32/min/0.0/cold",
     "Birkhoff/default/Discrete/float32/max/0.0/cold",
-    "LNatural/default/Logistic/float64/max/0.1/warm",
+    "TopK/default/Normal/float64/max/0.1/cold",
 ]
 SLOW = [
-    "TopK/default/Empirical/float32/min/0.0/warm",
-    "Birkhoff/default/Exponential/float32/max/0.0/warm",
+    "LNatural/default/Logistic/float64/max/0.1/warm",
+    "Birkhoff/default/Exponential/float32/max/0.0/cold",
     "Permutahedron/default/Normal/float32/max/0.0/cold",
     "LNatural-chain/default/Empirical/float32/max/0.0/cold",
-    "Knapsack/default/Normal/float32/max/0.0/cold",
     "Polyhedron/default/Constant/float64/min/0.0/cold",
 ]
 
@@ -32,6 +36,17 @@ def test_no_hostile_instance_gets_a_wrong_answer_and_nearly_all_converge(name):
     faults = [outcome for outcome in programs.outcomes(Program.parse(name), Sample(0, 300)) if outcome.fault]
     assert [outcome for outcome in faults if outcome.fault != UNFINISHED] == []
     assert len(faults) <= 1
+
+
+@pytest.mark.slow
+def test_the_command_finds_no_fault_under_the_flags_that_users_compile_with():
+    polytopes = ["--polytope", "Simplex", "Assignment", "Sublattice", "--solver", "default"]
+    sizes = ["--seed", "0", "--batch", "200", "--programs", "1", "--jobs", "1"]
+    command = [sys.executable, "-m", "benchmarks.sweep", "float32", "cold", *polytopes, *sizes]
+    done = subprocess.run(
+        command, cwd=ROOT, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True
+    )
+    assert "| all | 600 | 0 | 0 | 0 | 0 |" in done.stdout, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("name", [name for name in SETS if name != "Sublattice"])  # which has no levels

@@ -4,6 +4,7 @@ from scipy import stats
 
 import mdmjax as mdm
 from mdmjax import choice
+from mdmjax.choice._estimation import blocks
 
 from . import reference
 
@@ -28,3 +29,9 @@ def scaled_data():
 @pytest.fixture(scope="package")
 def scaled(scaled_data):
     return choice.fit(scaled_data, mdm.Normal(0.0, 1.0), learn_scales=True)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Fits that run to their step limit need few cases, and no time spent on padding."""
+    monkeypatch.setattr(blocks, "_MOST_CASES", 512)

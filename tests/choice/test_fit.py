@@ -170,14 +170,14 @@ def test_collinear_features_are_named_and_cured_by_fixing_one(logit_data):
 
 @pytest.mark.parametrize("options", [{}, {"noise": mdm.Normal(0.0, 1.0), "learn_scales": True}])
 @pytest.mark.slow
-def test_separation_is_named(logit_data, options):
-    features, chosen, available = arrays(logit_data)
+def test_separation_is_named(logit_data, options, small_blocks):
+    features, chosen, available = (part[:500] for part in arrays(logit_data))
     decided = np.where(available, features @ [1.0, -2.0, 0.0], -np.inf).argmax(axis=1)
     message, names = failure(features, decided, available, **options)
     assert "Perfect separation" in message and {"quality", "price"} <= set(names)
 
     # Three cases alone have the feature, and always on the chosen alternative.
-    features[:, :, 2] = np.eye(3)[chosen] * (np.arange(2000) < 3)[:, None]
+    features[:, :, 2] = np.eye(3)[chosen] * (np.arange(500) < 3)[:, None]
     message, names = failure(features, chosen, available, **options)
     assert "Perfect separation" in message and names == ("size",)
 

@@ -95,6 +95,7 @@ EDITS = [(body, place) for body in BODIES for place in places(body) if place[0] 
 
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(edit=st.sampled_from(range(len(EDITS))), value=VALUES, delete=st.booleans())
+@pytest.mark.slow
 def test_any_edit_with_a_valid_checksum_loads_or_is_refused(tmp_path_factory, edit, value, delete):
     parent = body = copy.deepcopy(EDITS[edit][0])
     *path, last = EDITS[edit][1]

@@ -34,6 +34,10 @@ def scaled_by(p, costs):
     return 1.0, reference.probabilities(utilities(*p[:2], costs), law, AVAILABLE)[None]
 
 
+def one_scale(p, costs):
+    return 1.0, reference.probabilities(utilities(*p, costs), stats.norm(), AVAILABLE)[None]
+
+
 def nested_logit(p, costs):
     values = np.where(AVAILABLE, utilities(*p[:2], costs), -np.inf)
     inner = values[:, ::2] / p[2]
@@ -80,6 +84,7 @@ KINDS = {
     "nested logit": ({"nests": TRANSIT}, nested_logit),
     "classes": ({"classes": 2, "membership": ["age"], "starts": 2}, classes),
     "money": ({"fixed": {"cost": -1}, "free_scale": True}, in_money),
+    "normal noise": ({"noise": mdm.Normal(0.0, 1.0)}, one_scale),
     "scale_by": ({"noise": mdm.Logistic(0.0, 1.0), "scale_by": ["time"]}, scaled_by),
     "logistic nests": ({"noise": mdm.Logistic(0.0, 1.0), "nests": TRANSIT}, nested(Logistic)),
     "normal": ({"random": {"time": "normal"}, "draws": 500}, normal_time),
@@ -250,8 +255,8 @@ def test_classes_combine_with_nests_and_a_free_scale():
 
 
 @pytest.mark.slow
-def test_a_scale_that_tends_to_0_is_named():
-    features, chosen, available = reference.simulate(stats.norm(0, [1.0, 1e-9, 1.0]), seed=3)
+def test_a_scale_that_tends_to_0_is_named(small_blocks):
+    features, chosen, available = reference.simulate(stats.norm(0, [1.0, 1e-9, 1.0]), seed=3, cases=500)
     with pytest.raises(choice.FitError, match=r"'scale\[1\]' tends to 0"):
         choice.fit(choice.Data(features, chosen, available), mdm.Normal(0.0, 1.0), learn_scales=True)
 

@@ -107,6 +107,16 @@ def test_a_favourite_within_1e_200_of_certainty_keeps_its_digits():
     np.testing.assert_allclose(value, [-stats.norm.sf(30.5), stats.norm.logsf(30.5), -np.inf], rtol=1e-11)
 
 
+@pytest.mark.parametrize("family", [mdm.Normal, pytest.param(mdm.Gumbel, marks=pytest.mark.slow)])
+def test_the_hessian_under_noise_of_one_scale_matches_differences(family):
+    def twice(point):
+        return (jax.jacrev(lambda p: choice.log_probabilities(p[:3], family(0.0, p[3])))(point),) * 2
+
+    derivatives, point = jax.jit(jax.jacfwd(twice, has_aux=True)), np.r_[UTILITIES[0], 0.8]
+    expected = reference.differences(lambda p: derivatives(p)[1], point)
+    np.testing.assert_allclose(derivatives(point)[0], expected, atol=1e-6)
+
+
 @pytest.mark.slow
 def test_hessians_in_utilities_and_scales_match_differences():
     def log_p(point):

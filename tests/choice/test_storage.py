@@ -213,6 +213,7 @@ VALUES = st.recursive(
 
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(place=st.sampled_from(places(DOCUMENT["model"])), value=VALUES, delete=st.booleans())
+@pytest.mark.slow
 def test_any_edit_with_a_valid_checksum_loads_or_is_refused(tmp_path_factory, place, value, delete):
     parent = body = copy.deepcopy(DOCUMENT["model"])
     for key in place[:-1]:

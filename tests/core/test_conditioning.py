@@ -19,6 +19,7 @@ def test_a_bundle_whose_add_on_costs_a_fortune():
     assert_allclose(solution.x, [[0.8413, 0]] * len(HUGE), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_grid_with_an_arc_that_is_avoided_or_an_offset_on_every_arc():
     avoided = np.ones((len(HUGE), 12), F)
     avoided[:, 0] = -np.array(HUGE)
@@ -53,6 +54,7 @@ def test_a_warm_start_from_a_problem_with_a_huge_cost():
 
 
 @pytest.mark.parametrize("X", [mdm.Birkhoff(3), mdm.Paths(GRID, 0, 8)], ids=repr)
+@pytest.mark.slow
 def test_a_few_far_samples_count_as_merely_bad_ones(X):
     samples = np.random.default_rng(0).normal(size=(1 + len(HUGE), *X.shape, 100)).astype(F)
     samples[:] = samples[0]
@@ -67,3 +69,34 @@ def test_huge_costs_that_tie_across_steps_of_uneven_width_leave_the_choice_to_th
     X, huge = mdm.Vertices([[0.5, 2, 1], [2, 0, -0.5]]), np.geomspace(1e9, 1e29, 30)
     solution = mdm.solve(mdm.Normal(np.c_[huge, np.full(30, -27.0), huge].astype(F), 1), X).check()
     assert_allclose(solution.x, [[2, 0, -0.5]] * 30, atol=1e-3)
+
+
+def test_decimal_costs_that_tie_in_all_but_their_last_digit():
+    X, costs = (
+        mdm.Closure(4, [(0, 1), (1, 2), (2, 0), (3, 1)]),
+        [[-0.5, 0.1, 0.4, -0.5], [-0.4, 0.3, 0.1, -0.4]],
+    )
+    assert_allclose(mdm.solve(costs, X).check().value, 0, atol=1e-15)
+
+
+@pytest.mark.slow
+def test_a_steep_law_is_not_held_back_by_a_constraint_that_has_room():
+    X = mdm.ZeroOne(6, [[1, 1, 1, 0, 0, 0]], [1], [[0, 0, 1, 1, 0, 0], [0, 0, 0, 1, 1, 1]], [1, 1])
+    c = mdm.Normal(
+        np.array([-1, -1, 0, -np.inf, 0, 0], F), np.array([0.758, 1.121, 1.046, 1, 0.002256, 0.576], F)
+    )
+    assert_allclose(mdm.solve(c, X).check().x[3:], [0, 0.5, 0.5], atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_vertex_earns_exactly_its_own_payoff_however_wide_the_avoided_laws_are():
+    samples = np.array([[-np.inf] * 4, [-1.0001e25, -1e25, -1e25, -1e25], [-np.inf] * 4])
+    X = mdm.LNatural([-1, -1, 0], [1, 2, 2], [(0, 1), (1, 2), (2, 0)], [0, 1, 2])
+    assert mdm.bound(mdm.Discrete(samples, np.array([8, 36, 0, 20]) / 64), X) == 0
+
+
+def test_a_favourite_just_clear_of_bounded_rivals_is_found_in_a_few_steps():
+    low = np.array([0.33, 0.36, 1.4])
+    solution = mdm.solve(mdm.Uniform(low, low + 1), mdm.Simplex(3)).check()
+    assert_allclose(solution.x, [0, 0, 1])
+    assert solution.steps < 10

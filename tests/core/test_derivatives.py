@@ -142,7 +142,7 @@ def _members(case):
     return [random_laws(case.n, kind, 1) for kind in KINDS], np.array([0.0, 0.2, 0.0])
 
 
-@on_both_routes
+@on("LNatural", quick=())
 def test_vmap_inside_grad_equals_a_loop(case):
     members, eps = _members(case)
 
@@ -155,7 +155,7 @@ def test_vmap_inside_grad_equals_a_loop(case):
         assert_allclose(part, jacobians.sum(axis=1), atol=1e-5)
 
 
-@on_both_routes
+@on("TopK", quick=())
 def test_grad_and_jvp_inside_vmap_equal_a_loop(case):
     members, eps = _members(case)
 

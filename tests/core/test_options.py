@@ -13,7 +13,7 @@ from scipy.special import log_softmax, softmax
 
 import mdmjax as mdm
 
-from .catalog import CASES, on, on_both_routes, on_every_method
+from .catalog import CASES, on, on_both_routes
 from .compiled import solved, solved_batch
 from .laws import KINDS, random_laws, stacked
 
@@ -23,7 +23,7 @@ def _resumed_in_chunks(laws, eps, X, earlier):
     return mdm.solve(laws.marginal(X.shape, "mixed"), X, eps=eps, warm_start=earlier, chunk_size=2)
 
 
-@on_every_method
+@on("TopK", "LNatural", quick=())
 @pytest.mark.parametrize("eps", [0.0, 0.2])
 def test_warm_starts_and_chunks_change_no_answer(case, eps):
     batch = stacked([random_laws(case.n, kind) for kind in KINDS])
@@ -59,7 +59,7 @@ def test_a_warm_start_from_the_optimum_saves_steps(case):
     assert np.sum(_resumed_in_chunks(batch, 0.2, case.X, cold).steps) < cold.steps.sum()
 
 
-@on("TopK", "Permutahedron", quick=())
+@on("Permutahedron", quick=())
 def test_a_warm_start_may_come_from_another_eps_sense_or_float_type(case):
     laws = random_laws(case.n, "normal")
     c = laws.marginal(case.X.shape, "normal")
@@ -86,7 +86,7 @@ def no_new_programs():
     assert [event for event in events if "/compile/" in event[0]] == []
 
 
-@on_both_routes
+@on("LNatural", quick=())
 def test_a_hundred_plain_calls_compile_once_and_keep_no_memory(case):
     rng = np.random.default_rng(0)
 
@@ -197,6 +197,7 @@ def test_the_fenchel_young_loss_of_exponential_noise_is_the_cross_entropy():
     assert_allclose(losses, -log_softmax(utilities), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_solution_can_be_indexed_as_a_pytree():
     solution = mdm.solve(np.array([[1.0, 2.0], [4.0, 3.0]]), mdm.Simplex(2))
     second = jax.tree.map(lambda leaf: leaf[1], solution)

@@ -85,6 +85,7 @@ def test_an_oracle_that_its_own_points_beat_keeps_only_its_lower_bound():
     assert_allclose(found.x.sum(), 6)
 
 
+@pytest.mark.slow
 def test_spanning_trees_have_the_known_values():
     atoms = np.array([[0, 2], [1, 3], [0, 4], [1, 2], [-1, 5], [2, 2]], float)
     values = [mdm.bound(mdm.Empirical(sign * atoms), mdm.SpanningTrees(K4)) for sign in (1, -1)]

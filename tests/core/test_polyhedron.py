@@ -82,6 +82,7 @@ def _assert_same_points(found, expected, atol):
     assert np.abs(found[:, None] - expected).max(axis=2).min(axis=0).max() <= atol
 
 
+@pytest.mark.slow
 def test_the_vertices_follow_any_units_of_the_rows_and_the_coordinates():
     rng = np.random.default_rng(0)
     for rows, bounds, expected in _pointed_systems(150):
@@ -181,6 +182,7 @@ def _solved(c, X):
     return mdm.solve(c, X)
 
 
+@pytest.mark.slow
 def test_the_degenerate_octahedron_equals_brute_force():
     laws = random_laws(3, "discrete")
     solution = _solved(laws.marginal((3,), "discrete"), mdm.Polyhedron(SIGNS, np.ones(8))).check()
@@ -201,18 +203,21 @@ def test_the_bound_is_finite_exactly_when_no_possible_cost_gains_along_a_ray():
         solution.check()
 
 
+@pytest.mark.slow
 def test_an_unbounded_minimum_is_minus_infinity():
     X, c = mdm.Polyhedron(*CORNER), mdm.Exponential(np.ones((2, 2))) - np.array([[0], [1e-3]])
     values = jax.jit(lambda c: mdm.bound(c, X, sense="min"))(c)
     assert_allclose(values, [1 - np.log(2), -np.inf], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_atom_of_probability_zero_or_a_mask_does_not_open_a_ray():
     values = np.array([[[-2, 5], [-1, -1]], [[-2, 5], [-1, -1]], [[-np.inf, -np.inf], [-1, -1]]])
     c = mdm.Discrete(values, np.array([[1, 0], [0.5, 0.5], [0.5, 0.5]])[:, None])
     assert_allclose(_solved(c, mdm.Polyhedron(*CORNER)).value, [-1, np.inf, -1], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_line_allows_only_constant_costs_across_it():
     """A slab, 1 <= x + 2y <= 3, with a third coordinate in [0, 1]."""
     X = mdm.Polyhedron([[1, 2, 0], [-1, -2, 0], [0, 0, 1], [0, 0, -1]], [3, -1, 1, 0])
@@ -222,11 +227,13 @@ def test_a_line_allows_only_constant_costs_across_it():
     assert_allclose(solution.value, [0.3 + bonus, -1 + bonus, np.inf, np.inf], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_no_constraints_allow_only_zero_costs():
     solution = _solved(np.array([[0.0, 0.0], [0.0, -1.0]]), mdm.Polyhedron(np.zeros((0, 2)), []))
     assert_allclose(solution.value, [0, np.inf], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_dual_objective_and_the_sampler_see_an_unbounded_problem():
     X, c = mdm.Polyhedron(*CORNER), mdm.Normal(np.zeros(2), 1.0)
     assert jax.jit(mdm.dual_objective)(np.zeros((2, 2)), c, X) == np.inf

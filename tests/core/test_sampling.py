@@ -10,13 +10,18 @@ from scipy import stats
 
 import mdmjax as mdm
 
-from .catalog import on, on_every_polytope
+from .catalog import CASES, on
 from .compiled import solved
 from .laws import KINDS, random_laws, stacked
 
 COUNT = 4000
 KEY = jax.random.key(0)
 TRIANGLE = {"A_ub": [[1, 1, 0], [0, 1, 1], [1, 0, 1]], "b_ub": [1, 1, 1]}
+
+# Each of the rest draws as one of these does.
+on_every_sampler = on(
+    *(name for name in CASES if name not in ("Simplex", "Closure", "Polyhedron", "ZeroOne")), quick=["TopK"]
+)
 
 
 def _draws(key, laws, X, sense):
@@ -47,7 +52,7 @@ def assert_worst_case(case, laws, costs, points, slack):
     assert abs(payoffs.mean() - solved(case.X, laws).value) <= 4.5 * stats.sem(payoffs) + slack
 
 
-@on_every_polytope
+@on_every_sampler
 @pytest.mark.parametrize("kind", KINDS)
 def test_draws_have_the_marginals_and_attain_the_maximum(case, kind):
     for seed in range(2):
@@ -55,7 +60,7 @@ def test_draws_have_the_marginals_and_attain_the_maximum(case, kind):
         assert_worst_case(case, laws, *jax.device_get(drawn(jax.random.key(seed), laws, case.X)), 1e-5)
 
 
-@on("TopK", "Paths", quick=())
+@on("Paths", quick=())
 def test_draws_attain_the_minimum_in_float32_under_vmap(case):
     members = [random_laws(case.n, kind) for kind in KINDS]
     batch = stacked(members).astype(np.float32)
@@ -65,7 +70,7 @@ def test_draws_attain_the_minimum_in_float32_under_vmap(case):
         assert_worst_case(case, laws.negated(), -cost.astype(float), point.astype(float), 1e-2)
 
 
-@on_every_polytope
+@on_every_sampler
 def test_an_atom_that_is_split_between_levels_keeps_its_probability(case):
     """With identical marginals, ties leave one atom to several levels."""
     laws = random_laws(case.n, "discrete")
@@ -77,7 +82,7 @@ def test_an_atom_that_is_split_between_levels_keeps_its_probability(case):
     assert any(len(set(atoms)) < len(atoms) for atoms, _ in pairs)
 
 
-@on_every_polytope
+@on_every_sampler
 def test_a_masked_coordinate_is_drawn_at_zero(case):
     allowed = case.points[case.points[:, 1] == 0]
     costs, points = jax.device_get(drawn(KEY, random_laws(case.n, "mixed").with_loc(1, -np.inf), case.X))
@@ -89,6 +94,7 @@ def test_a_masked_coordinate_is_drawn_at_zero(case):
     assert_allclose(np.sum(costs * points, axis=1), (costs @ allowed.T).max(axis=1), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_batch_axes_follow_the_draws_and_each_member_has_its_own_randomness():
     c = mdm.Normal(np.zeros((2, 1, 3)), 1.0)
     costs, points = mdm.sample_worst_case(KEY, c, mdm.Simplex(3), 50)

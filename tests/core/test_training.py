@@ -61,6 +61,7 @@ def test_weight_decay_leaves_the_polytope_of_a_flax_model_alone():
     assert np.all(np.asarray(model.costs[...]) < 0)
 
 
+@pytest.mark.slow
 def test_a_masked_out_failure_adds_nothing_to_the_derivatives_of_a_shared_scale():
     def loss(scale, loc):
         solution = mdm.solve(mdm.Normal(loc, scale), mdm.Simplex(2))

@@ -68,7 +68,7 @@ def test_the_persistence_and_the_potentials_both_attain_the_value(case, kind):
         assert -1e-12 <= solution.upper - solution.lower <= 1e-7
 
 
-@on_every_method
+@on("TopK", "LNatural", quick=())
 def test_the_exact_method_for_continuous_marginals_attains_the_value(case):
     laws = random_laws(case.n, "normal")
     solution = specialised(laws, case.X, "normal", "max", max_steps=200).check()

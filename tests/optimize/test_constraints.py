@@ -68,6 +68,7 @@ def stacked(problems, dtype=np.float64):
     ("dtype", "tolerance", "rounding"),
     [(np.float64, 1e-7, 1e-10), pytest.param(np.float32, 1e-4, 1e-5, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_awkward_constraints_match_cvxpy_and_contradictory_traced_ones_give_nan(dtype, tolerance, rounding):
     problems = [instance(seed) for seed in range(6 * KINDS + 1)]
     problems[-1]["rows"]["A_ub"][:2] = problems[-1]["rows"]["A_eq"][0]

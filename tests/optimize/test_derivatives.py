@@ -26,6 +26,7 @@ def closed_form(point):
     return jnp.append(x, jax.nn.logsumexp(point[:4] - x))
 
 
+@pytest.mark.slow
 def test_reverse_derivatives_match_the_closed_form_and_a_masked_failure_adds_nothing():
     def loss(point, shifts):
         found = jax.vmap(lambda shift: levelled(point + shift))(shifts)

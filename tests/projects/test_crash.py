@@ -67,6 +67,7 @@ def test_bad_arguments_are_named(net, options, message):
         projects.crash(**{"durations": np.ones(5), "net": net, "budget": 1, **options})
 
 
+@pytest.mark.slow
 def test_the_chart_ranks_signed_criticalities_and_omits_milestones_and_slack_activities():
     names = ["Build", "Test", "Pay $5 or $^", "Idle", "Twin", "End"]
     links = [(0, 1, "FF"), (1, 2, "SS"), (1, 4, "SS"), (2, 5), (4, 5)]

@@ -49,10 +49,10 @@ def test_makespans_match_an_independent_scheduler(seed):
     np.testing.assert_allclose(makespans, schedule_length(durations, links), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("lag", [3.5, -1.5])
-def test_each_kind_of_link_and_sign_of_lag_matches_brute_force(kind, lag):
-    links = [(0, 1, "FS", 0.0), (1, 2, kind, lag), (2, 3, "SS", 2.0)]
+def test_each_kind_of_link_and_sign_of_lag_matches_brute_force(kind):
+    links = [(0, 1, kind, -1.5), (1, 2, kind, 3.5), (2, 3, "SS", 2.0)]
     assert_matches_brute_force(projects.Network(4, links), links, *random_atoms(1, 4))
 
 
@@ -91,6 +91,7 @@ def test_criticality_is_the_slope_of_the_brute_force_bound(net):
     np.testing.assert_allclose(mdm.solve(mdm.Discrete(VALUES, PROBS), net).x, slopes, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_and_hessian_match_finite_differences(net):
     both = jax.jit(jax.value_and_grad(lambda modes: mdm.bound(triangles(modes), net)))
     pairs = [(both(MODES + step), both(MODES - step)) for step in 1e-4 * np.eye(5)]
@@ -99,6 +100,7 @@ def test_the_gradient_and_hessian_match_finite_differences(net):
     np.testing.assert_allclose(hessian, [(up[1] - down[1]) / 2e-4 for up, down in pairs], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_worst_case_draws_attain_the_bound(net):
     durations = triangles(MODES)
     draws, _ = mdm.sample_worst_case(jax.random.key(0), durations, net, 20_000)
@@ -107,11 +109,13 @@ def test_worst_case_draws_attain_the_bound(net):
 
 
 @pytest.mark.parametrize("form", [list, np.array, pd.Series, lambda d: mdm.Normal(np.array(d), 0.0)])
+@pytest.mark.slow
 def test_certain_durations_in_any_form_give_the_makespan(net, form):
     durations = [5, 3, 6, 4, 2]
     assert mdm.bound(form(durations), net) == pytest.approx(schedule_length(durations, MIXED), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_float32_stays_float32(net):
     solution = mdm.solve(triangles(jnp.asarray(MODES, jnp.float32)), net)
     assert solution.converged and solution.value.dtype == solution.x.dtype == jnp.float32
@@ -120,6 +124,7 @@ def test_float32_stays_float32(net):
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
+@pytest.mark.slow
 def test_the_unit_of_time_does_not_matter(net, unit):
     scaled = projects.Network(5, [(i, j, kind, lag * unit) for i, j, kind, lag in MIXED])
     solution, expected = mdm.solve(triangles(MODES * unit), scaled), mdm.solve(triangles(MODES), net)
@@ -127,12 +132,14 @@ def test_the_unit_of_time_does_not_matter(net, unit):
     np.testing.assert_allclose(solution.x, expected.x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_atom_of_probability_zero_is_absent(net):
     values, probs = np.c_[VALUES, np.full(5, 1e12)], np.c_[PROBS, np.zeros(5)]
     expected = worst_expectation(lambda d: schedule_length(d, MIXED), VALUES, PROBS)
     assert mdm.bound(mdm.Discrete(values, probs), net) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_nan_in_a_traced_batch_spoils_only_its_own_project(net):
     batch = np.stack([MODES, np.r_[np.nan, MODES[1:]]])
     solution = jax.jit(lambda modes: mdm.solve(triangles(modes), net))(batch)

@@ -8,6 +8,9 @@ import pytest
 import mdmjax as mdm
 from mdmjax import projects
 
+pytestmark = pytest.mark.slow
+on_two = pytest.mark.parametrize("instance", ["j301_1.sm", "RG300_1.rcp"], indirect=True)
+
 
 @pytest.fixture(scope="module", params=["j301_1.sm", "j1201_1.sm", "RG300_1.rcp", "pat101.rcp"])
 def instance(request, public_data):
@@ -26,6 +29,7 @@ def test_the_bound_and_criticality_of_the_atoms_match(instance):
         np.testing.assert_allclose(solution.x, known["atoms"]["criticality"], atol=1e-4)
 
 
+@on_two
 def test_the_bound_and_criticality_of_the_continuous_laws_match(instance):
     project, _, known = instance
     solution, known = mdm.solve(project.durations, project.network), known["continuous"]
@@ -36,6 +40,7 @@ def test_the_bound_and_criticality_of_the_continuous_laws_match(instance):
     np.testing.assert_allclose(solution.x[unique], np.array(known["criticality"])[unique], atol=1e-3)
 
 
+@on_two
 def test_tardiness_matches(instance):
     project, atoms, known = instance
     for case in known["atoms"]["tardiness"]:

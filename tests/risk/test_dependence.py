@@ -17,6 +17,7 @@ ERROR = 4 / DRAWS**0.5
 PAIR = mdm.Simplex(2)
 
 
+@pytest.mark.slow
 def test_the_report_sets_the_bounds_beside_the_closed_forms_for_two_normals():
     """The larger of two standard normals has the mean `sqrt((1 - correlation) / pi)`."""
     found = risk.report(

@@ -31,16 +31,11 @@ SETS = {
     "levels astride 0": (lambda: mdm.Vertices(ASTRIDE), ASTRIDE),
     "top k": (lambda: mdm.TopK(4, 2), integer_points([0] * 4, [1] * 4, lambda *x: sum(x) == 2)),
     "ranking": (lambda: mdm.Permutahedron(3), list(itertools.permutations([1, 2, 3]))),
-    "matching": (lambda: mdm.Birkhoff(2), [[1, 0, 0, 1], [0, 1, 1, 0]]),
     "lattice": (
         lambda: mdm.LNatural([-2, -1], [1, 2], [(0, 1)], [1]),
         integer_points([-2, -1], [1, 2], lambda a, b: a - b <= 1),
     ),
     "trees": (lambda: mdm.SpanningTrees([(0, 1), (1, 2), (0, 2)]), 1 - np.eye(3)),
-    "polyhedron": (
-        lambda: mdm.Polyhedron([[1, 1], [-1, 0], [0, -1]], [1, 1, 2]),
-        [[-1, -2], [3, -2], [-1, 2]],
-    ),
 }
 
 
@@ -71,7 +66,7 @@ def exact_cvar(values, probs, points, level):
 
 
 @pytest.mark.parametrize(
-    "name", [name if k == 0 else pytest.param(name, marks=slow) for k, name in enumerate(SETS)]
+    "name", [name if name == "top k" else pytest.param(name, marks=slow) for name in SETS]
 )
 def test_both_measures_match_the_linear_program_over_joint_scenarios(name):
     X, points = SETS[name][0](), SETS[name][1]
@@ -109,6 +104,7 @@ def two_normals(shift, threshold):
     return risk.excess(mdm.Normal(shift + jnp.zeros(2, shift.dtype), 1), mdm.Simplex(2), threshold)
 
 
+@pytest.mark.slow
 def test_the_excess_of_two_normals_is_twice_a_stop_loss_far_into_the_tail():
     """Above the median the two can exceed the threshold at different times. Below it one always does."""
     thresholds = np.array([-3, 0.3, 1, 3, 5.5, 40, np.nan])

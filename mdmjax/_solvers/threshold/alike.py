@@ -156,7 +156,8 @@ def log_shares(standard: Standard, lags: Lags, max_steps: int) -> Table:
         """The threshold moves by the mean of the moves, weighted by each side's density over its mass."""
         values, kept, favourite = parameters
         logs, slopes = with_slope(lambda t: log_masses(values, kept, t), t)
-        own, own_slope = with_slope(lambda t: standard.log_probabilities(t)[0], t)
+        lead = summed(jnp.where(favourite, values, 0))  # it is 0, but second derivatives need its moves
+        own, own_slope = with_slope(lambda t: standard.log_probabilities(t - lead)[0], t)
         # Far out, the logarithms' rounding alone could overflow.
         ratios = jnp.where(favourite, 0, jnp.exp(jnp.minimum(logs - spread(own, count), _FAR_AHEAD)))
         weights = jnp.where(favourite, spread(own_slope * summed(ratios), count), -slopes * ratios)

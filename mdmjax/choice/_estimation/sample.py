@@ -50,10 +50,12 @@ class Sample:
         )
         pairs = list(likelihood_blocks(held, held.source.features(held.terms), setting.specification, size))
         self.cuts, self.blocks = [cut for cut, _ in pairs], [block for _, block in pairs]
+        self._scores: list[np.ndarray] = []
+        self._threads = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
         self._measure(len(setting.names), len(setting.specification.membership))
 
     def _on_host(self) -> Iterator[Block]:
-        return map(jax.device_get, self.blocks)
+        return (jax.tree.map(np.asarray, block) for block in self.blocks)
 
     def _measure(self, features: int, traits: int) -> None:
         """The number of choices, the null likelihood, and the mean squares of the traits and features."""
@@ -80,14 +82,14 @@ class Sample:
 
         def of_block(block: Block) -> tuple[Derivatives, np.ndarray]:
             with blockwise():
-                return jax.device_get(
-                    likelihood.derivatives(self.structure, parameters, block, chunks, counted=self.counted)
+                found = likelihood.derivatives(
+                    self.structure, parameters, block, chunks, counted=self.counted
                 )
+            return jax.tree.map(np.asarray, found)
 
-        # A block is too small for XLA to split between cores. The first goes alone, to compile.
-        results = list(map(of_block, self.blocks[:1]))
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-            results += pool.map(of_block, self.blocks[1:])
+        # A block is too small for XLA to split between cores. The very first goes alone, to compile.
+        alone = int(not self._scores)
+        results = [*map(of_block, self.blocks[:alone]), *self._threads.map(of_block, self.blocks[alone:])]
         self._scores = [scores for _, scores in results]
         sums = [np.zeros(shape) for shape in ((), size, (size, size), (size, size))]
         with np.errstate(invalid="ignore"):
