@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mdmjax._numerics.arrays import Numbers, as_float
+from mdmjax._numerics.loops import with_axis_moved
 from mdmjax._numerics.promotion import standard_promotion
-from mdmjax._numerics.reductions import summed
+from mdmjax._numerics.reductions import highest
 from mdmjax._numerics.sharding import keeps_batch_sharding
 from mdmjax._solvers.threshold.shares import log_shares
 from mdmjax.choice._labels import SHARE_ROUNDING
@@ -121,10 +122,10 @@ def _choose(utilities: Array, noise: Marginal, flags: Array, *, logs: bool) -> t
         width = own[-1] if own else 1
         if any(size != 1 for size in own[:-1]):
             array = jnp.broadcast_to(array, (*batch, width, *atoms))
-        return array.reshape(-1, width, *atoms).swapaxes(0, 1)
+        return with_axis_moved(array.reshape(-1, width, *atoms), 1, 0)
 
     def anywhere(found: Array) -> Array:
-        return summed(found.astype(utilities.dtype)) > 0
+        return highest(found.astype(utilities.dtype)) > 0
 
     noise = map_parameters(astype(noise, utilities.dtype), by_case)
     values, flags, fixed = (
@@ -145,7 +146,7 @@ def _choose(utilities: Array, noise: Marginal, flags: Array, *, logs: bool) -> t
     log_p = log_shares(jnp.where(finite & offered & ~faulty, values, 0), noise, offered | faulty)
     result = jnp.where(faulty, jnp.nan, log_p if logs else jnp.exp(log_p))
     faults = jnp.stack(jnp.broadcast_arrays(odd, empty, invalid), axis=-1)
-    return result.T.reshape(shape), faults.reshape(*batch, len(_FAULTS))
+    return with_axis_moved(result, 0, 1).reshape(shape), faults.reshape(*batch, len(_FAULTS))
 
 
 @jax.jit

@@ -83,20 +83,9 @@ class Found(NamedTuple):
 def _leaders(lags: Table, kept: Array) -> tuple[Array, Row, Row]:
     """Which is the favourite, the second highest lag, and the mean lag."""
     places = jax.lax.broadcasted_iota(jnp.int32, lags.shape, 0)
-
-    def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        second = jnp.maximum(jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]))
-        return jnp.maximum(a[0], b[0]), second, jnp.minimum(a[2], b[2]), a[3] + b[3]
-
-    least, count = jnp.array(-jnp.inf, lags.dtype), jnp.int32(len(lags))
-    parts = (
-        jnp.where(kept, lags, least),
-        jnp.full_like(lags, least),
-        jnp.where(kept & (lags == 0), places, count),
-        jnp.where(kept, lags, 0),
-    )
-    _, second, place, sums = jax.lax.reduce(parts, (least, least, count, jnp.zeros_like(least)), merge, (0,))
-    return places == place, second, sums / len(lags)
+    favourite = places == -highest(jnp.where(kept & (lags == 0), -places, -len(lags)), least=-len(lags))
+    second = highest(jnp.where(kept & ~favourite, lags, -jnp.inf))
+    return favourite, second, summed(jnp.where(kept, lags, 0)) / len(lags)
 
 
 def find(standard: Standard, lags: Lags, max_steps: Array | int, *, tails: bool) -> Found:
