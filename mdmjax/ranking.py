@@ -3,7 +3,6 @@
 import functools
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from . import optimize
 from ._numerics.arguments import NON_NEGATIVE, checked
 from ._numerics.batches import detached_unless
 from ._numerics.promotion import standard_promotion
+from ._numerics.results import Result
 from ._optional import require
 from .marginals import Marginal, as_marginal
 from .marginals._contract import broadcast_to, prepared, unmasked, view
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 __all__ = ["Allocation", "allocate", "plot"]
 
 
-class Allocation(eqx.Module):
+class Allocation(Result):
     """What `allocate` found. Every field starts with the batch axes.
 
     Attributes:
@@ -39,9 +39,6 @@ class Allocation(eqx.Module):
     cost: Float[Array, "*batch"]
     lower: Float[Array, "*batch"]
     converged: Bool[Array, "*batch"]
-
-    def __repr__(self) -> str:
-        return eqx.tree_pformat(self, short_arrays=False)
 
 
 @standard_promotion

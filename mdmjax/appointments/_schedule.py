@@ -4,7 +4,6 @@ import functools
 import operator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from .. import Status
 from .._numerics.batches import replaced_if
 from .._numerics.promotion import standard_promotion
+from .._numerics.results import Result
 from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ..marginals._contract import view
@@ -33,7 +33,7 @@ class _Methods(NamedTuple):
     interior_point: bool = False
 
 
-class Schedule(eqx.Module):
+class Schedule(Result):
     """What `schedule` found. Every field starts with the batch axes.
 
     Attributes:
@@ -55,9 +55,6 @@ class Schedule(eqx.Module):
     def starts(self) -> Float[Array, "*batch n"]:
         """The appointment times, counted from the first."""
         return jnp.cumsum(jnp.insert(self.slots[..., :-1], 0, 0, axis=-1), axis=-1)
-
-    def __repr__(self) -> str:
-        return eqx.tree_pformat(self, short_arrays=False)
 
 
 @standard_promotion

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._numerics.arrays import MatrixLike
 from .._numerics.loops import varying_like, while_loop
 from .._numerics.promotion import standard_promotion
+from .._numerics.results import Result
 from .._optional import require
 from ._constraints import checked_region, normalized, numbers
 from ._search import Search, State
@@ -21,7 +22,7 @@ from ._sensitivity import Problem, differentiable
 _DOUBLE_TOL, _SINGLE_TOL = 1e-7, 1e-4
 
 
-class Minimum(eqx.Module):
+class Minimum(Result):
     """What `minimize` found. `decision` and `value` are differentiable.
 
     Attributes:
@@ -38,9 +39,6 @@ class Minimum(eqx.Module):
     lower: Float[Array, ""]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
-
-    def __repr__(self) -> str:
-        return eqx.tree_pformat(self, short_arrays=False)
 
 
 @standard_promotion

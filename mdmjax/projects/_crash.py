@@ -10,6 +10,7 @@ from mdmjax import bound
 from mdmjax._numerics.arguments import POSITIVE, Domain, checked
 from mdmjax._numerics.batches import detached_unless
 from mdmjax._numerics.promotion import standard_promotion
+from mdmjax._numerics.results import Result
 from mdmjax.marginals import Marginal, as_marginal
 from mdmjax.marginals._contract import view
 from mdmjax.optimize import minimize
@@ -19,7 +20,7 @@ from ._network import Network
 _AMOUNT = Domain(lambda amount: amount >= 0, "0 or more")  # infinity means no limit
 
 
-class Crash(eqx.Module):
+class Crash(Result):
     """What `crash` decided.
 
     Attributes:
@@ -35,9 +36,6 @@ class Crash(eqx.Module):
     makespan: Float[Array, ""]
     lower: Float[Array, ""]
     converged: Bool[Array, ""]
-
-    def __repr__(self) -> str:
-        return eqx.tree_pformat(self, short_arrays=False)
 
 
 @standard_promotion
