@@ -65,11 +65,21 @@ def _size_of_ties(law: Marginal, counted: Array, medians: Vector, unit: Array) -
 
 
 def _assessed(
-    posed: Member, tiers: Tiers, scales: Scales, tie: Array, bulk: Array, medians: Vector, proposal: Proposal
+    greedy: bool,
+    posed: Member,
+    tiers: Tiers,
+    scales: Scales,
+    tie: Array,
+    bulk: Array,
+    medians: Vector,
+    proposal: Proposal,
 ) -> tuple[Verdict, Scalar, Flag]:
     """`posed` has the laws that the tiers leave, and `medians` are theirs."""
     counted, masses, reply = ~posed.masked, proposal.masses, proposal.reply
     prices, gains = (jnp.where(counted, x, 0) for x in (reply.costs, proposal.entropy_costs))
+    if greedy:
+        # It adds nothing up, so only the prices that we ourselves weigh against each other are rounded.
+        reply = reply._replace(blur=precision(masses) * jnp.abs(prices * proposal.moving).max() / 2)
     thresholds, means = prices + gains, posed.law.mean()[:, 0]
     # A coordinate that is always 1 counts down from its mean, or its far threshold would cancel.
     below = counted & ~proposal.moving & (masses == 1) & (jnp.abs(thresholds) > 4 * jnp.abs(means))
@@ -90,6 +100,9 @@ def _assessed(
     rounding, doubt = precision(masses), scales.doubt(masses[:, None])[0]
     accuracy, noise = mass_tolerance(posed.tolerance), rounding * jnp.abs(short).sum()
     harmless = jnp.maximum(REACH * rounding * jnp.minimum(tie, scales.unit), accuracy * scales.grain / 2)
+    narrowest = jnp.where(counted, scales.spreads[:, 0] * (not view(posed.law).has_atoms), jnp.inf).min()
+    # Among continuous laws, an error within the narrowest one counts only by the density, as below.
+    harmless = jnp.maximum(harmless, narrowest / 2)
     lost = jnp.maximum(short.sum() - noise, 0) + jnp.maximum(reply.blur - harmless, 0)
     # What is lost moves a mass in proportion to its density, so beside a steep law it counts for more.
     density = jnp.where(
@@ -110,7 +123,7 @@ def _assessed(
     return jax.tree.map(lambda leaf: leaf[..., 0], verdict), merit[0], verdict.converged[0]
 
 
-def _solve_one(oracle: Callable[[Vector], Vector], posed: Member) -> _Solved:
+def _solve_one(greedy: bool, oracle: Callable[[Vector], Vector], posed: Member) -> _Solved:
     counted, rounding, n = ~posed.masked, precision(posed.tolerance), len(posed.masked)
     eps = 0 if posed.eps is None else posed.eps
     weights, smoothing = (
@@ -147,7 +160,7 @@ def _solve_one(oracle: Callable[[Vector], Vector], posed: Member) -> _Solved:
         jnp.clip(medians, -caps, caps),
     )
     bulk += jnp.abs(tiers.shift)[:, None]
-    assess = functools.partial(_assessed, posed._replace(law=law), tiers, scales, tie, bulk, medians)
+    assess = functools.partial(_assessed, greedy, posed._replace(law=law), tiers, scales, tie, bulk, medians)
     hopeless = jnp.any(posed.masked & (tiers.point > 0)) | ~tiers.sound
     pieces = Pieces(law[:, 0], posed.eps, unit, caps / unit)
     limits = posed.tolerance, jnp.where(hopeless, 0, posed.max_steps)
@@ -181,9 +194,10 @@ def _attached(posed: Member, solved: _Solved, across: Across) -> tuple[Scalar, V
     return value, masses[:, 0], tiers.shift + (tiers.fine + thresholds[:, 0])
 
 
-def solve_by_oracle(problem: Problem, oracle: Callable[[Vector], Vector]) -> Answer:
+def solve_by_oracle(problem: Problem, oracle: Callable[[Vector], Vector], greedy: bool) -> Answer:
     oracle, posed = jax.lax.stop_gradient((oracle, members_of(problem)))
-    solved = each(functools.partial(one_at_a_time(standard_promotion(_solve_one)), oracle), posed)
+    solve_one = one_at_a_time(standard_promotion(functools.partial(_solve_one, greedy)))
+    solved = each(functools.partial(solve_one, oracle), posed)
     # Only derivatives use this, so a plain solve drops it when it is compiled.
     across = each(one_at_a_time(standard_promotion(_span_of_one)), solved)
 

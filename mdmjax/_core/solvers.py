@@ -84,7 +84,7 @@ SOLVERS = {
     "oracle": Solver(
         "an Oracle, SpanningTrees or a large Knapsack",
         _takes_oracle,
-        lambda X, problem: solve_by_oracle(problem, _given(X.oracle)),
+        lambda X, problem: solve_by_oracle(problem, _given(X.oracle), X.greedy),
     ),
     "comonotone": Solver(
         "a Sublattice",

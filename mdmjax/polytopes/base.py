@@ -38,6 +38,7 @@ class Structure:
     margins: bool = False  # the encoding is a table of masses with given row and column sums
     forest: Forest | None = None  # X is the integers under difference constraints along these edges
     oracle: Callable[[Array], Array] | None = None  # a pytree; from one problem's costs to a best 0/1 point
+    greedy: bool = False  # the oracle only compares costs, and so rounds nothing
     lattice: Lattice | None = None  # X is real, and `levels` are only its least and greatest points
     rays: Float[Array, "rays n"] | None = None  # X is unbounded along these
     sampler: Sampler | None = None  # without one, vertices are peeled off the encoding

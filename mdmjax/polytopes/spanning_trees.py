@@ -1,5 +1,7 @@
 """The spanning trees of a graph."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -86,4 +88,4 @@ class SpanningTrees(Polytope):
         return entropy_bound(self.shape[0], self._best.nodes - 1)
 
     def _structure(self, dtype: DTypeLike) -> Structure:
-        return known_by(self._best, self.shape[0], dtype)
+        return dataclasses.replace(known_by(self._best, self.shape[0], dtype), greedy=True)

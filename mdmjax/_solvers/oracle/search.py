@@ -245,7 +245,9 @@ def search(
     dormant, aim = jnp.where(anchor > 0, ends.at_one, ends.at_zero), aim_for(tolerance)
     # The entropy's slope is 1 at a mass of 1, and this steep where a mass is negligible.
     steepest = jnp.where(anchor > 0, 1, 2 * jnp.log(rounding)) * (0 if laws.eps is None else laws.eps)
-    dormant -= steepest
+    if laws.eps is not None:
+        # The threshold is the price plus that slope, which must not round back into the law.
+        dormant -= steepest + jnp.where(anchor > 0, 4, -4) * rounding * jnp.abs(dormant) * (laws.eps > 0)
 
     def newton_step(_: int, carried: tuple[_State, Metric]) -> tuple[_State, Metric]:
         state, pieces = carried[0], laws._replace(unit=carried[0].unit)
@@ -291,7 +293,9 @@ def search(
             verdict, proposal, points > 0, mixture.weights, tight, _stiffness(pieces, mixture.fills)
         )
         better, progress = (merit < state.merit) | (tally.steps == 0), merit < _PROGRESS * state.mark
-        woke = jnp.any(crop.awake & ~moving)
+        # A point that only ties is not taken in, and must not hold the barrier up.
+        wanted = asked & (leads > noise)
+        woke = jnp.any(wanted[:, None] & (crop.points != anchor) & ~moving)
         state = state._replace(
             outside=jnp.where(woke, jnp.inf, jnp.maximum(leads[0], 0) / unit),
             best=jax.tree.map(functools.partial(jnp.where, better), found, state.best),
@@ -300,7 +304,7 @@ def search(
             idle=jnp.where(progress, 0, state.idle + 1),
             tally=tally,
         )
-        return _prepared(pieces, state, crop.points, asked & (leads > noise), anchor)
+        return _prepared(pieces, state, crop.points, wanted, anchor)
 
     def unfinished(state: _State) -> Flag:
         patience = jnp.where(state.merit <= tolerance, _ROUNDS_TO_POLISH, _ROUNDS_TO_GIVE_UP)
