@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 from scipy.special import softmax
 
 import mdmjax as mdm
+from benchmarks.sweep import programs
 
 N = 12
 HONEST, HALVED, ERRATIC = range(3)
@@ -204,3 +205,12 @@ REFUSALS = [
 def test_a_wrong_call_raises_and_names_the_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_whole_numbers_converge_though_points_tie_that_gain_nothing():
+    sample = programs.Sample(0, 400, ("ties",))
+    outcomes = programs.outcomes(
+        programs.Program.parse("Oracle/oracle/Discrete/float64/max/0.0/cold"), sample
+    )
+    assert [outcome for outcome in outcomes if outcome.fault] == []
