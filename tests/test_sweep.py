@@ -20,13 +20,12 @@ QUICK = [
     "Simplex/default/Normal/float32/max/0.0/cold",
     "Paths/default/Normal/float32/min/0.0/cold",
     "Birkhoff/default/Discrete/float32/max/0.0/cold",
-    "TopK/default/Normal/float64/max/0.1/cold",
 ]
 SLOW = [
+    "TopK/default/Normal/float64/max/0.1/cold",
     "LNatural/default/Logistic/float64/max/0.1/warm",
     "Birkhoff/default/Exponential/float32/max/0.0/cold",
     "Permutahedron/default/Normal/float32/max/0.0/cold",
-    "LNatural-chain/default/Empirical/float32/max/0.0/cold",
     "Polyhedron/default/Constant/float64/min/0.0/cold",
 ]
 
@@ -39,10 +38,12 @@ def test_no_hostile_instance_gets_a_wrong_answer_and_nearly_all_converge(name):
 
 
 @pytest.mark.slow
-def test_the_command_finds_no_fault_under_the_flags_that_users_compile_with():
-    polytopes = ["--polytope", "Simplex", "Assignment", "Sublattice", "--solver", "default"]
-    sizes = ["--seed", "0", "--batch", "200", "--programs", "1", "--jobs", "1"]
-    command = [sys.executable, "-m", "benchmarks.sweep", "float32", "cold", *polytopes, *sizes]
+@pytest.mark.parametrize(
+    "words", ["Empirical --polytope LNatural-chain Sublattice", "Normal --polytope Simplex Assignment"]
+)
+def test_the_command_finds_no_fault_under_the_flags_that_users_compile_with(words):
+    arguments = f"float32 cold 0.0 {words} --solver default --seed 0 --batch 300 --programs 1 --jobs 1"
+    command = [sys.executable, "-m", "benchmarks.sweep", *arguments.split()]
     done = subprocess.run(
         command, cwd=ROOT, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True
     )

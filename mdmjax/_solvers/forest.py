@@ -61,5 +61,6 @@ def search(
     free = (counts[..., 0] >= 0) & (counts[..., 0] <= size)
     # Ties are split evenly between the least optimum and the greatest.
     taken = jnp.clip(counts, 0, size).sum(axis=-1)
-    masses = jnp.where(taken == 2 * size, 1, taken.astype(atoms.dtype) / (2 * size))
+    # The compiler would drop a test for equality, and the quotient need not be 1 within a fused product.
+    masses = jnp.where(taken >= 2 * size, 1, taken.astype(atoms.dtype) / (2 * size))
     return masses, _thresholds(forest, slopes, atoms, free, counts[..., 0]), free

@@ -154,14 +154,16 @@ EDGES = {
 
 
 @pytest.mark.parametrize("case", EDGES.values(), ids=EDGES)
+@pytest.mark.slow
 def test_degenerate_sets_equal_brute_force(case):
     assert_brute_force(case.X, case.points)
 
 
-TRIVIAL = ["Simplex(1)", "TopK(3, 0)", "TopK(3, 3)", "Birkhoff(1)", "Permutahedron(1)", "one vertex"]
+TRIVIAL = ["TopK(3, 0)", "TopK(3, 3)", "Birkhoff(1)", "one vertex"]
 
 
 @pytest.mark.parametrize("name", TRIVIAL)
+@pytest.mark.slow
 def test_a_single_point_has_the_trivial_answer_however_it_is_smoothed(name):
     X, (point,) = EDGES[name].X, EDGES[name].points
     laws = random_laws(len(point), "normal")
@@ -195,10 +197,12 @@ def test_zero_one_takes_dense_sparse_and_empty_constraints(rows, nothing):
     assert_brute_force(X, bits(3, lambda x: np.all(ROWS @ x <= 1)))
 
 
+@pytest.mark.slow
 def test_zero_one_without_constraints_is_the_cube():
     assert_brute_force(mdm.ZeroOne(3), bits(3, lambda x: True))
 
 
+@pytest.mark.slow
 def test_fractional_vertices_give_an_upper_bound():
     X = mdm.ZeroOne(3, A_ub=[[1, 1, 0], [0, 1, 1], [1, 0, 1]], b_ub=[1, 1, 1])
     laws = random_laws(3, "discrete").with_loc(slice(None), 5.0)

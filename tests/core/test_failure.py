@@ -91,6 +91,7 @@ def test_check_names_the_cause_and_the_batch_index():
 
 
 @pytest.mark.parametrize("polytope", [X, CASES["Vertices"].X], ids=repr)
+@pytest.mark.slow
 def test_a_traced_marginal_with_no_finite_mean_is_invalid(polytope):
     shapes = np.array([[2, 1, 2], [2, 0.5, 2], [2, 1.5, 2]])
     solution = jax.jit(lambda shapes: mdm.solve(mdm.Pareto(shapes, 1.0), polytope))(shapes)
@@ -112,6 +113,7 @@ def test_plus_infinity_is_the_mask_of_a_minimum(case, family):
 
 
 @pytest.mark.parametrize("polytope", [X, CASES["Vertices"].X], ids=repr)
+@pytest.mark.slow
 def test_a_traced_nan_in_the_potentials_spoils_only_its_own_problem(polytope):
     psi = np.zeros((2, *np.shape(polytope.levels)))
     psi[0, 1, 0] = np.nan

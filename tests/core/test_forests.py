@@ -97,6 +97,7 @@ def test_the_value_and_the_potentials_have_the_derivatives_of_finite_differences
         assert_allclose(found, (getattr(up, name) - getattr(down, name)) / 2e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_float32_batch_on_a_long_chain_equals_the_general_method_and_a_nan_fails_alone():
     X = mdm.LNatural(np.zeros(20), 12, np.c_[np.arange(19), np.arange(1, 20)], 1)
     samples = np.random.default_rng(0).normal(size=(3, 20, 30)).astype(np.float32)
@@ -108,6 +109,7 @@ def test_a_float32_batch_on_a_long_chain_equals_the_general_method_and_a_nan_fai
     assert_allclose(found.x[0], expected.x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_draws_lie_in_x_and_are_optimal():
     case = FORESTS["two-sided chain"]
     for samples in some_samples(case, 4):

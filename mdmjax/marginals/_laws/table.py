@@ -92,9 +92,9 @@ class EvenTable(Table):
 
     def _masses_around(self, position: Array) -> Pair:
         size, dtype = self.values.shape[-1], self.values.dtype
-        # The compiler multiplies by 1 / size, and the product need not be exactly 1.
+        # The compiler multiplies by 1 / size, and the product need not be exactly 1. It would drop `==`.
         before, after = (
-            jnp.where(n == size, 1.0, n.astype(dtype) / size) for n in (position, size - position)
+            jnp.where(n >= size, 1.0, n.astype(dtype) / size) for n in (position, size - position)
         )
         return before, after
 
