@@ -75,11 +75,11 @@ def _forms(matrix, low, high, *batch):
     return {"direct": functools.partial(programs, False), "linked": functools.partial(programs, True)}
 
 
-def _time_ours(values, X, *, with_x=False):
+def _time_ours(values, X, *, with_x=False, chunk_size=None):
     def solve(values):
         if not with_x:
             return (mdm.bound(mdm.Empirical(values), X),)
-        solution = mdm.solve(mdm.Empirical(values), X)
+        solution = mdm.solve(mdm.Empirical(values), X, chunk_size=chunk_size)
         return jax.numpy.where(solution.converged, solution.value, np.nan), solution.x
 
     return timed(functools.partial(jax.jit(solve), jax.device_put(values)))
@@ -151,7 +151,7 @@ def _project(file, form, factors, recorded):
     # Activity i is the arc from node 2i to 2i + 1. The files' first and last activities are the only ends.
     arcs = np.concatenate([np.arange(2 * n).reshape(n, 2), 2 * links + [1, 0]])
     peer = _time_highs(_flow_forms(arcs, 2 * n, *values.reshape(-1, n, 100)), recorded)
-    return _time_ours(values, mdm.projects.Network(n, links), with_x=True), peer
+    return _time_ours(values, mdm.projects.Network(n, links), with_x=True, chunk_size=32), peer
 
 
 def project_rg300():
@@ -164,7 +164,7 @@ def project_variations(count=256):
         return np.random.default_rng(0).uniform(0.8, 1.2, (count, n))
 
     ours, peer = _project("j1201_1.sm", "psplib", factors, RECORDED["variations"])
-    work = f"{count} variations of `j1201_1.sm`, 100 atoms, value and criticality"
+    work = f"{count} variations of `j1201_1.sm`, 100 atoms, value and criticality, `chunk_size=32`"
     return _row(work, ours, peer, 20, "HiGHS in a loop, reusing its basis")
 
 

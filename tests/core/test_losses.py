@@ -35,7 +35,7 @@ def test_both_losses_and_their_gradients_are_the_logit_ones(sense, sign):
     np.testing.assert_allclose(gradients, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("eps", [0.0, pytest.param(0.1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("eps", [0.0, 0.1])
 @pytest.mark.slow
 def test_a_huge_cost_that_is_always_taken_leaves_the_losses_accurate(eps):
     means = np.array([[1e9, 0.3, -1, 2], [50, 0.3, -1, 2]], np.float32)
