@@ -150,7 +150,7 @@ def test_the_dual_objective_has_second_derivatives_and_broadcasts_its_batches(ca
 
     def along(step):
         return mdm.dual_objective(
-            psi + step * direction, laws.marginal(case.X.shape, "normal"), case.X, eps=0.3
+            psi + step * direction[None], laws.marginal(case.X.shape, "normal"), case.X, eps=0.3
         )
 
     def slope(member):
