@@ -32,7 +32,10 @@ def _solve_one(lattice: Lattice, ranges: Array, member: Member) -> tuple[Jumps, 
     jumps, steps = search(lattice, law, member.masked, grain, member.max_steps)
 
     # Counting each jump from the side of its law's mean keeps huge costs that are avoided out of the sums.
-    base = _after(jumps, jumps.thresholds < law.mean())[:, None]
+    # A mean may round past its only atom, so a jump that is never or always taken goes by its mass.
+    base = _after(jumps, (jumps.masses == 1) | ((jumps.masses > 0) & (jumps.thresholds < law.mean())))[
+        :, None
+    ]
     likely = jumps.ends <= base
     widths, below = jumps.widths, jnp.where(likely, jumps.widths, 0)
     settled = jnp.where(counted, base * law.mean(), 0)

@@ -255,8 +255,8 @@ def test_classes_combine_with_nests_and_a_free_scale():
 
 
 @pytest.mark.slow
-def test_a_scale_that_tends_to_0_is_named(small_blocks):
-    features, chosen, available = reference.simulate(stats.norm(0, [1.0, 1e-9, 1.0]), seed=3, cases=500)
+def test_a_scale_that_tends_to_0_is_named():
+    features, chosen, available = reference.simulate(stats.norm(0, [1.0, 1e-9, 1.0]), seed=3)
     with pytest.raises(choice.FitError, match=r"'scale\[1\]' tends to 0"):
         choice.fit(choice.Data(features, chosen, available), mdm.Normal(0.0, 1.0), learn_scales=True)
 
