@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics.floats import just_below
 from .._numerics.loops import one_at_a_time
 from .._numerics.promotion import standard_promotion
 from .._numerics.reductions import total
@@ -30,6 +31,11 @@ def _solve_one(lattice: Lattice, ranges: Array, member: Member) -> tuple[Jumps, 
     law, counted = prepared(member.law), ~member.masked[:, None]
     grain = scales_of(law, counted.astype(law.dtype), None)[0].grain[0]
     jumps, steps = search(lattice, law, member.masked, grain, member.max_steps)
+    if view(law).has_atoms:
+        # A mass comes from a time, which finds the edge of an atom only to rounding.
+        edges = jnp.clip(jumps.masses, law.sf(jumps.thresholds), law.sf(just_below(jumps.thresholds)))
+        near = jnp.abs(edges - jumps.masses) <= 8 * precision(edges) * edges
+        jumps = jumps._replace(masses=jnp.where(near & (jumps.widths > 0), edges, jumps.masses))
 
     # Counting each jump from the side of its law's mean keeps huge costs that are avoided out of the sums.
     # A mean may round past its only atom, so a jump that is never or always taken goes by its mass.
