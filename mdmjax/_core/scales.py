@@ -43,7 +43,9 @@ def scales_of(
     if view(law).has_atoms:
         bulk = jnp.where(bulk > 0, bulk, jnp.abs(law.mean()))
         ranges = jnp.where(high > low, high - low, jnp.abs(law.mean() - low))
-        ranges = jnp.where(ranges <= REACH * bulk, ranges, 0)
+        # The mean of equal atoms may round away from them, which is no range.
+        varies = view(law).quantile(4 * quarter, 0 * quarter) > view(law).quantile(0 * quarter, 4 * quarter)
+        ranges = jnp.where(varies & (ranges <= REACH * bulk), ranges, 0)
         # A few ranges among plain costs may well be far atoms.
         usual = total((weights * bulk > 0) * jnp.where(ranges > 0, 1, -1).astype(law.dtype)) > 0
         ranges = jnp.where(spreads > 0, spreads, jnp.where(usual, ranges, 0))

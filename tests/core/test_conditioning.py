@@ -100,3 +100,12 @@ def test_a_favourite_just_clear_of_bounded_rivals_is_found_in_a_few_steps():
     solution = mdm.solve(mdm.Uniform(low, low + 1), mdm.Simplex(3)).check()
     assert_allclose(solution.x, [0, 0, 1])
     assert solution.steps < 10
+
+
+@pytest.mark.slow
+def test_huge_costs_given_as_equal_samples_have_no_range_of_their_own():
+    ordinary = [-0.69, -0.63, -0.018, 0.77, 0.83, 1.0, 1.03, 1.98, 2.45, 2.78]
+    samples = np.array([ordinary, [1.9048934e27] * 10, [1.9048934e27] * 10], F)
+    X = mdm.Sublattice([*np.eye(3), *-np.eye(3), [2, -1, 0], [-1, 0, 1]], [1, 2, 1, 0, 0, 0, 1, 0.5])
+    # The first coordinate is 1 when its cost is positive, and otherwise as low as the third allows.
+    assert_allclose(mdm.solve(mdm.Empirical(samples), X).check().x, [0.85, 2, 1], atol=1e-3)
