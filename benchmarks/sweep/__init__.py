@@ -1,1 +1,1 @@
-"""Solve hostile instances with every solver, and judge value, certificate and x by exact references."""
+"""Solve hard instances on every polytope, and check values and derivatives against exact references."""

@@ -1,9 +1,10 @@
-"""Which programs to compile, and the verdict on each of their answers."""
+"""One compiled program: its instances, their references, its answers, and the outcome of each."""
 
 import collections
 import functools
 import itertools
 import sys
+import time
 import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,15 +14,10 @@ import numpy as np
 
 import mdmjax as mdm
 
-from .costs import ATOMS, FAMILIES, KINDS, Costs, draw, marginal
-from .reference import Reference, atomic, continuous
+from .checks import UNFINISHED, WRONG_DERIVATIVE, Answer, Gradients, derivative_error, fault_of
+from .costs import ATOMS, KINDS, MAY_FAIL, Costs, class_of, draw, marginal
+from .reference import FAR, MASK, Reference, atomic, continuous
 from .sets import SETS
-
-WRONG, FALSE, UNFINISHED, UNJUDGED = "wrong", "false certificate", "not converged", "no reference"
-# The default tolerance of the gap, and the promised accuracy of x.
-_PROMISES = {"float32": (1e-4, 1e-2), "float64": (1e-8, 1e-4)}
-_SCALE_LATITUDE = 10  # between the solver's measure of what is in doubt and the reference's
-_VALUE_ROUNDINGS, _CERTIFICATE_ROUNDINGS = 64, 4
 
 
 class Program(NamedTuple):
@@ -50,168 +46,153 @@ class Sample(NamedTuple):
     kinds: tuple[str, ...] = tuple(KINDS)
 
 
-class Answer(NamedTuple):
-    """One problem's solution, as if its sense were "max"."""
-
-    value: float
-    lower: float
-    upper: float
-    x: np.ndarray
-    status: int
+class Instance(NamedTuple):
+    costs: Costs
+    exact: Reference
+    smoothed: Reference | None  # at the program's eps, where a reference knows the entropy
+    promise: str  # one of `costs.CLASSES`
+    direction: np.ndarray
+    avoided: np.ndarray
 
 
 class Outcome(NamedTuple):
     program: Program
+    seed: int
     instance: int
     start: str
+    solver: str  # the one that ran
     kinds: tuple[str, ...]
+    promise: str
+    has_slope: bool  # whether a reference knows the derivative of x
     fault: str | None
     detail: str
 
+    @property
+    def failed(self) -> bool:
+        return self.fault is not None and (self.fault, self.promise) != (UNFINISHED, MAY_FAIL)
 
-def _generator(seed: int, *words: object) -> np.random.Generator:
+
+def generator(seed: int, *words: object) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(repr(words).encode())])
 
 
-@functools.lru_cache(maxsize=8)
-def instances(polytope: str, family: str, dtype: str, sample: Sample) -> Costs:
-    rng = _generator(sample.seed, polytope, family, dtype)
-    return draw(rng, SETS[polytope], family, dtype, sample.size, list(sample.kinds))
+@functools.lru_cache(maxsize=1)
+def _costs(program: Program, sample: Sample) -> Costs:
+    rng = generator(sample.seed, program.polytope, program.family, program.dtype)
+    return draw(rng, SETS[program.polytope], program.family, program.dtype, sample.size, list(sample.kinds))
 
 
-@functools.lru_cache(maxsize=8)
-def references(polytope: str, family: str, dtype: str, sample: Sample, eps: float) -> list[Reference]:
-    case, costs = SETS[polytope], instances(polytope, family, dtype, sample)
-    if family in ATOMS:
-        return [atomic(case, costs.at(index)) for index in range(sample.size)]
-    return continuous(case, costs, family, eps)
+@functools.lru_cache(maxsize=1)
+def instances(program: Program, sample: Sample) -> list[Instance]:
+    case, batch, family = SETS[program.polytope], _costs(program, sample), program.family
+    each = list(map(batch.at, range(sample.size)))
+    exact = [atomic(case, costs) for costs in each] if family in ATOMS else continuous(case, batch, family, 0)
+    smoothed = [None] * sample.size if program.eps else exact
+    if program.eps and case.entropy and ATOMS.get(family, 1) == 1:
+        smoothed = continuous(case, batch, family, program.eps)
+    rng, found = generator(sample.seed, "directions"), []
+    for costs, truth, smooth in zip(each, exact, smoothed, strict=True):
+        promise, highest = class_of(case, costs, truth.x, truth.far_atoms_compete), costs.values[:, -1]
+        far = np.maximum(costs.huge, highest) < -FAR * (costs.ordinary + program.eps)
+        masks = far & (highest > MASK) & (case.points.min(axis=0) == 0) & (promise != MAY_FAIL)
+        direction = (costs.unit * rng.normal(size=len(highest))).astype(program.dtype) * ~masks
+        found.append(Instance(costs, truth, smooth, promise, direction, np.where(masks, highest, 0)))
+    return found
 
 
-def fault_of(
-    answer: Answer, exact: Reference, smoothed: Reference | None, dtype: str, bonus: float
-) -> tuple[str | None, str]:
-    """`smoothed` is the reference at the solve's eps, if there is one. `bonus` is the most that eps adds."""
-    (tolerance, distance), rounding = _PROMISES[dtype], float(np.finfo(dtype).eps)
-    status, aim = mdm.Status(answer.status), smoothed or exact
-    if exact.value == -np.inf:
-        right = status == mdm.Status.ALL_MASKED
-        return None if right else UNFINISHED if answer.status else WRONG, f"{status.name}, with all masked"
-    if exact.error + aim.error == np.inf:
-        return UNJUDGED, ""
-    slack = exact.error + _CERTIFICATE_ROUNDINGS * rounding * (abs(exact.value) + exact.doubt)
-    interval = f"{status.name} in [{answer.lower:.9g}, {answer.upper:.9g}], for {exact.value:.9g}"
-    if not (answer.lower <= answer.upper and answer.lower - slack <= exact.value <= answer.upper + slack):
-        return FALSE, interval
-    if answer.status:
-        return UNFINISHED, interval
-    allowed = _SCALE_LATITUDE * tolerance * (aim.doubt + bonus) + _VALUE_ROUNDINGS * rounding * aim.bulk
-    if not -allowed <= answer.value - aim.value <= allowed + (0 if smoothed else bonus):
-        return WRONG, f"value {answer.value:.9g}, for {aim.value:.9g}"
-    if not np.isfinite(miss := np.abs(answer.x - aim.x).max()):
-        return WRONG, "x is not finite"
-    if miss <= distance or not (smoothed or aim.regret):
-        return None, ""
-    if aim.regret and aim.regret(answer.x, distance) <= _SCALE_LATITUDE * tolerance + bonus / aim.doubt:
-        return None, ""
-    return WRONG, f"x off by {miss:.2g}"
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(
+    program: Program,
+    arguments: list[jax.Array],
+    weights: tuple[jax.Array, jax.Array],
+    warm: mdm.Solution | None,
+) -> tuple[mdm.Solution, list[jax.Array]]:
+    """The solution, and the gradient of a weighted sum of the value and x. One program serves for both."""
+    solver, X = None if program.solver == "default" else program.solver, SETS[program.polytope].X
+    count = 1 if program.family in ATOMS else 2
+
+    def outputs(*parameters: jax.Array) -> tuple[tuple[jax.Array, jax.Array], mdm.Solution]:
+        c = marginal(program.family, *parameters, *arguments[count:])
+        c = c if program.sense == "max" else -c
+        solution = mdm.solve(c, X, eps=program.eps, sense=program.sense, warm_start=warm, solver=solver)
+        return (solution.value if program.sense == "max" else -solution.value, solution.x), solution
+
+    _, pull_back, solution = jax.vjp(outputs, *arguments[:count], has_aux=True)
+    return solution, pull_back(weights)
 
 
-def _solve(program: Program, arguments: list[np.ndarray], warm: mdm.Solution | None) -> mdm.Solution:
-    solver = None if program.solver == "default" else program.solver
-    c = marginal(program.family, *arguments)
-    c, X = c if program.sense == "max" else -c, SETS[program.polytope].X
-    return mdm.solve(c, X, eps=program.eps, sense=program.sense, warm_start=warm, solver=solver)
-
-
-_compiled = jax.jit(_solve, static_argnums=0)
-
-
-def _arguments(program: Program, sample: Sample) -> list[np.ndarray]:
-    costs = instances(program.polytope, program.family, program.dtype, sample)
-    return costs.arguments(program.family, SETS[program.polytope].X.shape)
-
-
-def answers(program: Program, sample: Sample) -> Iterator[tuple[str, list[Answer]]]:
-    """A warm instance starts from the cold solution of the one before it."""
-    arguments, warm = _arguments(program, sample), None
-    for start in dict.fromkeys(["cold", program.start]):
-        with jax.enable_x64(program.dtype == "float64"):
-            solution = _compiled(program, arguments, warm)
-        solution = jax.tree.map(np.asarray, solution)
-        assert solution.value.dtype == program.dtype
-        ends = np.array([solution.value, solution.lower, solution.upper], float)
-        ends = ends if program.sense == "max" else -ends[[0, 2, 1]]
-        yield (
-            start,
-            list(map(Answer, *ends, solution.x.reshape(sample.size, -1).astype(float), solution.status)),
-        )
-        warm = jax.tree.map(
-            lambda x: np.roll(x, 1, x.shape.index(sample.size)) if sample.size in x.shape else x, solution
-        )
-
-
-def outcomes(program: Program, sample: Sample) -> Iterator[Outcome]:
-    case, key = SETS[program.polytope], (program.polytope, program.family, program.dtype, sample)
-    exact = references(*key, 0.0)
-    known = not program.eps or (case.entropy and program.family not in ATOMS)
-    smoothed = references(*key, program.eps) if known else [None] * sample.size
-    bonus = program.eps and program.eps * float(case.X.max_entropy)
-    for start, batch in answers(program, sample):
-        for index, (answer, flags) in enumerate(zip(batch, instances(*key).kinds, strict=True)):
-            verdict = fault_of(answer, exact[index], smoothed[index], program.dtype, bonus)
-            yield Outcome(program, index, start, tuple(itertools.compress(KINDS, flags)), *verdict)
+def arguments_of(program: Program, sample: Sample) -> list[np.ndarray]:
+    return _costs(program, sample).arguments(program.family, SETS[program.polytope].X.shape)
 
 
 def _applies(program: Program, sample: Sample) -> bool:
+    """Whether the solver takes these settings. The trace is kept for the solve."""
+    ones = np.ones((sample.size, *SETS[program.polytope].X.shape), program.dtype)
+    weights = np.ones(sample.size, program.dtype), ones
     try:
         with jax.enable_x64(program.dtype == "float64"):
-            _compiled.trace(program, _arguments(program, sample), None)
+            _solve.trace(program, arguments_of(program, sample), weights, None)
     except ValueError as error:
-        if not str(error).startswith(("solver = ", "eps must be a concrete 0")):
+        if not str(error).startswith(("solver = ", "eps must be")):
             raise
         return False
     return True
 
 
-def programs(polytope: str, solver: str, sample: Sample, words: list[str], count: int) -> Iterator[Program]:
-    """`count` programs that the solver takes and whose names have all `words`, each unlike the one before.
-
-    Compiling takes most of the time, so the seed picks a few settings out of all their combinations.
-    """
-    rng = _generator(sample.seed, polytope)
-    settings = itertools.product(FAMILIES, _PROMISES, ("max", "min"), (0.0, 0.1), ("cold", "warm"))
-    found = [Program(polytope, solver, *setting) for setting in settings]
-    ranks = {
-        program: rng.random() * (3 if program.eps or program.start == "warm" else 1) for program in found
-    }
-    found = sorted((p for p in found if set(words) <= set(str(p).split("/"))), key=ranks.get)
-
-    def traits(program: Program) -> np.ndarray:
-        return np.array([program.family in ATOMS, program.dtype == "float32", program.sense == "max"])
-
-    refused = set()
-    while found and count:
-        program = found.pop(0)
-        if (program.family, program.eps) in refused:
-            continue
-        if not _applies(program, sample):
-            refused.add((program.family, program.eps))
-            continue
-        yield program
-        count -= 1
-        found.sort(key=lambda other: (np.sum(traits(other) == traits(program)), ranks[other]))
+def answers(program: Program, sample: Sample) -> Iterator[tuple[str, str, list[Answer], list[Gradients]]]:
+    """For each start: its name, the solver's, and the results. A warm start is the instance before's."""
+    arguments, warm, size = arguments_of(program, sample), None, sample.size
+    directions, avoided = np.array([one[-2:] for one in instances(program, sample)]).swapaxes(0, 1)
+    truth, ones = (
+        (directions + avoided).reshape(size, *SETS[program.polytope].X.shape),
+        np.ones(size, program.dtype),
+    )
+    for start in dict.fromkeys(["cold", program.start]):
+        gradients = []
+        for weights in ((ones, 0 * truth), (0 * ones, truth)):
+            with jax.enable_x64(program.dtype == "float64"):
+                solution, parts = jax.device_get(_solve(program, arguments, weights, warm))
+            # A shift moves all of a coordinate's atoms.
+            gradients.append(np.stack([p.reshape(*avoided.shape, -1).sum(-1, float) for p in parts], axis=1))
+        assert solution.value.dtype == program.dtype
+        ends = np.array([solution.value, solution.lower, solution.upper], float)
+        ends = ends if program.sense == "max" else -ends[[0, 2, 1]]
+        found = map(Answer, *ends, solution.x.reshape(size, -1).astype(float), solution.status)
+        slopes = map(Gradients, *gradients, directions.astype(float), avoided.astype(float))
+        yield start, solution.solver, list(found), list(slopes)
+        warm = jax.tree.map(lambda x: np.roll(x, 1, x.shape.index(size)) if size in x.shape else x, solution)
 
 
-def sweep_polytope(
-    solvers: list[str], sample: Sample, words: list[str], count: int, polytope: str
-) -> list[Outcome]:
-    """One polytope's programs run together, so that its solvers share references."""
-    found = []
-    for solver in solvers:
-        for program in programs(polytope, solver, sample, words, count):
-            own = list(outcomes(program, sample))
-            faults = collections.Counter(outcome.fault for outcome in own if outcome.fault)
-            print(program, dict(faults) or "clean", file=sys.stderr, flush=True)
-            found += own
-    jax.clear_caches()
-    return found
+def outcomes(program: Program, sample: Sample) -> Iterator[Outcome]:
+    case, dtype, eps = SETS[program.polytope], program.dtype, program.eps
+    bonus = eps and eps * float(case.X.max_entropy)
+    for start, solver, batch, gradients in answers(program, sample):
+        for index, (costs, exact, smoothed, promise, *_) in enumerate(instances(program, sample)):
+            fault, detail = fault_of(batch[index], exact, smoothed, dtype, bonus)
+            known = smoothed is not None
+            if not (fault or batch[index].status):
+                detail = derivative_error(gradients[index], case, costs, smoothed or exact, known, dtype, eps)
+                fault = detail and WRONG_DERIVATIVE
+            elif fault in (None, UNFINISHED) and not np.isfinite(gradients[index][:2]).all():
+                fault, detail = WRONG_DERIVATIVE, "a failed solve has a gradient that is not finite"
+            kinds = tuple(itertools.compress(KINDS, costs.kinds))
+            yield Outcome(
+                program, sample.seed, index, start, solver, kinds, promise, known, fault, detail or ""
+            )
+
+
+def run_first(candidates: list[Program], sample: Sample) -> list[Outcome]:
+    """The outcomes of the first program that its solver takes."""
+    began, refused = time.process_time(), set()
+    for program in candidates:
+        if (program.family, program.eps) not in refused and _applies(program, sample):
+            found = list(outcomes(program, sample))
+            faults = dict(collections.Counter(one.fault for one in found if one.fault))
+            seconds = time.process_time() - began
+            print(
+                sample.seed, program, faults or "clean", f"{seconds:.0f} CPU s", file=sys.stderr, flush=True
+            )
+            jax.clear_caches()
+            return found
+        refused.add((program.family, program.eps))
+    return []

@@ -14,23 +14,37 @@ from scipy.special import entr, ndtri
 from .costs import Costs
 from .sets import Set
 
-_MASK = -1e29
+MASK = -1e29
 _GRID = 2**200  # every cost is a whole multiple of its inverse
 _QUARTERS = 4
-_FAR = 1e3  # a point that is worse by this many times the ordinary size has no mass in any float
+FAR = 1e3  # a point that is worse by this many times the ordinary size has no mass in any float
 _LEAST_BARRIER, _MOST_GAP, _NEWTON_STEPS = 1e-13, 1e-10, 100
 _ROUNDING = 32 * np.finfo(float).eps  # of the objective's own sums
+_NO_SMOOTHING = 1e-5  # an eps below this share of the ordinary size is smaller than any scale that is drawn
 _STEEPEST_PIVOTS = 500  # then Bland's rule, which cannot cycle
+
+
+class Optimum(NamedTuple):
+    """The optimal law on the points, for continuous marginals. All is in the units of the costs."""
+
+    family: str
+    scales: np.ndarray
+    eps: float
+    weights: np.ndarray
+    reduced_costs: np.ndarray
 
 
 class Reference(NamedTuple):
     value: float  # -inf if every point is masked
     x: np.ndarray
-    doubt: float  # the size of the part of the problem that is undecided
-    bulk: float  # the size of the terms that the value adds up
+    spread: float  # the size of the part of the problem that is undecided
+    magnitude: float  # the size of the terms that the value adds up
     error: float = 0.0  # of the value; infinite if the reference itself did not converge
+    optimum: Optimum | None = None
+    tie: float = np.inf  # over `spread`, the least change of costs that lets point masses tie
+    far_atoms_compete: bool = False  # a far atom is taken though negative, or left though positive
     regret: Callable[[np.ndarray, float], float] | None = None
-    """Where x need not be unique: the least loss, over `doubt`, of any decision within a distance of one."""
+    """Where x need not be unique: the least loss, over `spread`, of any decision within a distance of one."""
 
 
 def _whole(numbers: np.ndarray, factor: int) -> np.ndarray:
@@ -39,12 +53,12 @@ def _whole(numbers: np.ndarray, factor: int) -> np.ndarray:
 
 def _unmasked(case: Set, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
     """The values with 0 for a mask, and which points remain."""
-    masked = np.all((costs.values <= costs.values.dtype.type(_MASK)) | (costs.counts == 0), axis=-1)
+    masked = np.all((costs.values <= costs.values.dtype.type(MASK)) | (costs.counts == 0), axis=-1)
     values = np.where(masked[..., None], 0, costs.values.astype(float))
     return values, ~(masked @ (case.points != 0).T)
 
 
-def _standard(family: str, u: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def standard(family: str, u: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The integral of the top u of the quantiles, its slope, and minus its curvature. `rest` is 1 - u."""
     if family == "Normal":
         z = np.where(u < rest, -1, 1) * ndtri(np.minimum(u, rest))
@@ -55,14 +69,14 @@ def _standard(family: str, u: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray,
     return u + entr(u), -np.log(u), 1 / u
 
 
-def _spread(features: np.ndarray, weights: np.ndarray, bends: np.ndarray) -> np.ndarray:
+def _curvature(features: np.ndarray, weights: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
     """A curvature between points. Centring changes nothing on the simplex, and avoids huge entries."""
     centred = features - (weights @ features)[:, None]
-    return (centred * bends[:, None]) @ centred.transpose(0, 2, 1)
+    return (centred * curvatures[:, None]) @ centred.transpose(0, 2, 1)
 
 
-def _maximize(objective: Callable, count: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A primal-dual barrier method over probability vectors: the best ones, their values and their gaps."""
+def _maximize(objective: Callable, count: int, size: int) -> tuple[np.ndarray, ...]:
+    """A primal-dual barrier method over probability vectors: the best, their multipliers, values and gaps."""
     weights, prices = np.full((count, size), 1 / size), np.ones((count, size))
     values, gaps, active = np.zeros(count), np.full(count, np.inf), np.arange(count)
     for _ in range(_NEWTON_STEPS):
@@ -85,41 +99,56 @@ def _maximize(objective: Callable, count: int, size: int) -> tuple[np.ndarray, n
         for array, now, change in ((weights, w, move), (prices, z, price_move)):
             array[active] = now * (1 + change / np.maximum(-change.min(axis=1, keepdims=True) / 0.95, 1))
         weights /= weights.sum(axis=1, keepdims=True)
-    return weights, values, gaps
+    return weights, prices, values, gaps
+
+
+def _tie(case: Set, scales: np.ndarray, reduced_costs: np.ndarray) -> float:
+    """The least reduced cost at which the points that cost no more span a line with no curvature."""
+    order, curved = np.argsort(reduced_costs), scales[case.steps[0]] > 0
+    moves = np.tri(len(order))[:, :, None] * (case.reached[order] - case.reached[order[0]])
+    flat = np.linalg.matrix_rank(moves * curved) < np.linalg.matrix_rank(moves)
+    return reduced_costs[order][flat].min(initial=np.inf)
 
 
 def continuous(case: Set, costs: Costs, family: str, eps: float) -> list[Reference]:
     """For a batch. Each point's gain from the locations is taken exactly, less that of the best point."""
     values, allowed = _unmasked(case, costs)
-    locations, scales = values[..., 0], costs.scales * (costs.values[..., 0] == values[..., 0])
+    locations = values[..., 0]
+    scales = costs.scales.astype(float) * (costs.values[..., 0] == locations) * (family != "Constant")
     gains = _whole(locations, _GRID) @ _whole(case.points.T, _QUARTERS)
     best = np.where(allowed, gains, gains.min(axis=1, keepdims=True)).max(axis=1, keepdims=True)
-    doubt = costs.ordinary + eps * np.log(len(case.points))
-    behind = ((gains - best) / (_GRID * _QUARTERS)).astype(float) / doubt[:, None]
-    behind = np.where(allowed, np.maximum(behind, -_FAR), -_FAR * allowed.any(axis=1, keepdims=True))
+    spread = costs.ordinary + eps * np.log(len(case.points))
+    behind = ((gains - best) / (_GRID * _QUARTERS)).astype(float) / spread[:, None]
+    behind = np.where(allowed, np.maximum(behind, -FAR), -FAR * allowed.any(axis=1, keepdims=True))
     (owners, low, high), reached, events = case.steps, case.reached, case.events
-    sizes, smoothing = (high - low) * scales[:, owners] / doubt[:, None], eps / doubt[:, None]
+    sizes, smoothing = (high - low) * scales[:, owners] / spread[:, None], eps / spread[:, None]
 
     def objective(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        tail, quantile, bend = sizes[rows] * np.array(
-            _standard(family, weights @ reached, weights @ (1 - reached))
+        tail, quantile, second = sizes[rows] * np.array(
+            standard(family, weights @ reached, weights @ (1 - reached))
         )
         value = np.sum(behind[rows] * weights, axis=1) + tail.sum(axis=1)
-        slope, curvature = behind[rows] + quantile @ reached.T, _spread(reached, weights, bend)
+        slope, curvature = behind[rows] + quantile @ reached.T, _curvature(reached, weights, second)
         if eps:
             chances, weight = weights @ events, smoothing[rows]
             value += np.sum(weight * entr(chances), axis=1)
             slope -= weight * (1 + np.log(chances)) @ events.T
-            curvature += _spread(events, weights, weight / chances)
+            curvature += _curvature(events, weights, weight / chances)
         return value, slope, curvature
 
-    weights, optimum, gaps = _maximize(objective, *behind.shape)
+    weights, prices, optimum, gaps = _maximize(objective, *behind.shape)
     lowest = (family == "Exponential") * scales @ case.points.min(axis=0)
-    value = (best[:, 0] / (_GRID * _QUARTERS)).astype(float) + (lowest + doubt * optimum)
-    bulk = np.sum((weights * (behind > -_FAR)) @ np.abs(case.points) * np.abs(locations), axis=1) + doubt
-    error = np.where(gaps <= _MOST_GAP, doubt * (np.abs(gaps) + _ROUNDING), np.inf)
-    fields = np.where(allowed.any(axis=1), value, -np.inf), weights @ case.points, doubt, bulk, error
-    return list(map(Reference, *fields))
+    value = (best[:, 0] / (_GRID * _QUARTERS)).astype(float) + (lowest + spread * optimum)
+    magnitude = np.sum((weights * (behind > -FAR)) @ np.abs(case.points) * np.abs(locations), axis=1) + spread
+    error = np.where(gaps <= _MOST_GAP, spread * (np.abs(gaps) + _ROUNDING), np.inf)
+    fields = np.where(allowed.any(axis=1), value, -np.inf), weights @ case.points, spread, magnitude, error
+    optima = [
+        Optimum(family, s, eps, w, z)
+        for s, w, z in zip(scales, weights, prices * spread[:, None], strict=True)
+    ]
+    may_tie = ((costs.scales == 0).any(axis=1) | (family == "Constant")) & (eps < _NO_SMOOTHING * spread)
+    ties = [_tie(case, s, z) if may else np.inf for s, z, may in zip(scales, prices, may_tie, strict=True)]
+    return list(map(Reference, *fields, optima, ties))
 
 
 class _Simplex:
@@ -168,13 +197,17 @@ class _Simplex:
         return np.where(self.flipped, self.determinant * self.limits - y, y)
 
 
-def atomic(case: Set, costs: Costs) -> Reference:
-    """For one instance. The variables are the mass that each step takes of each atom, then the points'."""
+def atomic(case: Set, costs: Costs, shift: np.ndarray | float = 0.0) -> Reference:
+    """For one instance, with `shift` added exactly to each coordinate's atoms.
+
+    The variables are the mass that each step takes of each atom, then the points'.
+    """
     values, allowed = _unmasked(case, costs)
     if not allowed.any():
         return Reference(-np.inf, case.points[0], 0, 0)
     (owners, low, high), points, reached = case.steps, case.points[allowed], case.reached[allowed]
     (steps, atoms), total, whole = values[owners].shape, int(costs.counts[0].sum()), _whole(values, _GRID)
+    whole += _whole(np.reshape(shift, (-1, 1)), _GRID)
     means, taken = np.sum(whole * costs.counts, axis=1), slice(steps * atoms)
     table = np.zeros((steps + 1, taken.stop + len(points) + 1))
     table[:-1, taken], table[:-1, taken.stop : -1] = np.repeat(np.eye(steps), atoms, axis=1), -reached.T
@@ -199,17 +232,21 @@ def atomic(case: Set, costs: Costs) -> Reference:
     )
     always = np.abs(np.clip(0, case.points.min(axis=0), case.points.max(axis=0)))
     undecided = masses.any(axis=1) & (masses != probs[owners]).any(axis=1)
-    doubt = costs.ordinary + np.sum(terms * costs.outliers[owners] * undecided[:, None])
-    bulk = doubt + terms.sum() + always @ np.sum(np.abs(values) * probs, axis=1)
+    far = costs.outliers[owners]
+    spread = costs.ordinary + np.sum(terms * (far != 0) * undecided[:, None])
+    compete = np.any((far != 0) & ~np.isclose(masses, (far > 0) * probs[owners]))
+    magnitude = spread + terms.sum() + always @ np.sum(np.abs(values) * probs, axis=1)
 
     def regret(x: np.ndarray, distance: float) -> float:
-        losses = (-simplex.gains / (simplex.determinant * _GRID * _QUARTERS)).astype(float) / doubt
+        losses = (-simplex.gains / (simplex.determinant * _GRID * _QUARTERS)).astype(float) / spread
         signs, limits = np.where(simplex.flipped, -1, 1), simplex.limits / total
         means = np.hstack([np.zeros((len(x), taken.stop)), points.T])
         gaps = x - means @ (limits * simplex.flipped)
         rows, sums = simplex.table[:, :-1], simplex.table[:, -1] / total
         near = np.vstack([means * signs, -means * signs]), np.append(gaps, -gaps) + distance
-        found = linprog(np.minimum(losses, _FAR), *near, rows, sums, np.c_[0 * limits, limits])
+        found = linprog(np.minimum(losses, FAR), *near, rows, sums, np.c_[0 * limits, limits])
         return found.fun if found.success else np.inf
 
-    return Reference(float(value), y[taken.stop :] @ points, doubt, bulk, regret=regret)
+    return Reference(
+        float(value), y[taken.stop :] @ points, spread, magnitude, far_atoms_compete=compete, regret=regret
+    )

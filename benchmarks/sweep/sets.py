@@ -9,6 +9,7 @@ from typing import Literal
 import networkx as nx
 import numpy as np
 import scipy.linalg
+import scipy.spatial
 
 import mdmjax as mdm
 
@@ -44,6 +45,15 @@ class Set:
         return (
             self.points[:, self.points.any(axis=0)] if self.entropy == "means" else np.eye(len(self.points))
         )
+
+    @functools.cached_property
+    def slacks(self) -> np.ndarray:
+        """Each point's slack in each facet of the hull of `reached`. The least positive slack is 1."""
+        centred = self.reached - self.reached.mean(axis=0)
+        inside = centred @ scipy.linalg.orth(centred.T, rcond=1e-9)
+        planes = scipy.spatial.ConvexHull(inside).equations
+        slacks = -inside @ planes[:, :-1].T - planes[:, -1]
+        return np.unique((slacks / slacks.min(axis=0, where=slacks > 1e-9, initial=np.inf)).round(9), axis=1)
 
     @functools.cached_property
     def cancelled(self) -> np.ndarray:
