@@ -1,62 +1,95 @@
-"""The first call with its gradient, in a new process with no compilation cache, in float32.
+"""The first and the warm training step, beside those of release 0.1, each in a new process.
 
-Set MDMJAX_BASELINE to another checkout to time it too. The target is a third of the time of release 6aca2dd.
+A step is a Fenchel-Young loss and its gradient under the user's own jit: a batch of 32, float32, default
+settings and no compilation cache. The release comes from this repository's history.
 """
 
 import os
-import time
+import shutil
+import subprocess
+import sys
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import mdmjax as mdm
-from benchmarks.harness import duration, in_fresh_process
-from benchmarks.instances import POLYTOPES
+from benchmarks.harness import ROOT, Timing, duration, hardware, in_fresh_process, markdown, timed
 
-TARGET = 3
+RELEASE = "396116f"
+BATCH = 32
+WARM_TARGET = 0.8
+_AGREEMENT = 0.02  # each side's x is within 0.01 of the exact one
+_GRID = [(k, k + 1) for k in range(25) if k % 5 < 4] + [(k, k + 5) for k in range(20)]
+_RING = [(k, (k + 1) % 5) for k in range(5)]
+# The polytope, one of its points, and the least speed-up of the first step.
+WORK = {
+    "Paths": (lambda: mdm.Paths(_GRID, 0, 24), np.isin(range(40), [0, 1, 2, 3, 24, 29, 34, 39]), 3),
+    "Birkhoff": (lambda: mdm.Birkhoff(5), np.eye(5), 3),
+    "LNatural": (lambda: mdm.LNatural([0] * 5, [3] * 5, _RING, [1] * 5), np.ones(5), 3),
+    "Simplex": (lambda: mdm.Simplex(10), np.eye(10)[0], 2),
+}
 
 
 @dataclass(frozen=True)
-class FirstCall:
+class Steps:
     work: str
-    seconds: float
-    baseline: float | None
+    ours: Timing
+    release: Timing
 
-    def cells(self):
-        cells = {"First call with its gradient": f"`{self.work}`", "Time": duration(self.seconds)}
-        if self.baseline is None:
-            return cells
-        gain = self.baseline / self.seconds
-        verdict = "met" if gain >= TARGET else "**missed**"
-        return cells | {"Baseline": duration(self.baseline), "Speed-up": f"{gain:.2g}x", "Result": verdict}
+    def cells(self) -> dict[str, str]:
+        cells = {"Training step": f"`{self.work}`"}
+        for step, target in (("first", WORK[self.work][2]), ("warm", WARM_TARGET)):
+            ours, release = getattr(self.ours, step), getattr(self.release, step)
+            verdict = "met" if release / ours >= target else "**missed**"
+            cells[step.capitalize()] = duration(ours)
+            cells[f"Release, {step}"] = duration(release)
+            cells[f"Speed-up, {step}"] = f"{release / ours:.2f}x ({target}x {verdict})"
+        return cells
 
 
-def measure(name):
-    rng = np.random.default_rng(0)
+def measure(name: str, checkout: str) -> tuple[float, float, list]:
+    assert Path(mdm.__file__).is_relative_to(checkout), mdm.__file__
     jax.config.update("jax_enable_x64", False)
-    X = mdm.Simplex(10) if name in ("Simplex", "log_probabilities") else POLYTOPES[name](rng, 0.1)
-    utilities, choice = jax.device_put(rng.normal(size=(32, *X.shape))), mdm.choice
+    build, point, _ = WORK[name]
+    X = build()
+    utilities = np.random.default_rng(0).normal(size=(BATCH, *X.shape))
+    batch = jax.device_put(tuple(np.broadcast_to(a, utilities.shape).astype("f") for a in (utilities, point)))
 
-    def loss(utilities):
-        if name == "log_probabilities":
-            return choice.log_probabilities(utilities, mdm.Normal(0.0, 1.0))[:, 0].sum()
-        return mdm.bound(mdm.Normal(utilities, 1.0), X).sum()
+    @jax.jit
+    @jax.value_and_grad
+    def step(utilities: jax.Array, observed: jax.Array) -> jax.Array:
+        return mdm.fenchel_young_loss(mdm.Normal(utilities, 1.0), X, observed).sum()
 
-    start = time.perf_counter()
-    assert np.isfinite(jax.jit(jax.value_and_grad(loss))(utilities)[0])
-    return time.perf_counter() - start
+    timing = timed(lambda: step(*batch))
+    assert np.isfinite(timing.result[0])
+    return timing.first, timing.warm, timing.result[1].tolist()
 
 
-def first_calls():
-    def seconds(name, baseline):
-        return in_fresh_process(__name__, "measure", name, baseline=baseline)
-
-    names = ["log_probabilities", "Simplex", "TopK", "Permutahedron", "Paths", "Birkhoff", "LNatural"]
-    compared = "MDMJAX_BASELINE" in os.environ
-    return [
-        FirstCall(name, seconds(name, False), seconds(name, True) if compared else None) for name in names
-    ]
+def first_calls(names: list[str] | None = None) -> list[Steps]:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, MDMJAX_BASELINE=folder):
+        archive = Path(folder, "release.tar")
+        subprocess.run(["git", "archive", "-o", archive, RELEASE, "mdmjax"], cwd=ROOT, check=True)
+        shutil.unpack_archive(archive, folder, filter="data")
+        for name in names or WORK:
+            ours, release = (
+                Timing(
+                    *in_fresh_process(
+                        "benchmarks.first_calls", "measure", name, path, baseline=path == folder
+                    )
+                )
+                for path in (str(ROOT), folder)
+            )
+            np.testing.assert_allclose(ours.result, release.result, atol=_AGREEMENT)
+            rows.append(Steps(name, ours, release))
+    return rows
 
 
 CASES = [first_calls]
+
+if __name__ == "__main__":
+    print(hardware(), markdown([row.cells() for row in first_calls(sys.argv[1:])]), sep="\n\n")

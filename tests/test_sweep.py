@@ -1,4 +1,4 @@
-"""A seeded slice of `python -m benchmarks.sweep`, its references against known values, and its judge."""
+"""A seeded slice of `python -m benchmarks.sweep`, its references against known values, and its checks."""
 
 import os
 import re
@@ -11,9 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from scipy.optimize import linprog
 
-from benchmarks.sweep import programs, reference
-from benchmarks.sweep.costs import KINDS, Costs, draw
-from benchmarks.sweep.programs import FALSE, UNFINISHED, WRONG, Answer, Program, Sample
+from benchmarks.sweep import checks, plan, programs, reference
+from benchmarks.sweep.checks import FALSE, UNFINISHED, WRONG, Answer, Gradients
+from benchmarks.sweep.costs import FAMILIES, KINDS, MAY_FAIL, MUST_CONVERGE, ORDINARY, Costs, class_of, draw
+from benchmarks.sweep.derivatives import Sensitivity
+from benchmarks.sweep.programs import Program, Sample
 from benchmarks.sweep.sets import SETS, Set, assignments
 from tests.conftest import ROOT
 
@@ -27,15 +29,15 @@ SLOW = [
     "LNatural/default/Logistic/float64/max/0.1/warm",
     "Birkhoff/default/Exponential/float32/max/0.0/cold",
     "Permutahedron/default/Normal/float32/max/0.0/cold",
+    "Knapsack/default/Normal/float32/max/0.0/cold",
     "Polyhedron/default/Constant/float64/min/0.0/cold",
 ]
 
 
 @pytest.mark.parametrize("name", QUICK + [pytest.param(name, marks=pytest.mark.slow) for name in SLOW])
-def test_no_hostile_instance_gets_a_wrong_answer_and_nearly_all_converge(name):
-    faults = [outcome for outcome in programs.outcomes(Program.parse(name), Sample(0, 300)) if outcome.fault]
-    assert [outcome for outcome in faults if outcome.fault != UNFINISHED] == []
-    assert len(faults) <= 1
+def test_no_value_or_derivative_is_wrong_and_all_converge_that_must(name):
+    outcomes = programs.outcomes(Program.parse(name), Sample(0, 300))
+    assert [outcome for outcome in outcomes if outcome.failed] == []
 
 
 @pytest.mark.slow
@@ -48,8 +50,17 @@ def test_the_command_finds_no_fault_under_the_flags_that_users_compile_with(word
     done = subprocess.run(
         command, cwd=ROOT, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True
     )
-    # Nothing is wrong, false or unjudged, and at most 1 in 100 is not converged.
-    assert re.search(r"\| all \| 600 \| 0 \| 0 \| [0-6] \| 0 \|", done.stdout), done.stdout + done.stderr
+    assert done.returncode == 0 and "| all | 600 |" in done.stdout, done.stdout + done.stderr
+    assert re.search(r"\| must converge \| \d+( \| 0){5} \|", done.stdout), done.stdout
+
+
+@pytest.mark.parametrize("first", [0, 650283])
+def test_three_seeds_cover_every_setting_and_give_every_polytope_each_group(first):
+    pairs = [(name, "default") for name in SETS]
+    chosen = [own[0] for seed in range(first, first + 3) for own in plan.plan(seed, pairs, [], 1)]
+    assert {(one.family, one.dtype) for one in chosen} == {(f, t) for f in FAMILIES for t in checks.PROMISES}
+    assert len({one[3:6] for one in chosen}) == 8 and {one.start for one in chosen} == {"cold", "warm"}
+    assert len({(one.polytope, plan.group_of(one)) for one in chosen}) == plan.GROUPS * len(SETS)
 
 
 @pytest.mark.parametrize("name", [name for name in SETS if name != "Sublattice"])  # which has no levels
@@ -72,7 +83,29 @@ def plain(values):
     """A batch of one instance with unit scales, one atom or location each, and nothing marked."""
     values = np.array(values, float).reshape(1, -1, 1)
     ones = np.ones(values.shape, int)
-    return Costs(values, ones[..., 0] * 1.0, ones, ones == 0, np.full(1, 10.0), np.zeros((1, len(KINDS))))
+    scales, one, kinds = ones[..., 0] * 1.0, np.ones(1), np.zeros((1, len(KINDS)), bool)
+    return Costs(values, scales, ones, 0 * ones, 0 * scales, 0 * one, one, 10 * one, kinds)
+
+
+@pytest.mark.parametrize(
+    ("name", "huge", "offset", "promise"),
+    [
+        ("Simplex", [0, 0, 0, 0, 0, 0], 0, ORDINARY),
+        ("Simplex", [-1e9, -1e20, 0, 0, 0, 0], 1e7, MUST_CONVERGE),
+        ("Simplex", [0, 0, 0, 0, 0, 0], 1e8, MAY_FAIL),
+        ("Simplex", [1e9, 1e20, 0, 0, 0, 0], 0, MAY_FAIL),
+        ("TopK", [1e9, 1e20, -1e5, 0, 0, 0], 0, MUST_CONVERGE),
+        ("TopK", [-1e9, -1e20, -1e5, -1e7, 0, 0], 0, MAY_FAIL),
+    ],
+)
+def test_an_instance_may_fail_only_if_huge_costs_compete_or_its_offset_is_too_large(
+    name, huge, offset, promise
+):
+    costs = plain(np.add(huge, offset))
+    (exact,) = reference.continuous(SETS[name], costs, "Normal", 0.0)
+    kinds = np.full(len(KINDS), promise != ORDINARY)
+    costs = costs.at(0)._replace(huge=np.array(huge), offset=offset, kinds=kinds)
+    assert class_of(SETS[name], costs, exact.x, False) == promise
 
 
 def test_the_continuous_reference_matches_closed_forms_beside_huge_costs():
@@ -130,4 +163,72 @@ def test_the_sweep_notices_each_fault_though_a_cost_is_huge(family, change, faul
         else reference.atomic(case, costs.at(0))
     )
     answer = Answer(exact.value, exact.value, exact.value, exact.x, 0)
-    assert programs.fault_of(answer._replace(**change(answer)), exact, exact, "float32", 0)[0] == fault
+    assert checks.fault_of(answer._replace(**change(answer)), exact, exact, "float32", 0)[0] == fault
+
+
+@pytest.mark.parametrize(
+    ("name", "family", "eps"),
+    [
+        ("Knapsack", "Normal", 0),
+        ("LNatural", "Exponential", 0),
+        ("Assignment", "Logistic", 0.1),
+        ("Vertices", "Exponential", 0.1),
+        ("Paths", "Constant", 0.1),
+    ],
+)
+def test_the_reference_derivatives_match_differences_of_the_reference(name, family, eps):
+    rng, case, h = np.random.default_rng(0), SETS[name], 1e-5
+    costs = draw(rng, case, family, "float64", 30, ["low"])
+    costs = costs._replace(values=np.maximum(costs.values, -1e3))
+    direction, shift, stretch = rng.normal(size=(3, *costs.scales.shape))
+    moved = (
+        costs._replace(values=costs.values + t * shift[..., None], scales=costs.scales + t * stretch)
+        for t in (0, h, -h)
+    )
+    solved = [reference.continuous(case, one, family, eps) for one in moved]
+    tangents = np.stack([shift, stretch * (family != "Constant")], axis=1)
+    for here, up, down, weights, tangent in zip(*solved, direction, tangents, strict=True):
+        exact = Sensitivity(case, here.optimum, here.spread)
+        slopes = np.sum(tangent * [exact.value_gradient(), exact.x_gradient(weights)], axis=(1, 2))
+        assert_allclose(2 * h * slopes, [up.value - down.value, weights @ (up.x - down.x)], atol=2e-4 * h)
+
+
+def derivative_error(name, family, locations, gradient_of_x, avoided=0.0):
+    """The verdict on a gradient of x[0] in the locations, beside the right gradient of the value."""
+    case, costs = SETS[name], plain(locations)
+    exact = (
+        reference.atomic(case, costs.at(0))
+        if family == "Constant"
+        else reference.continuous(case, costs, family, 0)[0]
+    )
+    found = Gradients(exact.x[None], np.array([gradient_of_x]), np.eye(len(locations))[0], np.array(avoided))
+    return checks.derivative_error(found, case, costs.at(0), exact, True, "float32", 0)
+
+
+@pytest.mark.parametrize(("factor", "right"), [(1, True), (1.009, True), (1.011, False), (np.nan, False)])
+@pytest.mark.parametrize("lead", [0.0, 4.6])
+def test_a_derivative_may_be_off_by_a_percent_and_no_more_even_where_x_is_near_1(lead, factor, right):
+    slope = stats.norm.pdf(lead / 2) / 2  # 0.014 where x = 0.99, so the error counts against the least slope
+    gradient = (slope + (factor - 1) * max(slope, 0.1)) * np.array([1, -1, 0, 0, 0, 0])
+    assert (derivative_error("Simplex", "Normal", [lead, 0, *[-np.inf] * 4], gradient) is None) == right
+
+
+@pytest.mark.parametrize("gap", [-0.1, -0.01, 0.01, 0.1])
+@pytest.mark.parametrize("share", [-0.1, 0, 0.5, 1, 1.1])
+def test_a_derivative_may_lie_between_the_sides_of_a_kink_only_near_it(gap, share):
+    """Option 0 needs option 1. They are free of each other if it is the cheaper, and move as one if not."""
+    free, bound = stats.norm.pdf(0) * np.array([[1, 0, 0, 0, 0], [0.5, 0.5, 0, 0, 0]])
+    error = derivative_error("Closure", "Normal", [gap, 0, *[-np.inf] * 3], free + share * (bound - free))
+    assert (error is None) == (0 <= share <= 1 if abs(gap) < 0.05 else share == (gap > 0))
+
+
+@pytest.mark.parametrize(("runner_up", "right"), [(1.0, True), (0.5, False)])
+def test_constants_may_have_a_derivative_only_at_a_tie(runner_up, right):
+    error = derivative_error("Simplex", "Constant", [1, runner_up, 0, 0, 0, 0], [1, -1, 0, 0, 0, 0])
+    assert (error is None) == right
+
+
+def test_a_tiny_derivative_in_a_huge_cost_is_noticed():
+    locations = np.array([0, 0, *[-1e9] * 4])
+    gradient = [0.199471, -0.199471, 1e-8, 0, 0, 0]
+    assert "stands for a mask" in derivative_error("Simplex", "Normal", locations, gradient, locations)
