@@ -46,7 +46,7 @@ def _is_optimal(x: np.ndarray, aim: Reference, exactly: bool, dtype: str, bonus:
     tolerance, distance = PROMISES[dtype]
     if not np.isfinite(x).all():
         return False
-    if np.abs(x - aim.x).max() <= distance or aim.tie <= _SCALE_LATITUDE * tolerance:
+    if np.abs(x - aim.x).max() <= distance + aim.x_error or aim.tie <= _SCALE_LATITUDE * tolerance:
         return True
     if aim.regret:
         return aim.regret(x, distance) <= _SCALE_LATITUDE * tolerance + bonus / aim.spread
@@ -111,7 +111,9 @@ def derivative_error(
     sensitivity = Sensitivity(case, aim.optimum, aim.spread)
     two_sided = np.array([np.ones(len(aim.x)), costs.scales > 0])[:rows]
     expected = sensitivity.value_gradient()[:rows]
-    excess = np.abs(found.of_value - expected) * two_sided - distance * max(np.abs(expected).max(), 1)
+    excess = np.abs(found.of_value - expected) * two_sided - (distance + aim.x_error) * max(
+        np.abs(expected).max(), 1
+    )
     if excess.max() > 0:
         return _mismatch("value", found.of_value, expected, excess)
 

@@ -13,7 +13,8 @@ from .reference import Optimum, standard
 from .sets import Set
 
 _RANK = 1e-7  # the rows that span a face are small whole numbers
-_MASS_ERROR = 1e-7  # of the reference, where a tiny scale leaves a mass next to 0
+_ROUNDING = 1e-7  # of a mass in float32, which matters where a tiny scale leaves one next to 0 or 1
+_FLAT = 1e-14  # stands for no curvature, as a share of the costs' spread
 
 
 class Sensitivity:
@@ -26,6 +27,7 @@ class Sensitivity:
         self.widths = np.eye(case.points.shape[1])[:, owners] * (high - low)
         self.masses, self.rests = optimum.weights @ case.reached, optimum.weights @ (1 - case.reached)
         self.tails, self.quantiles, _ = standard(optimum.family, self.masses, self.rests)
+        self.spread = spread
         self.active = optimum.weights > optimum.reduced_costs / spread
 
     def value_gradient(self) -> np.ndarray:
@@ -39,8 +41,9 @@ class Sensitivity:
     def x_gradient_range(self, direction: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the half-width of its values on all sides of the kinks within `distance` of x."""
         face, curvatures = self._face(self.active), self._curvatures()
+        distance += np.abs(self.optimum.bias @ self.features).max()
         rarest = np.append(np.minimum(self.masses, self.rests), self.optimum.weights @ self.events)
-        error = 1 + np.minimum(_MASS_ERROR / rarest, 1)
+        error = 1 + np.minimum((_ROUNDING + np.abs(self.optimum.bias @ self.features)) / rarest, 1)
         least = self._inverse(self._narrowed(face, distance), curvatures * error)
         most = self._inverse(self._face(self.active | self._entering(face, distance)), curvatures / error)
         rows = np.stack([self.widths, self.widths * self.quantiles])
@@ -53,7 +56,7 @@ class Sensitivity:
         return np.array([moves, moves * self.quantiles]) @ self.widths.T
 
     def _curvatures(self, least_mass: float = 0.0) -> np.ndarray:
-        family, scales, eps, weights, _ = self.optimum
+        family, scales, eps, weights, *_ = self.optimum
         second = standard(family, np.maximum(self.masses, least_mass), np.maximum(self.rests, least_mass))[2]
         return np.append(scales @ self.widths * second, eps / np.maximum(weights @ self.events, least_mass))
 
@@ -64,7 +67,7 @@ class Sensitivity:
         """K. Rounding must not let the huge curvature of a fixed mass into the face."""
         face = face * (np.abs(face).max(axis=1, keepdims=True, initial=0) > _RANK)
         _, sizes, axes = np.linalg.svd(np.sqrt(curvatures)[:, None] * face, full_matrices=False)
-        root = face[: len(self.masses)] @ axes.T / sizes
+        root = face[: len(self.masses)] @ axes.T / np.maximum(sizes, np.sqrt(_FLAT * self.spread))
         return root @ root.T
 
     def _entering(self, face: np.ndarray, distance: float) -> np.ndarray:
@@ -76,7 +79,7 @@ class Sensitivity:
 
     def _narrowed(self, face: np.ndarray, distance: float) -> np.ndarray:
         """The face with every facet tight that is within `distance`, and that finite costs can reach."""
-        family, scales, _, weights, _ = self.optimum
+        family, scales, _, weights, *_ = self.optimum
         steps, slacks = self.case.reached[:, scales @ self.widths > 0], self.case.slacks[self.active]
         # The objective's slope is infinite where one of these events has no probability.
         barriers = np.hstack([steps, self.events, *[1 - steps] * (family != "Exponential")])[self.active]

@@ -32,6 +32,7 @@ class Optimum(NamedTuple):
     eps: float
     weights: np.ndarray
     reduced_costs: np.ndarray
+    bias: np.ndarray  # an estimate of the weights' error
 
 
 class Reference(NamedTuple):
@@ -41,6 +42,7 @@ class Reference(NamedTuple):
     magnitude: float  # the size of the terms that the value adds up
     error: float = 0.0  # of the value; infinite if the reference itself did not converge
     optimum: Optimum | None = None
+    x_error: float = 0.0
     tie: float = np.inf  # over `spread`, the least change of costs that lets point masses tie
     far_atoms_compete: bool = False  # a far atom is taken though negative, or left though positive
     regret: Callable[[np.ndarray, float], float] | None = None
@@ -75,6 +77,13 @@ def _curvature(features: np.ndarray, weights: np.ndarray, curvatures: np.ndarray
     return (centred * curvatures[:, None]) @ centred.transpose(0, 2, 1)
 
 
+def _newton_move(w: np.ndarray, z: np.ndarray, curvature: np.ndarray, force: np.ndarray) -> np.ndarray:
+    """The relative change of the weights `w`, whose multipliers are `z`. Their sum stays 1."""
+    matrix = w[:, :, None] * (curvature + 1) * w[:, None] + (w * z)[:, None] * np.eye(w.shape[1])
+    free, across = np.linalg.solve(matrix, np.stack([force, w], axis=2)).transpose(2, 0, 1)
+    return free - across * (np.sum(w * free, axis=1) / np.sum(w * across, axis=1))[:, None]
+
+
 def _maximize(objective: Callable, count: int, size: int) -> tuple[np.ndarray, ...]:
     """A primal-dual barrier method over probability vectors: the best, their multipliers, values and gaps."""
     weights, prices = np.full((count, size), 1 / size), np.ones((count, size))
@@ -92,9 +101,7 @@ def _maximize(objective: Callable, count: int, size: int) -> tuple[np.ndarray, .
             a[going] for a in (active, w, z, slope, curvature, product)
         )
         barrier = np.maximum(0.2 * product, _LEAST_BARRIER)
-        matrix = w[:, :, None] * (curvature + 1) * w[:, None] + (w * z)[:, None] * np.eye(size)
-        free, across = np.linalg.solve(matrix, np.stack([w * slope + barrier, w], axis=2)).transpose(2, 0, 1)
-        move = free - across * (np.sum(w * free, axis=1) / np.sum(w * across, axis=1))[:, None]
+        move = _newton_move(w, z, curvature, w * slope + barrier)
         price_move = barrier / (w * z) - 1 - move
         for array, now, change in ((weights, w, move), (prices, z, price_move)):
             array[active] = now * (1 + change / np.maximum(-change.min(axis=1, keepdims=True) / 0.95, 1))
@@ -137,18 +144,22 @@ def continuous(case: Set, costs: Costs, family: str, eps: float) -> list[Referen
         return value, slope, curvature
 
     weights, prices, optimum, gaps = _maximize(objective, *behind.shape)
+    # At a kink the barrier's bias grows as its root, so Newton's step to no barrier removes only half.
+    _, slope, curvature = objective(np.arange(len(weights)), weights)
+    slope -= np.sum(weights * slope, axis=1, keepdims=True)
+    bias = -2 * weights * _newton_move(weights, prices, curvature, weights * slope)
     lowest = (family == "Exponential") * scales @ case.points.min(axis=0)
     value = (best[:, 0] / (_GRID * _QUARTERS)).astype(float) + (lowest + spread * optimum)
     magnitude = np.sum((weights * (behind > -FAR)) @ np.abs(case.points) * np.abs(locations), axis=1) + spread
     error = np.where(gaps <= _MOST_GAP, spread * (np.abs(gaps) + _ROUNDING), np.inf)
     fields = np.where(allowed.any(axis=1), value, -np.inf), weights @ case.points, spread, magnitude, error
     optima = [
-        Optimum(family, s, eps, w, z)
-        for s, w, z in zip(scales, weights, prices * spread[:, None], strict=True)
+        Optimum(family, s, eps, *own)
+        for s, *own in zip(scales, weights, prices * spread[:, None], bias, strict=True)
     ]
     may_tie = ((costs.scales == 0).any(axis=1) | (family == "Constant")) & (eps < _NO_SMOOTHING * spread)
     ties = [_tie(case, s, z) if may else np.inf for s, z, may in zip(scales, prices, may_tie, strict=True)]
-    return list(map(Reference, *fields, optima, ties))
+    return list(map(Reference, *fields, optima, np.abs(bias @ case.points).max(axis=1), ties))
 
 
 class _Simplex:
