@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._numerics.arguments import reals, refuse_entries
 from .._numerics.arrays import MatrixLike
+from .._numerics.promotion import standard_promotion
 from ._projection import feasibility_tolerance
 from ._region import Region
 
@@ -95,6 +96,8 @@ def checked_region(
     return Region(cast[0], cast[1], cast[2], cast[3], count)
 
 
+@jax.jit
+@standard_promotion
 def normalized(region: Region) -> Region:
     """Each row gets a length of 1, and an inequality with no limit becomes `0 <= 1`."""
     absent = (region.limits == jnp.inf) & ~region.equal

@@ -19,14 +19,14 @@ _MIXTURES = 2
 _MATTERS = 1e-4  # of the largest share in a mixture
 
 
-class Proof(NamedTuple):
+class Certificate(NamedTuple):
     """No feasible point is more than `gap` below the best value."""
 
     gap: Float[Array, ""]
     shares: Float[Array, " cuts"]  # the mixture of planes that shows it
     prices: Float[Array, " m"]  # the rows' multipliers
 
-    def or_better(self, other: "Proof") -> "Proof":
+    def or_better(self, other: "Certificate") -> "Certificate":
         return optax.tree.where(other.gap <= self.gap, other, self)
 
 
@@ -49,9 +49,11 @@ class Cuts(NamedTuple):
         """The same planes, after the best point moves by `move` and its value changes by `change`."""
         return self._replace(depths=self.depths + change - matmul(self.slopes, move))
 
-    def with_cut(self, point: Array, slope: Array, depth: Array, proof: Proof) -> tuple["Cuts", Array]:
-        """Evict the oldest cut that `proof` can spare. Also returns 1 at the new cut's place."""
-        ages = jnp.where(proof.shares > _MATTERS * proof.shares.max(), 0, self.ages)
+    def with_cut(
+        self, point: Array, slope: Array, depth: Array, certificate: Certificate
+    ) -> tuple["Cuts", Array]:
+        """Evict the oldest cut that `certificate` can spare. Also returns 1 at the new cut's place."""
+        ages = jnp.where(certificate.shares > _MATTERS * certificate.shares.max(), 0, self.ages)
         new = jnp.arange(len(ages)) == _MIXTURES + jnp.argmax(ages[_MIXTURES:])
         return Cuts(
             jnp.where(new[:, None], point, self.points),
@@ -66,17 +68,18 @@ class Cuts(NamedTuple):
         return (matmul(self.slopes, offset) - self.depths).max()
 
     def level_step(
-        self, best: Array, proof: Proof, region: Region, promise: Array, needed: Array
-    ) -> tuple["Cuts", Proof, Array]:
+        self, best: Array, certificate: Certificate, region: Region, share: Array, needed: Array
+    ) -> tuple["Cuts", Certificate, Array]:
         """One step of the level method on a bounded region.
 
-        Returns the cuts, a proof that is no worse, and the point nearest to `best` at which the planes
-        fall by the share `promise` of its gap.
+        Returns the cuts, a certificate that is no worse, and the point nearest to `best` at which the planes
+        fall by `share` of its gap.
         """
-        width, gap, m = region.width, proof.gap, len(region.limits)
+        width, gap, m = region.width, certificate.gap, len(region.limits)
         centre = (best - region.lower) / jnp.where(width > 0, width, 1)
         filled = jnp.isfinite(self.depths)
-        depths = jnp.where(filled, self.depths, 0)
+        # Rounding can lift a plane above the best value, where it would close any gap.
+        depths = jnp.where(filled, jnp.maximum(self.depths, 0), 0)
 
         # In units of the box's sides and of the gap, the last variable r is the model's height, at
         # best value - 2 gap (1 - r). Unfilled places hold the true statement r >= -1.
@@ -89,9 +92,9 @@ class Cuts(NamedTuple):
 
         height = jnp.arange(len(best) + 1) == len(best)
 
-        def solve(proof: Proof, levelled: Array) -> tuple[Proof, tuple[Array, Array]]:
+        def solve(certificate: Certificate, levelled: Array) -> tuple[Certificate, tuple[Array, Array]]:
             """Minimize the height, or hold it at the level and minimize the distance from `best`."""
-            level = 1 - promise / 2 * proof.gap / gap
+            level = 1 - share / 2 * certificate.gap / gap
             low, high = (jnp.where(levelled & height, level, end) for end in (0, 1))
             cost = jnp.where(levelled, jnp.append(-centre, 0), height)
             curvature = (levelled & ~height).astype(cost.dtype)
@@ -102,14 +105,16 @@ class Cuts(NamedTuple):
             shares = jnp.where(filled, jnp.maximum(shares, 0), 0)
             shares /= shares.sum()
             hint = jnp.where(region.equal, hint, jnp.maximum(hint, 0))
-            fall, prices = region.largest_fall(matmul(shares, self.slopes), best, hint)
-            return proof.or_better(Proof(matmul(shares, depths) + fall, self._unmixed(shares), prices)), (
+            fall, prices = region.largest_decrease(matmul(shares, self.slopes), best, hint)
+            return certificate.or_better(
+                Certificate(matmul(shares, depths) + fall, self._unmixed(shares), prices)
+            ), (
                 point,
                 shares,
             )
 
         # As a loop, the two programs are compiled once.
-        proof, found = jax.lax.scan(solve, varying_like(proof, best), jnp.array([False, True]))
+        certificate, found = jax.lax.scan(solve, varying_like(certificate, best), jnp.array([False, True]))
         points, shares = found
         cuts = Cuts(
             self.points,
@@ -120,7 +125,7 @@ class Cuts(NamedTuple):
         )
         return (
             optax.tree.where(jnp.isfinite(shares).all(), cuts, self),
-            proof,
+            certificate,
             region.lower + width * points[1, :-1],
         )
 

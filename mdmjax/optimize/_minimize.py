@@ -1,5 +1,6 @@
 """`minimize`: check the problem, search, and attach the derivatives."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -16,8 +17,10 @@ from .._numerics.promotion import standard_promotion
 from .._numerics.results import Result
 from .._optional import require
 from ._constraints import checked_region, normalized, numbers
+from ._region import Region
 from ._search import Search, State
-from ._sensitivity import Problem, differentiable
+from ._sensitivity import Face, Problem, differentiable, optimal_face
+from ._traced import Traced
 
 _DOUBLE_TOL, _SINGLE_TOL = 1e-7, 1e-4
 
@@ -82,7 +85,7 @@ def minimize(
         optimizer: any optax optimizer that needs only gradients and values. The default takes
             Barzilai-Borwein steps, and has no learning rate to tune.
         tol: stop once the value is provably within this fraction of the minimum (for a minimum near zero,
-            within this fraction of 2% of the fall so far). Where a limit is infinite, the proof
+            within this fraction of 2% of the fall so far). Where a limit is infinite, the certificate
             covers as wide a neighbourhood as the decision is large or has moved. The default is 1e-7 in
             float64 and 1e-4 in float32.
         max_steps: the most evaluations of the objective.
@@ -113,36 +116,57 @@ def minimize(
     if jax.typeof(varying) != jax.typeof(x):
         closed = eqx.filter_closure_convert(flat_objective, varying)
     eps = max(float(jnp.finfo(part.dtype).eps) for part in (x, closed.out_struct))  # type: ignore[attr-defined]
-    tol = tol or (_DOUBLE_TOL if eps <= np.finfo(float).eps else _SINGLE_TOL)
-    arrays, static = eqx.partition(Problem(closed, region), eqx.is_array)
-
-    def run(arrays: Problem, x: Array, max_steps: int) -> Minimum:
-        arrays = arrays._replace(region=normalized(arrays.region))
-        fixed = eqx.combine(jax.lax.stop_gradient(arrays), static)
-        search = Search(fixed.objective, fixed.region.tightened(), optimizer, tol, eps)
-        state = search.first_state(jax.lax.stop_gradient(x))
-        if progress:
-            state = _run_with_bar(search, state, max_steps)
-        else:
-            state = while_loop(lambda state: search.unfinished(state, max_steps), search.step, state, x)
-
-        sound = fixed.region.is_well_formed() & jnp.isfinite(state.value)
-        value, decision = differentiable(eqx.combine(arrays, static), search, state, sound)
-        proven = jnp.where(state.convex & search.region.is_bounded(), state.value - state.proof.gap, -jnp.inf)
-        decision, value, proven = (jnp.where(sound, part, jnp.nan) for part in (decision, value, proven))
-        return Minimum(decision.reshape(shape), value, proven, state.converged & sound, state.steps)
-
-    return (run if progress else jax.jit(run))(arrays, varying, max_steps)
+    tol = float(tol or (_DOUBLE_TOL if eps <= np.finfo(float).eps else _SINGLE_TOL))
+    problem = Problem(closed, normalized(region))
+    search = Search(Traced(closed, varying), problem.region, optimizer, tol, eps)
+    search, varying = jax.lax.stop_gradient((search, varying))
+    found, face = (_run_with_bar if progress else _run)(search, varying, max_steps)
+    value, decision = found.value, found.decision
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
+        value, decision = differentiable(problem, face, value)
+    decision = jnp.where(jnp.isnan(found.value), jnp.nan, decision.reshape(shape))
+    return Minimum(decision, value, found.lower, found.converged, found.steps)
 
 
-def _run_with_bar(search: Search, state: State, max_steps: int) -> State:
-    step = jax.jit(search.step)
+@jax.jit
+@standard_promotion
+def _begin(search: Search, x: Array) -> tuple[Search, State]:
+    search = dataclasses.replace(search, region=search.region.tightened())
+    return search, search.first_state(x)
+
+
+@jax.jit
+@standard_promotion
+def _end(search: Search, state: State, given: Region) -> tuple[Minimum, Face]:
+    sound = given.is_well_formed() & jnp.isfinite(state.value)
+    proven = jnp.where(
+        state.convex & search.region.is_bounded(), state.value - state.certificate.gap, -jnp.inf
+    )
+    value, proven = (jnp.where(sound, part, jnp.nan) for part in (state.value, proven))
+    found = Minimum(state.best, value, proven, state.converged & sound, state.steps)
+    return found, optimal_face(search, state, given, found.converged)
+
+
+@jax.jit
+@standard_promotion
+def _run(given: Search, x: Array, max_steps: Array) -> tuple[Minimum, Face]:
+    search, state = _begin(given, x)
+    state = while_loop(
+        lambda state: search.unfinished(state, max_steps), lambda state: search.step(state), state, x
+    )
+    return _end(search, state, given.region)
+
+
+_step = jax.jit(standard_promotion(Search.step))
+
+
+def _run_with_bar(given: Search, x: Array, max_steps: Array) -> tuple[Minimum, Face]:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((given, x, max_steps))):
+        raise ValueError("progress=True cannot work under jit or vmap; pass progress=False there.")
+    search, state = _begin(given, x)
     with require("tqdm", "progress").tqdm(desc="minimize", unit=" steps") as bar:
-        while not isinstance(going := search.unfinished(state, max_steps), jax.core.Tracer):
-            if not going:
-                return state
-            state = step(state)
-            if not isinstance(state.value, jax.core.Tracer):
-                bar.set_postfix(value=f"{state.value:.8g}", gap=f"{state.proof.gap:.1e}", refresh=False)
-                bar.update()
-    raise ValueError("progress=True cannot work under jit or vmap; pass progress=False there.")
+        while search.unfinished(state, max_steps):
+            state = _step(search, state)
+            bar.set_postfix(value=f"{state.value:.8g}", gap=f"{state.certificate.gap:.1e}", refresh=False)
+            bar.update()
+    return _end(search, state, given.region)

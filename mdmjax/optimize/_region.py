@@ -82,7 +82,7 @@ class Region(eqx.Module):
         lower = jnp.where(jnp.isfinite(self.lower), self.lower, centre - radius)
         return self.with_box(lower, jnp.where(jnp.isfinite(self.upper), self.upper, centre + radius))
 
-    def largest_fall(
+    def largest_decrease(
         self, slope: Array, x: Array, hint: Array
     ) -> tuple[Float[Array, ""], Float[Array, " m"]]:
         """At least how far a linear function falls below its value at `x`, and the multipliers that prove it.

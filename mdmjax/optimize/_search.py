@@ -1,8 +1,8 @@
-"""The search for a minimum: projected descent, then cutting planes."""
+"""The search for a minimum: projected descent, then the level method."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -10,146 +10,216 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.batches import replaced_if
 from .._numerics.dense import matmul
-from ._cuts import Cuts, Proof
+from ._cuts import Certificate, Cuts
 from ._projection import project
 from ._region import Region
+from ._scales import Scales
 from ._spectral import spectral_descent
+from ._traced import Traced
 
-# Descent hands over to cutting planes when the gap has not halved for this many steps. It gets longer where
-# there are more variables than cuts can describe.
+# A method has stalled when the gap has not halved for this many steps, or more where there are many variables.
 _PATIENCE = 12
 _VARIABLES_PER_EXTRA_STEP = 8
-# The level method asks for half the gap. Where the planes foretold the last value they may be the whole
+# The level method asks for half the gap. Where the planes predicted the last value they may be the whole
 # objective, and it asks for nearly all, which lands on a kink rather than near it.
-_PROMISE, _BOLD_PROMISE = 0.5, 0.999
-_FORETOLD = 0.01  # of the gap
+_LEVEL, _DEEP_LEVEL = 0.5, 0.999
+_PREDICTED = 0.01  # of the gap
+# Along a kink the decision is only as accurate as the root of the gap, so the level method aims this much lower.
+_REFINEMENT = 100
 _RETRIES = 3  # of a projection that rounding has left just outside the region
-_FALL_AS_SIZE = 1 / 50  # near a minimum of 0, this share of the fall so far stands for the value's size
 _CONVEXITY_SLACK = 1e-3  # a plane may pass above the objective by this share of its change
+_ROUNDINGS = 4  # in a value of the objective
 
 
 class State(NamedTuple):
     trial: Array  # not yet projected
     push: Array  # the last projection's multipliers, per unit of the step that it corrected
-    origin: Array  # the first feasible point
     best: Array
     value: Array
     first_value: Array
-    tolerance: Array
-    proof: Proof
+    largest_change: Array  # of the value between a trial and the best point, to first order
+    scales: Scales
+    radius: Array  # what stands for an infinite limit, from the best point
+    certificate: Certificate
     cuts: Cuts
     descent: optax.OptState
     milestone: Array  # the gap when it last halved
     stalled: Array  # steps since then
+    cutting: Array  # the level method has taken over
     convex: Array  # no cut has yet been seen above the objective
+    stationary: Array  # trials in a row whose own gradient closed the gap
     misses: Array  # projections in a row that were not feasible
     converged: Array
+    finished: Array
     steps: Array
 
 
-class Search(NamedTuple):
+class Search(eqx.Module):
     """One run's fixed data, and its step: evaluate the trial, update the gap, choose the next trial."""
 
-    objective: Callable[[Array], Array]
+    objective: Traced
     region: Region
-    optimizer: optax.GradientTransformation | None
-    tol: float
-    eps: float  # of the coarser of the decision's and the objective's types
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    tol: float = eqx.field(static=True)
+    eps: float = eqx.field(static=True)  # of the coarser of the decision's and the objective's types
 
     @property
     def descent(self) -> optax.GradientTransformationExtraArgs:
         return optax.with_extra_args_support(self.optimizer or spectral_descent())
 
-    def neighbourhood(self, x: Array, origin: Array) -> Region:
-        radius = jnp.maximum(jnp.abs(x), jnp.abs(x - origin)).max()
-        return self.region.around(x, jnp.where(radius > 0, radius, 1))
-
     def first_state(self, x: Float[Array, " n"]) -> State:
         unknown, zero = jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x[0], jnp.int32)
-        cuts, no_prices = Cuts.unfilled(x), jnp.zeros_like(self.region.limits)
-        proof = Proof(unknown, jnp.zeros_like(cuts.depths), no_prices)
-        descent, yes = self.descent.init(self.region.clip(x)), zero == 0
-        sizes = (unknown,) * 3
-        return State(x, no_prices, x, x, *sizes, proof, cuts, descent, unknown, zero, yes, zero, ~yes, zero)
+        cuts, no_prices, no = Cuts.unfilled(x), jnp.zeros_like(self.region.limits), zero != 0
+        return State(
+            trial=x,
+            push=no_prices,
+            best=x,
+            largest_change=jnp.zeros_like(unknown),
+            scales=Scales.unknown(x),
+            radius=jnp.ones_like(x),
+            certificate=Certificate(unknown, jnp.zeros_like(cuts.depths), no_prices),
+            cuts=cuts,
+            descent=self.descent.init(self.region.clip(x)),
+            convex=~no,
+            **dict.fromkeys(["value", "first_value", "milestone"], unknown),
+            **dict.fromkeys(["stalled", "stationary", "misses", "steps"], zero),
+            **dict.fromkeys(["cutting", "converged", "finished"], no),
+        )
 
-    def unfinished(self, state: State, max_steps: int) -> Bool[Array, ""]:
+    def unfinished(self, state: State, max_steps: Array) -> Bool[Array, ""]:
         stuck = (state.steps > jnp.minimum(state.misses, _RETRIES)) & jnp.isinf(state.value)
-        return ~state.converged & ~stuck & (state.steps < max_steps)
+        return ~state.finished & ~stuck & (state.steps < max_steps)
 
     def step(self, state: State) -> State:
-        first, stride = jnp.isinf(state.value), jnp.abs(state.trial - state.best).max()
+        before, stride = state, jnp.abs(state.trial - state.best).max()
         x, multipliers, feasible = project(self.region, state.trial, state.push * stride)
-        value, slope = jax.value_and_grad(self.objective)(x)
+        value, slope = self.objective(x)
         usable = feasible & jnp.isfinite(value) & jnp.isfinite(slope).all()
         value = jnp.where(usable, value, jnp.inf).astype(x.dtype)
         slope = jnp.where(usable, slope, 0)
 
         surprise = value - state.value - state.cuts.height(x - state.best)
-        promise = jnp.where(surprise <= _FORETOLD * state.proof.gap, _BOLD_PROMISE, _PROMISE).astype(x.dtype)
-        state = state._replace(
-            origin=jnp.where(first, x, state.origin),
-            first_value=jnp.where(first, value, state.first_value),
-            push=jnp.where(usable & (stride > 0), multipliers / stride, 0),
+        level = jnp.where(surprise <= _PREDICTED * state.certificate.gap, _DEEP_LEVEL, _LEVEL).astype(x.dtype)
+        state = optax.tree.where(usable, self._record(state, x, value, slope, multipliers), state)
+        patience, near = (
+            _PATIENCE + len(x) // _VARIABLES_PER_EXTRA_STEP,
+            self.region.around(state.best, state.radius),
         )
-        state = optax.tree.where(usable, self.record(state, x, value, slope, multipliers), state)
-        near = self.neighbourhood(state.best, state.origin)
-        patience = _PATIENCE + len(x) // _VARIABLES_PER_EXTRA_STEP
-        cutting = state.convex & (state.stalled >= patience) & (state.proof.gap > state.tolerance)
+        cutting = state.convex & (state.cutting | (state.stalled >= patience))
+        cutting_now = cutting & (state.certificate.gap > 0)
 
-        def cut() -> tuple[Cuts, Proof, Array]:
-            cuts, proof, trial = state.cuts.level_step(state.best, state.proof, near, promise, cutting)
-            return cuts, proof, jnp.where(usable, trial, (x + state.best) / 2)
+        def cut() -> tuple[Cuts, Certificate, Array]:
+            cuts, certificate, trial = state.cuts.level_step(
+                state.best, state.certificate, near, level, cutting_now
+            )
+            return cuts, certificate, jnp.where(usable, trial, (x + state.best) / 2)
 
-        extra = {"reach": near.width.max()} if self.optimizer is None else {}
-        updates, descent = self.descent.update(slope, state.descent, x, value=value, **extra)
-        cuts, proof, trial = replaced_if(
-            cutting, cut, (state.cuts, state.proof, optax.apply_updates(x, updates))
+        updates, descent = self.descent.update(
+            slope, state.descent, x, value=value, **self._extras(state, slope)
         )
+        default = state.cuts, state.certificate, optax.apply_updates(x, updates)
+        cuts, certificate, trial = replaced_if(cutting_now, cut, default)
         again = ~feasible & (state.misses < _RETRIES)
-        halved = (proof.gap < state.milestone / 2) & ~cutting
-        return state._replace(
+        # A point that is still moving outward is making progress, though its gap grows.
+        outward = state.scales.extent.max() > 2 * before.scales.extent.max()
+        progress = (certificate.gap < state.milestone / 2) | outward | (cutting != state.cutting)
+        state = state._replace(
             trial=jnp.where(again, x, trial),
             misses=jnp.where(feasible, 0, state.misses + 1),
-            push=jnp.where(cutting, 0, state.push),
-            proof=proof,
+            push=jnp.where(usable & (stride > 0) & ~cutting, multipliers / stride, 0),
+            certificate=certificate,
             cuts=cuts,
             descent=optax.tree.where(cutting | again, state.descent, descent),
-            milestone=jnp.where(halved, proof.gap, state.milestone),
-            stalled=jnp.where(halved, 0, state.stalled + 1),
-            converged=usable & (proof.gap <= state.tolerance),
+            milestone=jnp.where(progress, certificate.gap, state.milestone),
+            stalled=jnp.where(progress, 0, state.stalled + 1),
+            cutting=cutting,
             steps=state.steps + 1,
         )
+        return self._tested(state, exhausted=state.stalled > patience)
 
-    def record(self, state: State, x: Array, value: Array, slope: Array, multipliers: Array) -> State:
+    def _extras(self, state: State, slope: Array) -> dict[str, object]:
+        """What an optimizer may ask for. A line search sees the objective at the projection of its point."""
+        if self.optimizer is None:
+            size = state.scales.size.max()
+            return {"reach": self.region.around(state.best, jnp.where(size > 0, size, 1)).width.max()}
+
+        @jax.custom_jvp
+        def tangent_plane(x: Array, value: Array, slope: Array) -> Array:
+            return value
+
+        tangent_plane.defjvps(lambda move, _, x, value, slope: matmul(slope, move), None, None)
+
+        def value_fn(x: Array) -> Array:
+            point = project(self.region, jax.lax.stop_gradient(x), 0 * state.push).point
+            value, slope = self.objective(point)
+            return tangent_plane(x, value.astype(x.dtype), slope)
+
+        return {"grad": slope, "value_fn": value_fn}
+
+    def first_order(self, state: State) -> Float[Array, ""]:
+        """The size of the terms that cancel in the certificate: `|gradient| . |x|`, averaged over its planes."""
+        return matmul(matmul(state.certificate.shares, jnp.abs(state.cuts.slopes)), state.scales.size)
+
+    def _tested(self, state: State, exhausted: Array) -> State:
+        """The stopping rule. `exhausted` says that the last method has stalled."""
+        gap, terms = state.certificate.gap, self.first_order(state)
+        # A gap within the values' rounding counts only if they have been seen to change by far more.
+        resolved = self.tol**0.5 * state.largest_change
+        rounding = self.eps * terms + jnp.minimum(self.eps * jnp.abs(state.value), resolved)
+        widest = _ROUNDINGS * self.eps * (terms + jnp.abs(state.value) + jnp.abs(state.first_value))
+        target = jnp.where(state.cutting, self.tol * terms / _REFINEMENT + rounding, self.tol * terms)
+        met = (gap <= target) | (state.stationary > 1)
+        converged = met | (gap <= self.tol * terms + exhausted * jnp.minimum(widest, resolved))
+        converged &= jnp.isfinite(gap)
+        return state._replace(converged=converged, finished=converged & (met | exhausted))
+
+    def _record(self, state: State, x: Array, value: Array, slope: Array, multipliers: Array) -> State:
         """Take in the value and the gradient at the feasible point `x`."""
-        least = jnp.minimum(value, state.value)
-        tolerance = self.tol * jnp.maximum(jnp.abs(least), _FALL_AS_SIZE * (state.first_value - least))
-        tolerance += 4 * self.eps * matmul(jnp.abs(slope), jnp.abs(x))
+        first, rise, offset = jnp.isinf(state.value), value - state.value, x - state.best
+        rounding = _ROUNDINGS * self.eps * (jnp.abs(value) + matmul(jnp.abs(slope), jnp.abs(x)))
+        scales = state.scales.after(x, slope, jnp.where(rise <= rounding, x, state.best), self.region.width)
+        scale = matmul(jnp.abs(slope), scales.size) + scales.second_order()
+        radius = scales.radius(
+            self.tol**0.5 * jnp.maximum(scale * (rise <= rounding), self.first_order(state))
+        )
 
-        # This one plane gives the Frank-Wolfe gap. If that is closed, `x` beats a point that only rounding
-        # puts lower.
-        near = self.neighbourhood(jnp.where(value <= least, x, state.best), state.origin)
-        fall, prices = near.largest_fall(slope, x, multipliers)
-        as_good = value <= least + tolerance
-        improved = (value <= least) | (as_good & (fall <= tolerance))
-        best, least = jnp.where(improved, x, state.best), jnp.where(improved, value, least)
+        # This one plane gives the Frank-Wolfe gap. It needs no values, so their rounding cannot hide a minimum.
+        near = self.region.around(jnp.where(rise <= rounding, x, state.best), radius)
+        decrease, prices = near.largest_decrease(slope, x, multipliers)
+        as_good = rise <= rounding + self.tol * scale
+        stationary = as_good & (decrease <= self.tol * scale)
+        downhill = (rise <= rounding) & (matmul(slope, offset) < 0)
+        improved = (rise <= 0) | stationary | downhill
+        best, least = jnp.where(improved, x, state.best), jnp.where(improved, value, state.value)
 
-        change = jnp.where(jnp.isinf(state.value), 0, least - state.value)
+        change = jnp.where(first, 0, least - state.value)
         depth = least - value - matmul(slope, best - x)
-        cuts, new = state.cuts.recentred(best - state.best, change).with_cut(x, slope, depth, state.proof)
-        slack = tolerance + _CONVEXITY_SLACK * jnp.abs(value - state.value)
+        cuts = state.cuts.recentred(best - state.best, change)
+        slack = 4 * rounding + self.tol**0.5 * self.first_order(state) + _CONVEXITY_SLACK * jnp.abs(rise)
         convex = state.convex & (cuts.height(x - best) <= value - least + slack) & (depth >= -slack)
+        cuts, new = cuts.with_cut(x, slope, depth, state.certificate)
 
         # Without convexity the gap measures stationarity, and counts only at a point as good as the best.
-        own = Proof(jnp.where(convex | as_good, least - value + fall, jnp.inf), new, prices)
-        carries = convex & (self.region.is_bounded() | ~improved)
-        earlier = Proof(
-            jnp.where(carries, state.proof.gap + change, jnp.inf),
-            state.proof.shares * (1 - new),
-            state.proof.prices,
+        gap = jnp.maximum(depth, 0) + decrease + matmul(slope, best - x)
+        own = Certificate(jnp.where(convex | improved, gap, jnp.inf), new, prices)
+        gap, shares, prices = state.certificate
+        kept = ~improved | (
+            convex & self.region.is_bounded() & state.cutting & ~stationary & (gap + change > 0)
         )
-        proof = earlier.or_better(own)
-        proof = proof._replace(gap=jnp.maximum(proof.gap, 0))
+        earlier = Certificate(jnp.where(kept, gap + change, jnp.inf), shares * (1 - new), prices)
+        certificate = earlier.or_better(own)
+        terms = matmul(jnp.abs(certificate.prices), jnp.abs(self.region.rows))
         return state._replace(
-            best=best, value=least, tolerance=tolerance, proof=proof, cuts=cuts, convex=convex
+            best=best,
+            value=least,
+            first_value=jnp.where(first, value, state.first_value),
+            largest_change=jnp.maximum(
+                state.largest_change, matmul(jnp.abs(slope), jnp.abs(offset)) * ~first
+            ),
+            scales=scales._replace(steepest=jnp.maximum(scales.steepest, terms)),
+            radius=jnp.where(improved, radius, jnp.minimum(radius, state.radius)),
+            certificate=certificate._replace(gap=jnp.maximum(certificate.gap, 0)),
+            cuts=cuts,
+            convex=convex,
+            stationary=jnp.where(stationary, state.stationary + 1, 0),
         )

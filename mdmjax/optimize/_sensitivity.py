@@ -34,10 +34,11 @@ class Problem(NamedTuple):
     region: Region
 
 
-class _Face(NamedTuple):
+class Face(NamedTuple):
     """What holds the minimum in place. None of it has a derivative."""
 
     centre: Float[Array, " n"]
+    prices: Float[Array, " m"]
     points: Float[Array, "cuts n"]
     shares: Float[Array, " cuts"]  # descending
     wanted: Bool[Array, " cuts"]  # by some member of the batch
@@ -50,12 +51,12 @@ class _Face(NamedTuple):
     sound: Bool[Array, ""]
 
 
-def _face(search: Search, state: State, given: Region, sound: Array) -> _Face:
+def optimal_face(search: Search, state: State, given: Region, sound: Array) -> Face:
     """A constraint binds if, in their natural units, its multiplier is larger than its slack."""
-    x, cuts, (_, shares, prices) = state.best, state.cuts, state.proof
-    width = search.neighbourhood(x, state.origin).width
+    x, cuts, (gap, shares, prices) = state.best, state.cuts, state.certificate
+    width = search.region.around(x, jnp.maximum(state.radius, state.scales.extent)).width
     width = jnp.where(width > 0, width, jnp.where(width.max() > 0, width.max(), 1))
-    least = jnp.where(shares.max() < 1, _LEAST_EFFECT, 1 / search.tol) * state.tolerance
+    least = jnp.where(shares.max() < 1, _LEAST_EFFECT * gap, state.scales.second_order())
     effect = (matmul(shares, jnp.abs(cuts.slopes)) * width).max() + least + jnp.finfo(x.dtype).tiny ** 0.25
 
     shares = jnp.where((shares * effect > cuts.depths) | (shares == shares.max()), shares, 0)
@@ -67,13 +68,14 @@ def _face(search: Search, state: State, given: Region, sound: Array) -> _Face:
     grip = (slope + matmul(prices, given.rows)) * width**2 / effect
     at_lower = (grip > x - given.lower) | ((given.width == 0) & (grip == 0))
     row_grip = prices * matmul(jnp.abs(given.rows), width) ** 2 / effect
-    return _Face(
+    return Face(
         centre=x,
+        prices=prices,
         points=points,
         shares=shares[order],
         wanted=in_any_member(sound & (shares[order] > 0)),
         slope=slope,
-        softness=search.tol**_SOFTNESS_POWER * state.tolerance + search.eps**0.75 * effect,
+        softness=gap + search.eps**0.75 * effect,
         at_lower=at_lower,
         at_upper=-grip > given.upper - x,
         binding=given.equal | ((prices > 0) & (row_grip > -given.excess(x))),
@@ -82,7 +84,7 @@ def _face(search: Search, state: State, given: Region, sound: Array) -> _Face:
     )
 
 
-def _soft_maximum(objective: Callable[[Array], Array], face: _Face, x: Array) -> tuple[Array, Array]:
+def _soft_maximum(objective: Callable[[Array], Array], face: Face, x: Array) -> tuple[Array, Array]:
     """The change in the pieces' soft maximum, which is 0 but for its derivatives, and their mean gradient."""
 
     def terms(point: Array, share: Array) -> tuple[Array, Array]:
@@ -103,7 +105,7 @@ def _soft_maximum(objective: Callable[[Array], Array], face: _Face, x: Array) ->
     return face.softness * jnp.log(weight), face.slope + pull / weight
 
 
-def _conditions(problem: Problem, face: _Face, unknowns: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+def _conditions(problem: Problem, face: Face, unknowns: Array) -> tuple[Array, tuple[Array, Array, Array]]:
     """The residuals of optimality. Then the Lagrangian, its gradient, and the limits that hold a variable."""
     region, (x, prices) = problem.region, jnp.split(unknowns, [len(face.centre)])
     height, slope = _soft_maximum(problem.objective, face, x)
@@ -121,7 +123,7 @@ def _pseudo_inverse(matrix: Array) -> Array:
     return jnp.where(finite, inverse, jnp.nan)
 
 
-def _inverse(apply: Callable[[Array], Array], face: _Face) -> Array:
+def _inverse(apply: Callable[[Array], Array], face: Face) -> Array:
     """Of the linearized conditions. Where the minimum is not unique, it gives the least move."""
     n, solved = len(face.centre), jnp.append(face.at_lower | face.at_upper, ~face.binding)
     identity = varying_like(jnp.eye(len(solved), dtype=face.centre.dtype), face.centre)
@@ -141,7 +143,7 @@ def _inverse(apply: Callable[[Array], Array], face: _Face) -> Array:
 
 @standard_promotion
 def _tangent(
-    point: tuple[Array, Array], inputs: tuple[Problem, _Face], tangents: PyTree
+    point: tuple[Array, Array], inputs: tuple[Problem, Face], tangents: PyTree
 ) -> tuple[Array, Array]:
     (problem, face), unknowns = inputs, point[1]
     moving = jax.tree.map(lambda move: move is not None, tangents[0], is_leaf=lambda move: move is None)
@@ -162,9 +164,8 @@ def _tangent(
     return rise + matmul(force, shift), move
 
 
-def differentiable(problem: Problem, search: Search, state: State, sound: Array) -> tuple[Array, Array]:
+def differentiable(problem: Problem, face: Face, value: Array) -> tuple[Array, Array]:
     """The best value and decision of a finished search, with their derivatives to any order."""
-    face = _face(search, state, jax.lax.stop_gradient(problem.region), sound)
-    unknowns = jnp.append(state.best, jnp.where(face.binding, state.proof.prices, 0))
-    value, unknowns = implicit(_tangent, (state.value, unknowns), (problem, face))
-    return value, unknowns[: len(state.best)]
+    unknowns = jnp.append(face.centre, jnp.where(face.binding, face.prices, 0))
+    value, unknowns = implicit(_tangent, (value, unknowns), (problem, face))
+    return value, unknowns[: len(face.centre)]
