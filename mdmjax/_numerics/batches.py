@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
+from .._jax import custom_jvp
 from .loops import varying_like
 from .promotion import standard_promotion
 
@@ -36,7 +37,7 @@ def replaced_if(needed: Bool[Array, ""], compute: Callable[[], Tree], default: T
     return jax.lax.cond(in_any_member(needed), replace, lambda: default)
 
 
-@jax.custom_jvp
+@custom_jvp
 def gated(values: Array, sound: Array) -> Array:
     """The same numbers, so a constant stays one. Where not `sound` no derivative passes, not even a NaN."""
     # This makes `vmap` batch the result wherever it batches the tangent. XLA drops a constant choice early.

@@ -5,8 +5,10 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from .._jax import custom_jvp
 from .promotion import standard_promotion
 
 Point = TypeVar("Point")
@@ -22,27 +24,24 @@ def implicit(
     it again gives the next order. Parameters that do not move have the tangent None; see `directional`.
     """
 
-    @eqx.filter_custom_jvp
-    def attach(point: Point, parameters: PyTree) -> Point:
+    arrays, static = eqx.partition(parameters, eqx.is_array)
+
+    @custom_jvp
+    def attach(point: Point, arrays: PyTree) -> Point:
         return point
 
-    @attach.def_jvp
     @standard_promotion
     def rule(primals: PyTree, tangents: PyTree) -> tuple[Point, Point]:
         point = attach(*primals)
-        return point, tangent(point, primals[1], tangents[1])
+        moves = jax.tree.map(lambda move: None if isinstance(move, SymbolicZero) else move, tangents[1])
+        return point, tangent(point, eqx.combine(primals[1], static), moves)
 
-    return attach(jax.lax.stop_gradient(point), parameters)
+    attach.defjvp(rule, symbolic_zeros=True)
+    return attach(jax.lax.stop_gradient(point), arrays)
 
 
 def directional(function: Callable[[PyTree], PyTree], parameters: PyTree, tangents: PyTree) -> PyTree:
     """The derivative of `function(parameters)` along `tangents`, whose None leaves stay fixed."""
-    return _pushed(function, parameters, tangents)[1]
-
-
-def _pushed(
-    function: Callable[[PyTree], PyTree], parameters: PyTree, tangents: PyTree
-) -> tuple[PyTree, PyTree]:
     leaves, structure = jax.tree.flatten(parameters)
     moves = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
     moving = [i for i, move in enumerate(moves) if move is not None and eqx.is_inexact_array(leaves[i])]
@@ -51,31 +50,4 @@ def _pushed(
         changed = dict(zip(moving, values, strict=True))
         return function(jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [moves[i] for i in moving])
-
-
-def with_every_derivative(loop: Callable[[PyTree], Point], argument: PyTree) -> Point:
-    """`loop(argument)`, for a `scan` with `implicit` inside.
-
-    Reverse mode strips the rules from a scan's own result, so a second derivative would miss terms in
-    silence. Here that result is given a rule again.
-    """
-    traced, shapes = jax.make_jaxpr(loop, return_shape=True)(argument)
-
-    def run(inputs: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs[: len(traced.consts)], *inputs[len(traced.consts) :])
-
-    def tangent(_: list[Array], inputs: list[Array], tangents: list[Array]) -> list[Array]:
-        return directional(run, inputs, tangents)
-
-    guarded = eqx.filter_custom_jvp(run)
-
-    @guarded.def_jvp
-    @standard_promotion
-    def rule(primals: PyTree, tangents: PyTree) -> tuple[list[Array], list[Array]]:
-        results, changes = _pushed(run, *primals, *tangents)
-        return implicit(tangent, results, *primals), changes
-
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), guarded([*traced.consts, *jax.tree.leaves(argument)])
-    )
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [moves[i] for i in moving])[1]

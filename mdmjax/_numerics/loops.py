@@ -1,6 +1,5 @@
 """Loops over steps and over batches, which behave under `shard_map` and `vmap`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .implicit import with_every_derivative
 from .promotion import standard_promotion
 
 KEPT = "mdmjax_kept"  # the checkpoint name of results that a backward pass should not find again
@@ -146,5 +144,5 @@ def in_chunks(function: Callable[..., Any], members: Any, count: int, chunk_size
 
     policy = jax.checkpoint_policies.save_only_these_names(KEPT)
     one = jax.checkpoint(lambda chunk: function(*chunk), policy=policy, prevent_cse=False)
-    results = with_every_derivative(functools.partial(jax.lax.map, one), jax.tree.map(split, members))
+    results = jax.lax.map(one, jax.tree.map(split, members))
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)

@@ -13,7 +13,8 @@ from tests.conftest import ROOT
 
 PACKAGE = ROOT / "mdmjax"
 LAYERS = [
-    {"_optional", "_numerics"},
+    {"_optional", "_jax"},
+    {"_numerics"},
     {"marginals"},
     {"polytopes"},
     {"_solvers"},

@@ -2,11 +2,11 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._jax import custom_jvp
 from ..._numerics.arguments import POSITIVE, require
 from ..._numerics.arrays import Numbers, as_numbers, concrete
 from ..._numerics.promotion import standard_promotion
@@ -111,7 +111,7 @@ class StandardBeta(LogConcave):
         return self.point(y)[0], head, self.mean() * q + surplus
 
 
-@jax.custom_jvp
+@custom_jvp
 def _log_density_from_peak(a: Array, b: Array, y: Array) -> Array:
     mean, complement = a / (a + b), b / (a + b)
     gain_z, gain_rest = _log_gains(a, b, y)

@@ -3,11 +3,11 @@
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._jax import custom_jvp
 from ..._numerics.arguments import NON_NEGATIVE, NUMBER
 from ..._numerics.arrays import Numbers
 from ..._numerics.promotion import standard_promotion
@@ -49,7 +49,7 @@ class StandardGumbel(Standard):
         return z, z + w
 
 
-@jax.custom_jvp
+@custom_jvp
 def _losses(z: Array) -> Pair:
     """With w = exp(-z), these are the exponential integrals E1(w) and Ein(w)."""
     switch, terms, depth = (4.0, 31, 24) if is_double(z) else (2.0, 14, 10)

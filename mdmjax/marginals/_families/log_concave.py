@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._jax import custom_jvp
 from ..._numerics.promotion import standard_promotion
 from .._laws.law import Pair
 from .._laws.standard import Real, Standard
@@ -127,7 +128,7 @@ def _evaluate_ratio(arguments: tuple[LogConcave, Array]) -> Array:
     return jnp.where(large, _quadrature(law, y, large), law.fraction(y, inverse_shape >= 1 / _LARGE_SHAPE))
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_ratio(law: LogConcave, y: Array) -> Array:
     """log(shape * tail / density), for the tail and the shape that `law.side(y)` names."""
     return _evaluate_ratio((law, y))
@@ -184,7 +185,7 @@ def _find_root(law: LogConcave, log_level: Array, lower: Array) -> Array:
     return jnp.where(active, jnp.nan, y)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _root(law: LogConcave, log_level: Array, lower: Array) -> Array:
     return _find_root(law, log_level, lower)
 

@@ -3,10 +3,10 @@
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._jax import custom_jvp
 from ..._numerics.arguments import NON_NEGATIVE, NUMBER
 from ..._numerics.arrays import Numbers
 from .._laws.law import Pair
@@ -20,13 +20,13 @@ def _fold(z: Array) -> Pair:
     return z >= 0, jnp.where(z >= 0, z, -z)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _logistic_sf(z: Array) -> Array:
     odds = jnp.exp(-jnp.abs(z))
     return jnp.where(z >= 0, odds, 1.0) / (1 + odds)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _logistic_stop_loss(z: Array) -> Array:
     return jnp.log1p(jnp.exp(-jnp.abs(z))) + jnp.maximum(-z, 0.0)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..._jax import custom_jvp
 from ..._numerics.arguments import NUMBER, checked
 from ..._numerics.arrays import Numbers, broadcast, joint_shape
 from ..._numerics.floats import float_rank, middle_float
@@ -110,7 +111,7 @@ def _is_faint(density: Array) -> Array:
     return density < tiny(density) ** 0.45
 
 
-@jax.custom_jvp
+@custom_jvp
 def _upper_quantile(family: Formulas, q: Array) -> Array:
     """The last float with sf >= q, by bisection on the floats' bit patterns. Skipped if all q are 1/2."""
 

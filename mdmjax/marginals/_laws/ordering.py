@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._jax import custom_jvp
 from ..._numerics.floats import sorted_floats
 from ..._numerics.promotion import standard_promotion
 from .._special.elementary import tiny
@@ -60,7 +61,7 @@ def _sorted_if_needed(*arrays: Array) -> tuple[Array, ...]:
     return jax.lax.while_loop(lambda state: state[0], sort, (unsorted, arrays))[1]
 
 
-@jax.custom_jvp
+@custom_jvp
 def ascending(values: Array, probs: Array | None) -> tuple[Array, Any]:
     """The atoms in ascending order of value. Atoms that are in order already are not sorted again."""
     if probs is None:
@@ -78,7 +79,7 @@ def _ascending_jvp(primals: Atoms, tangents: Atoms) -> tuple[Atoms, Atoms]:
     return jax.tree.map(lambda x: _gather(x, order), (tuple(primals), tuple(tangents)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def sharing_ties(values: Array, probs: Array | None) -> Array:
     """Sorted `values` as they are, but equal ones share any derivative in proportion to their mass."""
     return values

@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._jax import custom_jvp
 from ..._numerics.promotion import standard_promotion
 from .._special.derivatives import moves, sparse_jvp
 from .._special.elementary import at_most, epsilon, finite_or_zero, frozen_where, times, tiny
@@ -103,7 +103,7 @@ def _tail_and_slope(standard: Standard, u: Array) -> Pair:
     return jnp.where(none, 0.0, jnp.where(whole, standard.mean(), tail)), z
 
 
-@jax.custom_jvp
+@custom_jvp
 def _standard_tail(standard: Standard, u: Array) -> Array:
     return _tail_and_slope(standard, u)[0]
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ..._jax import custom_jvp
 from ..._numerics.promotion import standard_promotion
 
 
@@ -41,7 +42,7 @@ def elementwise_tangent(fn: Callable[[Any], Array], tree: Any, tangent: Any) -> 
     """
     moving = jax.tree.map(lambda d: 0 if moves(d) else d, tangent)
 
-    @jax.custom_jvp
+    @custom_jvp
     def partials(at: Any) -> Array:
         return raw_partials(at)
 

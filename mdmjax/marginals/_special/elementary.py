@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+
+from ..._jax import custom_jvp
 
 
 def tiny(x: Array) -> float:
@@ -42,13 +43,13 @@ def frozen_where(frozen: Array, x: Array) -> Array:
     return jnp.where(frozen, stop_gradient(x), x)
 
 
-@jax.custom_jvp
+@custom_jvp
 def reciprocal(x: Array) -> Array:
     """1 / x. JAX's own derivative forms x^-2, which overflows for small x and makes NaN of a zero tangent."""
     return 1 / x
 
 
-@jax.custom_jvp
+@custom_jvp
 def small_log(x: Array) -> Array:
     """log x, for an x that may be so small that its derivative needs `reciprocal`."""
     return jnp.log(x)
@@ -75,7 +76,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total + coefficients[0]
 
 
-@jax.custom_jvp
+@custom_jvp
 def exp_remainder(x: Array) -> Array:
     """exp(x) - 1 - x."""
     near = jnp.abs(x) < 0.25
@@ -87,7 +88,7 @@ def exp_remainder(x: Array) -> Array:
 exp_remainder.defjvps(lambda dx, _, x: jnp.expm1(x) * dx)
 
 
-@jax.custom_jvp
+@custom_jvp
 def one_minus_exp(x: Array) -> Array:
     """1 - exp(x). JAX's own derivative of expm1 rounds to 0 for very negative x."""
     return -jnp.expm1(x)
@@ -96,7 +97,7 @@ def one_minus_exp(x: Array) -> Array:
 one_minus_exp.defjvps(lambda dx, _, x: -jnp.exp(x) * dx)
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_one_minus_exp(x: Array) -> Array:
     """log(1 - exp(x)) for x < 0."""
     return jnp.where(x > -1, jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))

@@ -7,11 +7,11 @@ to mpmath's values, whose relative error is below the float type's rounding.
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
+from ..._jax import custom_jvp
 from .elementary import epsilon, is_double, polynomial
 
 _PEAK = 1 / math.sqrt(2 * math.pi)
@@ -55,24 +55,24 @@ def _upper_tail(z: Array) -> tuple[Array, Array, Array]:
     return density * bottom / whole, top / bottom, density * top / whole
 
 
-@jax.custom_jvp
+@custom_jvp
 def sf(z: Array) -> Array:
     smaller = _upper_tail(z)[0]
     return jnp.where(z < 0, 1 - smaller, smaller)
 
 
-@jax.custom_jvp
+@custom_jvp
 def stop_loss(z: Array) -> Array:
     return _upper_tail(z)[2] - jnp.minimum(z, 0.0)
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_sf(z: Array) -> Array:
     smaller, excess, _ = _upper_tail(z)
     return jnp.where(z < 0, jnp.log1p(-smaller), log_pdf(z) - jnp.log(jnp.abs(z) + excess))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _hazard(z: Array) -> Array:
     smaller, excess, _ = _upper_tail(z)
     return jnp.where(z < 0, pdf(z) / (1 - smaller), z + excess)
@@ -82,7 +82,7 @@ def _mean_excess(z: Array) -> Array:
     return jnp.where(z < 0, _hazard(z) - z, _upper_tail(z)[1])
 
 
-@jax.custom_jvp
+@custom_jvp
 def _lower_quantile(p: Array) -> Array:
     if is_double(p):
         return ndtri(p)

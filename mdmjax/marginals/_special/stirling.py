@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._jax import custom_jvp
 from ..._numerics.promotion import standard_promotion
 from .elementary import polynomial
 
@@ -13,7 +13,7 @@ from .elementary import polynomial
 _SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_stirling_ratio(a: Array) -> Array:
     """log(a^a exp(-a) / Gamma(a + 1))."""
     inverse = 1 / (a + 10)
