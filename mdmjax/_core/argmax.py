@@ -65,21 +65,21 @@ def _refined(argmax: Argmax, costs: Costs, point: Costs, top: Array, span: Array
     return jax.lax.cond(in_any_member(needed.any()), again, lambda: point)
 
 
-def _by_solving(costs: Costs, X: Structure) -> Costs:
+def _by_solving(costs: Costs, X: Polytope) -> Costs:
     outcome = solve_flat(as_marginal(costs.T[..., None]), X, None)
     draw = functools.partial(draw_ranks, jax.random.key(0), X, count=_DRAWS)
     ranks = jax.vmap(draw, -1, -1)(outcome.answer.masses, outcome.answer.witness.variables)
     sound = jnp.all(ranks >= 0, axis=(0, 1)) & (outcome.status == Status.CONVERGED.value)
-    points = X.levels[jnp.arange(len(costs))[:, None], ranks]
+    points = describe(X, costs.dtype).levels[jnp.arange(len(costs))[:, None], ranks]
     best = jnp.argmax(jax.vmap(_lead, (None, 0, None))(costs, points, points[0]), axis=0)
     return jnp.where(sound, jnp.take_along_axis(points, best[None, None], axis=0)[0], jnp.nan)
 
 
-def best_points(costs: Costs, X: Structure) -> Costs:
+def best_points(costs: Costs, polytope: Polytope) -> Costs:
     """Maximize. A problem that has no best point gets NaN."""
-    given = jax.lax.stop_gradient(costs)
+    given, X = jax.lax.stop_gradient(costs), describe(polytope, costs.dtype)
     costs = jnp.where(given <= MASK, -jnp.inf, jnp.where(given < jnp.inf, given, 0))
-    points = _by_solving(costs, X) if X.argmax is None else X.argmax(costs)
+    points = _by_solving(costs, polytope) if X.argmax is None else X.argmax(costs)
     # One pass finds the largest cost that is taken. It is infinite for a mask, and beside a NaN.
     top = largest(jnp.where(given < jnp.inf, jnp.where(points != 0, jnp.abs(costs), 0), jnp.inf))
     # Sorting rounds nothing, and rewards would not be tamed with the costs.
@@ -104,7 +104,7 @@ def _argmax(costs: Array, X: Polytope, sign: int) -> Array:
     if not costs.size:
         return jnp.zeros_like(costs)
     flat = _flat(costs, X, sign)
-    return best_points(flat, describe(X, flat.dtype)).T.reshape(costs.shape)
+    return best_points(flat, X).T.reshape(costs.shape)
 
 
 @standard_promotion
@@ -127,13 +127,13 @@ def _best_value(costs: Array, X: Polytope, sign: int) -> Array:
     flat = _flat(costs, X, sign)
     structure = describe(X, flat.dtype)
     if structure.argmax is None:
-        outcome = solve_flat(as_marginal(flat.T[..., None]), structure, None)
+        outcome = solve_flat(as_marginal(flat.T[..., None]), X, None)
         value = reported(outcome.answer.value, outcome.fault, sound=outcome.status == Status.CONVERGED.value)
         return sign * value.reshape(batch)
     if structure.longest is not None:
         value = structure.longest(jnp.where(flat <= MASK, -jnp.inf, flat))
     else:
-        points = best_points(flat, structure)
+        points = best_points(flat, X)
         found = ~jnp.isnan(points)
         value = total(jnp.where(found & (points != 0), flat, 0) * jnp.where(found, points, 0))
         failed = jnp.where(jnp.any(flat <= MASK, axis=0), -jnp.inf, jnp.nan)

@@ -9,17 +9,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
+from .._solvers.interface import Steps
 from ..marginals import Marginal, as_marginal
 from ..marginals._contract import astype, broadcast_to, map_parameters
 from ..polytopes import Polytope
-from ..polytopes.base import Structure, describe
+from ..polytopes.base import describe
 from . import pose
 from .outcome import level_probabilities, outcome_of, reported, unbounded, voided
-from .problem import Steps, detached
-from .scales import scales_of
 from .solution import Status
-
-_TIE_ULPS = 64  # of a typical slope
 
 
 def _potentials(psi: ArrayLike, X: Polytope) -> Array:
@@ -30,24 +27,22 @@ def _potentials(psi: ArrayLike, X: Polytope) -> Array:
 
 
 def _separation(
-    psi: Float[Array, "n L batch"], X: Structure, eps: ArrayLike | None, masked: Array, valid: Array
+    psi: Float[Array, "n L batch"], X: Polytope, eps: ArrayLike | None, masked: Array, valid: Array
 ) -> tuple[Array, Array, Array]:
     """Value, masses and status for a flat batch. It is the main problem with a constant at each threshold."""
-    steps = Steps.of(X.levels, signed=False)
+    steps = Steps.of(describe(X, psi.dtype).levels, signed=True)
     slopes = jnp.where(
         steps.widths > 0, jnp.diff(psi, axis=1) / jnp.where(steps.widths > 0, steps.widths, 1), 0
     )
     valid &= jnp.isfinite(slopes).all(axis=(0, 1))
-    law = detached(as_marginal(slopes), valid)
-    outcome = outcome_of(X, *pose.posed(law, masked, valid, steps._replace(anchor=0 * steps.anchor), eps))
+    law = pose.detached(as_marginal(slopes), valid)
+    outcome = outcome_of(*pose.posed(X, law, masked, valid, eps))
+    # The solve counts each coordinate from its level nearest 0, and psi from its lowest.
+    slopes = law.mean()
+    origins = psi[:, 0] + jnp.sum(steps.below * slopes, axis=1) - steps.anchor * slopes[:, 0]
     # A masked coordinate stays at 0, where its potential cancels against its conjugate; both are left out.
-    value = outcome.answer.value + jnp.where(masked, 0, psi[:, 0]).sum(axis=0)
-    # Optimal potentials tie to the last digit. Any side of the tie will do, if the value holds to rounding.
-    weights = (~masked[:, None] & (steps.widths > 0)).astype(slopes.dtype)
-    unit = scales_of(jax.lax.stop_gradient(law), weights, None)[0].unit
-    settled = outcome.answer.upper - outcome.answer.lower <= _TIE_ULPS * jnp.finfo(unit.dtype).eps * unit
-    tied = (outcome.status == Status.NOT_CONVERGED.value) & settled
-    return value, outcome.answer.masses, jnp.where(tied, Status.CONVERGED.value, outcome.status)
+    value = outcome.answer.value + jnp.where(masked, 0, origins).sum(axis=0)
+    return value, outcome.answer.masses, outcome.status
 
 
 def _lower_hull(psi: Array, levels: Array) -> tuple[Array, Array]:
@@ -97,7 +92,7 @@ def _separate(psi: Array, X: Polytope, eps: ArrayLike | None) -> tuple[Array, Ar
         return jnp.zeros(batch, psi.dtype), psi
     flat = jnp.moveaxis(_flat_potentials(psi, X, batch, psi.dtype), 0, -1)
     unmasked = jnp.zeros(flat[:, 0].shape, bool)
-    value, masses, status = _separation(flat, describe(X, flat.dtype), eps, unmasked, ~unmasked[0])
+    value, masses, status = _separation(flat, X, eps, unmasked, ~unmasked[0])
     sound = status == Status.CONVERGED.value
     value, persistence = voided(value, sound), jnp.moveaxis(level_probabilities(voided(masses, sound)), -1, 0)
     return value.reshape(batch).astype(psi.dtype), persistence.reshape(psi.shape).astype(psi.dtype)
@@ -114,11 +109,11 @@ def _dual_objective(psi: Array, c: Marginal, X: Polytope, eps: ArrayLike | None)
     flat = pose.flattened(broadcast_to(astype(c, dtype), batch + X.shape), X)
     law, masked, valid = pose.screened(pose.batch_last(flat))
     psi, structure = _flat_potentials(psi, X, batch, dtype), describe(X, flat.dtype)
-    value, _, status = _separation(jnp.moveaxis(psi, 0, -1), structure, eps, masked, valid)
+    value, _, status = _separation(jnp.moveaxis(psi, 0, -1), X, eps, masked, valid)
     infinite = unbounded(structure, law, masked) & (status <= Status.NOT_CONVERGED.value)
     status = jnp.where(infinite, Status.UNBOUNDED.value, status)
     sound = status == Status.CONVERGED.value
-    by_problem = map_parameters(detached(law, sound)[:, 0], lambda leaf, _: jnp.swapaxes(leaf, 0, 1))
+    by_problem = map_parameters(pose.detached(law, sound)[:, 0], lambda leaf, _: jnp.swapaxes(leaf, 0, 1))
     conjugates = _expected_conjugates(jnp.where(sound[:, None, None], psi, 0), by_problem, structure.levels)
     value += jnp.where(masked.T, 0, conjugates).sum(axis=1)
     return reported(value, status, sound=sound).reshape(batch).astype(dtype)

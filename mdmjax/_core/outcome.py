@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._solvers.problem import Flags
+from .._solvers.interface import Flags, Problem, Witness
+from .._solvers.threshold.solver import Ranking
 from ..marginals import Marginal
 from ..marginals._contract import view
+from ..polytopes import Polytope
 from ..polytopes.base import Structure
 from . import pose
-from .problem import Answer, Problem, Steps, Witness
+from .driver import Answer, run
+from .ranks import run_ranking
 from .solution import Status
-from .solvers import SOLVERS, pick_solver
+from .solvers import pick_solver
 
 
 class Outcome(NamedTuple):
@@ -25,7 +28,7 @@ class Outcome(NamedTuple):
 
     @property
     def status(self) -> Array:
-        failure = jnp.where(self.answer.betrayed, Status.BAD_ORACLE.value, Status.NOT_CONVERGED.value)
+        failure = jnp.where(self.answer.bad_oracle, Status.BAD_ORACLE.value, Status.NOT_CONVERGED.value)
         return jnp.where((self.fault == 0) & ~self.answer.converged, failure, self.fault)
 
 
@@ -42,19 +45,22 @@ def unbounded(X: Structure, law: Marginal, masked: Bool[Array, "n batch"]) -> Fl
 
 
 def outcome_of(
-    X: Structure, problem: Problem, valid: Flags, solver: str | None = None, infinite: Flags | bool = False
+    problem: Problem, valid: Flags, name: str | None = None, infinite: Flags | bool = False
 ) -> Outcome:
-    solver = pick_solver(X, problem, solver)
-    answer = SOLVERS[solver].solve(X, problem)
+    X = problem.structure()
+    solver = pick_solver(X, problem, name)
+    answer = run_ranking(solver, problem) if isinstance(solver, Ranking) else run(solver, problem)
     never_zero = ~jnp.any(X.levels == 0, axis=1, keepdims=True) & (X.lattice is None)
     empty = answer.empty | jnp.any(problem.masked & never_zero, axis=0)
     fault = jnp.where(empty, Status.ALL_MASKED.value, jnp.where(infinite, Status.UNBOUNDED.value, 0))
-    return Outcome(answer, jnp.where(valid & X.valid, fault, Status.INVALID.value).astype(jnp.int32), solver)
+    return Outcome(
+        answer, jnp.where(valid & X.valid, fault, Status.INVALID.value).astype(jnp.int32), solver.name
+    )
 
 
 def solve_flat(
     flat: Marginal,
-    X: Structure,
+    X: Polytope,
     eps: ArrayLike | None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -63,8 +69,8 @@ def solve_flat(
 ) -> Outcome:
     """Maximize for the laws that `pose.flattened` gives. The outcome has the batch on its last axis."""
     law, masked, valid = pose.screened(pose.batch_last(flat))
-    problem, valid = pose.posed(law, masked, valid, Steps.of(X.levels, X.signed), eps, tol, max_steps, warm)
-    return outcome_of(X, problem, valid, solver, unbounded(X, law, masked))
+    problem, valid = pose.posed(X, law, masked, valid, eps, tol, max_steps, warm)
+    return outcome_of(problem, valid, solver, unbounded(problem.structure(), law, masked))
 
 
 def voided(values: Array, sound: Flags) -> Array:

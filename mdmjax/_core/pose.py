@@ -10,15 +10,16 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._numerics.arguments import FINITE, NON_NEGATIVE, checked, whole_number
 from .._numerics.arrays import Numbers
-from .._numerics.loops import with_axis_moved
-from .._solvers.problem import Flags
+from .._numerics.batches import gated
+from .._numerics.loops import varying_like, with_axis_moved
+from .._solvers.interface import Flags, Problem, Witness
+from .._solvers.tolerances import DEFAULTS
 from ..marginals import Marginal, as_float, as_marginal
 from ..marginals._contract import astype, map_parameters, reshaped, unmasked, view
 from ..polytopes import Polytope
-from .problem import Problem, Steps, Witness, detached
 
 DEFAULT_MAX_STEPS = 200
-DEFAULT_TOLERANCES = {"float32": 1e-4, "float64": 1e-8}
+DEFAULT_TOLERANCES = {name: defaults.gap for name, defaults in DEFAULTS.items()}
 Shape = tuple[int, ...]
 
 
@@ -102,6 +103,15 @@ def batch_last(flat: Marginal) -> Marginal:
     return map_parameters(flat, lambda leaf, _: with_axis_moved(leaf, 0, 2))
 
 
+def detached(law: Marginal, sound: Flags) -> Marginal:
+    """The same laws. Where a problem is not `sound` no derivative passes, not even a NaN."""
+
+    def gate(leaf: Array, trailing: int) -> Array:
+        return gated(varying_like(leaf, sound), sound.reshape((-1,) + (1,) * trailing))
+
+    return map_parameters(law, gate)
+
+
 def screened(law: Marginal) -> tuple[Marginal, Bool[Array, "n batch"], Flags]:
     """Laws of shape (n, laws, batch) without their masks, those masks, and which problems are valid."""
     fixed = jax.lax.stop_gradient(law)
@@ -110,10 +120,10 @@ def screened(law: Marginal) -> tuple[Marginal, Bool[Array, "n batch"], Flags]:
 
 
 def posed(
+    X: Polytope,
     law: Marginal,
     masked: Bool[Array, "n batch"],
     valid: Flags,
-    steps: Steps,
     eps: ArrayLike | None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -129,4 +139,4 @@ def posed(
     )
     most = jnp.where(valid, jnp.asarray(DEFAULT_MAX_STEPS if max_steps is None else max_steps, jnp.int32), 0)
     warm = jax.lax.stop_gradient(warm or Witness())
-    return Problem(law, masked, steps, eps, jnp.broadcast_to(tol, valid.shape), most, warm), valid
+    return Problem(X, law, masked, eps, jnp.broadcast_to(tol, valid.shape), most, warm), valid

@@ -16,18 +16,18 @@ from .._solvers.interior.vertices import draw_from_program
 from ..marginals import Marginal
 from ..marginals._contract import view
 from ..polytopes import Polytope
-from ..polytopes.base import Structure, describe
+from ..polytopes.base import describe
 from . import pose
 from .outcome import solve_flat
 from .solution import Status, raise_for_status
 
 
-def draw_ranks(key: PRNGKeyArray, X: Structure, masses: Array, variables: Array | None, count: int) -> Array:
+def draw_ranks(key: PRNGKeyArray, X: Polytope, masses: Array, variables: Array | None, count: int) -> Array:
     """Random points of X with one problem's masses, as indices into the levels; negative if there is none."""
-    if X.sampler is not None:
-        return X.sampler(key, masses, variables, count)
-    assert X.encoding is not None and variables is not None
-    return draw_from_program(key, X.encoding(), variables, count, len(masses))
+    if (sampler := describe(X, masses.dtype).sampler) is not None:
+        return sampler(key, masses, variables, count)
+    assert variables is not None
+    return draw_from_program(key, X, variables, count, len(masses))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -37,12 +37,12 @@ def _sample(
 ) -> tuple[Array, Array, Array, Array]:
     flat = jax.lax.stop_gradient(pose.flattened(c if sign > 0 else -c, X))
     structure = describe(X, flat.dtype)
-    outcome, levels = solve_flat(flat, structure, None), structure.levels
+    outcome, levels = solve_flat(flat, X, None), structure.levels
     coordinates, rounding = jnp.arange(len(levels)), jnp.finfo(flat.dtype).eps
 
     def by_levels(key: PRNGKeyArray, masses: Array, variables: Array | None) -> tuple[Array, Array, Array]:
         point_key, cost_key = jax.random.split(key)
-        ranks = draw_ranks(point_key, structure, masses, variables, count)
+        ranks = draw_ranks(point_key, X, masses, variables, count)
         # Each level owns a slice of its marginal's quantiles, higher levels the higher ones.
         masses = jnp.pad(masses, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
         top, bottom = masses[coordinates, ranks + 1], masses[coordinates, ranks]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .problem import Witness
+from .._solvers.interface import Witness
 from .solvers import SOLVERS
 
 SOLVER_NAMES = tuple(SOLVERS)

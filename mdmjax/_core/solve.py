@@ -14,13 +14,13 @@ from .._numerics.arguments import whole_number
 from .._numerics.loops import in_chunks, with_axis_moved
 from .._numerics.promotion import standard_promotion
 from .._numerics.sharding import keeps_batch_sharding
+from .._solvers.interface import Witness
 from ..marginals import Marginal
 from ..marginals._contract import broadcast_to
 from ..polytopes import Polytope
 from ..polytopes.base import Structure, describe, parted_at_zero
 from . import pose
 from .outcome import Outcome, level_probabilities, reported, solve_flat, voided
-from .problem import Witness
 from .solution import SOLVER_NAMES, Solution, Status
 from .solvers import check_solver
 
@@ -38,6 +38,8 @@ class _Options(NamedTuple):
 
 def _solution(outcome: Outcome, X: Structure, sign: int) -> Solution:
     answer, status, sound = outcome.answer, outcome.status, outcome.fault == 0
+    # An oracle that returns no 0/1 point leaves no result.
+    sound &= ~(answer.bad_oracle & jnp.isnan(answer.x[0]))
     widths = jnp.diff(X.levels)[..., None]
     masses = voided(answer.masses, sound)
     rises = jnp.where(widths > 0, widths * answer.thresholds, 0)
@@ -46,7 +48,7 @@ def _solution(outcome: Outcome, X: Structure, sign: int) -> Solution:
     value, lower, upper = (
         sign * reported(part, outcome.fault, sound=sound) for part in (answer.value, *ends)
     )
-    x = X.levels[:, :1] + jnp.sum(widths * masses, axis=1) if answer.x is None else voided(answer.x, sound)
+    x = voided(answer.x, sound)
     fields = (
         value,
         lower,
@@ -57,8 +59,7 @@ def _solution(outcome: Outcome, X: Structure, sign: int) -> Solution:
         status == Status.CONVERGED.value,
     )
     solver = jnp.full_like(status, SOLVER_NAMES.index(outcome.solver))
-    calls = jnp.zeros_like(status) + answer.calls
-    return Solution(*fields, status, answer.steps, calls, solver, answer.witness, ())
+    return Solution(*fields, status, answer.iterations, answer.oracle_calls, solver, answer.witness, ())
 
 
 def _value(outcome: Outcome, X: Structure, sign: int) -> Array:
@@ -90,7 +91,7 @@ def _run(
     warm = jax.tree.map(lambda leaf: leaf.reshape(count, leaf.shape[-1]).astype(flat.dtype), warm)
 
     def solve_chunk(flat: Marginal, warm: Witness) -> Result:
-        outcome = solve_flat(flat, structure, eps, *limits, jax.tree.map(jnp.transpose, warm), options.solver)
+        outcome = solve_flat(flat, X, eps, *limits, jax.tree.map(jnp.transpose, warm), options.solver)
         return jax.tree.map(
             lambda leaf: with_axis_moved(leaf, -1, 0), report(outcome, structure, options.sign)
         )
@@ -192,8 +193,8 @@ def solve(
         X: The polytope.
         eps: The weight of the smoothing entropy; 0 is exact.
         sense: "min" gives the least `E min c.x` instead.
-        tol: The largest gap that counts as converged, relative to what is in doubt. The default is
-            1e-8 in float64 and 1e-4 in float32.
+        tol: The largest gap that counts as converged, relative to the spread of the undecided costs.
+            The default is 1e-8 in float64 and 1e-4 in float32.
         max_steps: The most iterations for one problem; 200 by default.
         warm_start: The solution of a similar batch on the same X, to start from.
         chunk_size: Solve this many problems at a time, to limit memory.

@@ -12,13 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .loops import while_loop
-from .reductions import largest, rough_total
+from .loops import varying_like, while_loop
+from .reductions import summarized
 
 Point = TypeVar("Point")
 Answer = TypeVar("Answer")
 
-_STEP_SHARE = 0.99  # of the way to the nearest bound
+# A step stops short of the nearest bound by the share of the barrier that the predictor left, within these
+# limits. A fixed small margin lets the iterates lose their centre, and cycle.
+_MARGINS = 1e-3, 0.1
 
 
 class Pair(NamedTuple):
@@ -50,7 +52,9 @@ def mean_product(pairs: Sequence[Pair], batch_axes: int = 0) -> Array:
     """The barrier to which these pairs are nearest."""
     counted = [pair for pair in pairs if jnp.ndim(pair.weight) or pair.weight]
     products = [pair.slack * pair.price * (pair.weight / pair.softness) for pair in counted]
-    total = sum(rough_total(*group, batch_axes=batch_axes) for group in _by_shape(products))
+    total = sum(
+        summarized([sum(group[1:], group[0])], batch_axes=batch_axes)[0] for group in _by_shape(products)
+    )
     return jnp.asarray(total / _total_weight(counted, batch_axes))
 
 
@@ -61,7 +65,7 @@ def _shrinkage(pairs: Sequence[Pair], changes: Sequence[Pair], batch_axes: int) 
         for p, d in zip(pairs, changes, strict=True)
     ]
     merged = [functools.reduce(jnp.maximum, group) for group in _by_shape(shares)]
-    peaks = (largest(x) if batch_axes == 1 else x.max(range(x.ndim - batch_axes), initial=0) for x in merged)
+    peaks = (summarized(maxima=[x], batch_axes=batch_axes)[0] for x in merged)
     return functools.reduce(jnp.maximum, peaks)
 
 
@@ -75,27 +79,38 @@ def predictor_corrector(
     newton: Callable[[list[Array]], tuple[Point, Array | bool]],
     least_gap: ArrayLike = 0,
     batch_axes: int = 0,
-) -> tuple[Point, Array | bool]:
+    going: Array | bool = True,
+) -> tuple[Point, Array]:
     """The next point, and whether the linear algebra held.
 
     Args:
         point: any tree of arrays.
         pairs_of: picks the complementary pairs out of a point, or out of a change of one.
         newton: given an aim for each pair's product, the change that meets them and the linear conditions
-            to first order, and whether it is sound. An unsound change must still be finite.
+            to first order, and whether it is sound.
         least_gap: the products' total falls no lower. A curved objective needs this: if the barrier
             outruns the true gap, the point sticks against a bound.
         batch_axes: how many trailing axes are a batch.
+        going: the problems that are to move.
     """
     pairs = pairs_of(point)
     barrier = mean_product(pairs, batch_axes)
-    guess, _ = newton([jnp.zeros_like(barrier)] * len(pairs))
-    reach = 1 / jnp.maximum(_shrinkage(pairs, pairs_of(guess), batch_axes), 1)
-    aim = barrier * (mean_product(pairs_of(_moved(point, guess, reach)), batch_axes) / barrier) ** 3
-    aim = jnp.maximum(aim, jnp.minimum(barrier, least_gap / _total_weight(pairs, batch_axes)))
-    change, sound = newton([aim * d.softness - d.slack * d.price for d in pairs_of(guess)])
-    length = 1 / jnp.maximum(_shrinkage(pairs, pairs_of(change), batch_axes) / _STEP_SHARE, 1)
-    return _moved(point, change, jnp.where(sound, length, 0)), sound
+    least = jnp.minimum(barrier, least_gap / _total_weight(pairs, batch_axes))
+
+    def solve(turn: Array, last: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        """The predictor, after no change at all, and then the corrector. They share one program."""
+        guess, _, left = last
+        aim = jnp.where(turn == 0, 0, jnp.maximum(barrier * left**3, least))
+        change, sound = newton([aim * d.softness - d.slack * d.price for d in pairs_of(guess)])
+        shrinkage = jnp.where(sound, _shrinkage(pairs, pairs_of(change), batch_axes), jnp.nan)
+        reached = mean_product(pairs_of(_moved(point, change, 1 / jnp.maximum(shrinkage, 1))), batch_axes)
+        return change, shrinkage, jnp.where(turn == 0, reached / barrier, left)
+
+    nothing = varying_like(jax.tree.map(jnp.zeros_like, (point, barrier, barrier)), (point, least))
+    change, shrinkage, left = jax.lax.fori_loop(0, 2, solve, nothing)
+    moved = _moved(point, change, 1 / jnp.maximum(shrinkage / (1 - jnp.clip(left, *_MARGINS)), 1))
+    sound = jnp.isfinite(shrinkage)
+    return jax.tree.map(functools.partial(jnp.where, going & sound), moved, point), sound
 
 
 class Path(NamedTuple, Generic[Point, Answer]):

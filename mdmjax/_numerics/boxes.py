@@ -1,57 +1,56 @@
 """Quantities between two bounds, as a primal-dual barrier method carries them."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .barrier import Pair
-from .reductions import rough_total
+
+
+def _by_side(lower: Array, upper: Array) -> Array:
+    """`jnp.stack`, in a form that fuses."""
+    return jnp.where(jnp.arange(2).reshape(2, *[1] * lower.ndim) == 0, lower, upper)
 
 
 class Box(NamedTuple):
-    """Quantities in (0, 1): their distance to each bound, kept apart for accuracy, and its multiplier."""
+    """Quantities in (0, 1). The first axis is the lower bound, then the upper one."""
 
-    low: Array
-    high: Array
-    low_price: Array
-    high_price: Array
+    slacks: Array  # the distance to each bound, kept apart for accuracy
+    multipliers: Array
 
     @staticmethod
-    def centred(low: Array, barrier: Array) -> "Box":
-        return Box(low, 1 - low, barrier / low, barrier / (1 - low))
+    def centred(low: Array, barrier: ArrayLike, high: Array | None = None) -> "Box":
+        slacks = _by_side(low, 1 - low if high is None else high)
+        return Box(slacks, barrier / slacks)
+
+    @property
+    def low(self) -> Array:
+        return self.slacks[0]
+
+    @property
+    def high(self) -> Array:
+        return self.slacks[1]
 
     @property
     def stiffness(self) -> Array:
-        return self.low_price / self.low + self.high_price / self.high
+        return self.multipliers[0] / self.low + self.multipliers[1] / self.high
 
     @property
     def slackness(self) -> Array:
-        return self.low * self.low_price + self.high * self.high_price
-
-    @property
-    def total_slackness(self) -> Array:
-        return rough_total(self.low * self.low_price, self.high * self.high_price, batch_axes=1)
+        return self.multipliers[0] * self.low + self.multipliers[1] * self.high
 
     def absorbing(self, gains: Array) -> "Box":
         """With the multipliers raised until they balance these marginal gains."""
-        return Box(
-            self.low,
-            self.high,
-            self.low_price + jnp.maximum(-gains, 0),
-            self.high_price + jnp.maximum(gains, 0),
-        )
+        return Box(self.slacks, self.multipliers + jnp.maximum(_by_side(-gains, gains), 0))
 
-    def pairs(self, weight: ArrayLike = 1, softness: ArrayLike = 1, overshoot: float = 1) -> list[Pair]:
-        ends = ((self.low, self.low_price), (self.high, self.high_price))
-        return [Pair(*end, weight, softness, overshoot) for end in ends]
+    def pair(self, weight: ArrayLike = 1, softness: ArrayLike = 1, overshoot: float = 1) -> Pair:
+        return Pair(*self, weight, softness, overshoot)
 
-    def push(self, aim: Sequence[Array]) -> Array:
-        return aim[0] / self.low - aim[1] / self.high
+    def push(self, aims: Array) -> Array:
+        return aims[0] / self.low - aims[1] / self.high
 
-    def direction(self, move: Array, aim: Sequence[Array]) -> "Box":
-        """The change that goes with `move` if distance times multiplier is to become `aim`."""
-        low_price = (aim[0] - self.low_price * move) / self.low - self.low_price
-        high_price = (aim[1] + self.high_price * move) / self.high - self.high_price
-        return Box(move, -move, low_price, high_price)
+    def direction(self, move: Array, aims: Array) -> "Box":
+        """The change that goes with `move` if slack times multiplier is to become `aims`."""
+        moves = _by_side(move, -move)
+        return Box(moves, (aims - self.multipliers * moves) / self.slacks - self.multipliers)

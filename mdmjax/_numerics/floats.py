@@ -5,6 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 
+def precision(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
 def just_below(values: Array) -> Array:
     """The next float down, so that `sf(just_below(t))` is `P(c >= t)`. It has no derivative."""
     values, least = jax.lax.stop_gradient(values), 8 * jnp.finfo(values.dtype).tiny
@@ -43,40 +47,3 @@ def power_of_two(values: Array) -> Array:
     """The greatest power of two that is at most each positive value. Scaling by it is exact."""
     digits = jnp.finfo(values.dtype).nmant
     return float_of_rank(float_rank(values) >> digits << digits)
-
-
-def exact_sum(first: Array, second: Array) -> tuple[Array, Array]:
-    """The rounded sum, and what the rounding lost (Knuth)."""
-    rounded = first + second
-    part = rounded - first
-    return rounded, (first - (rounded - part)) + (second - part)
-
-
-def expansion_plus(parts: tuple[Array, ...], term: Array) -> tuple[tuple[Array, ...], Array]:
-    """A number held as a sum of floats, largest first, plus `term`; and what that many floats cannot hold."""
-    sums = []
-    for part in parts:
-        rounded, term = exact_sum(part, term)
-        sums.append(rounded)
-    # After a cancellation the smaller parts move up.
-    for index in range(len(sums) - 1):
-        sums[index : index + 2] = exact_sum(*sums[index : index + 2])
-    return tuple(sums), term
-
-
-def expansion_over(parts: tuple[Array, ...], divisor: Array) -> tuple[Array, Array]:
-    """A sum of floats over `divisor`: the nearest float, and what is left, to that one's own precision."""
-    digits = jnp.finfo(divisor.dtype).nmant // 2 + 1
-
-    def halves(values: Array) -> tuple[Array, Array]:
-        leading = jnp.sign(values) * float_of_rank(float_rank(jnp.abs(values)) >> digits << digits)
-        return leading, values - leading
-
-    def remainder(quotient: Array) -> Array:
-        """Products of halves are exact (Dekker)."""
-        (a, b), (c, d) = halves(quotient), halves(divisor)
-        return sum(expansion_plus(parts[1:], parts[0] - a * c - a * d - b * c - b * d)[0][::-1]) / divisor
-
-    quotient = parts[0] / divisor
-    quotient += remainder(quotient)
-    return quotient, remainder(quotient)

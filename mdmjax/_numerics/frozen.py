@@ -20,6 +20,13 @@ class Frozen(eqx.Module):
     single: Stored  # *shape
     double: Stored  # *shape 2
 
+    @staticmethod
+    def of(values: jax.Array) -> "Frozen":
+        """Traced float64 values, in a form that a caller without x64 can hold."""
+        return Frozen(
+            *(jax.lax.bitcast_convert_type(x, np.uint32) for x in (values.astype(np.float32), values))
+        )
+
 
 def _is_frozen(node: object) -> bool:
     return isinstance(node, Frozen)

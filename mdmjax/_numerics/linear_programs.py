@@ -28,17 +28,17 @@ def _snapped(values: np.ndarray, tops: np.ndarray) -> np.ndarray:
 
 
 def best_in_blocks(
-    costs: np.ndarray, rows: sp.csr_array, limits: np.ndarray, blocks: np.ndarray, grains: np.ndarray
+    costs: np.ndarray, rows: sp.csr_array, limits: np.ndarray, blocks: np.ndarray, spreads: np.ndarray
 ) -> Optimum:
     """Maximize over `0 <= x <= 1` with `rows @ x <= limits`, which all zeros and all ones both satisfy.
 
     No row joins two `blocks`, and entries are at most 1 in size. A block is solved to a negligible share of
-    its entry of `grains`. Where one pass cannot do that, the duals are taken out of the costs, in rational
+    its entry of `spreads`. Where one pass cannot do that, the duals are taken out of the costs, in rational
     numbers, and the next pass works at the scale of what is left.
     """
     from scipy.optimize import linprog
 
-    count, size = len(grains), len(costs)
+    count, size = len(spreads), len(costs)
     system = sp.hstack([rows, sp.eye_array(len(limits))], format="coo")
     owners = np.concatenate([blocks, blocks[rows.indices[rows.indptr[:-1]]]])
     tops = np.concatenate([np.ones(size), limits - rows.minimum(0).sum(axis=1)])
@@ -50,7 +50,7 @@ def best_in_blocks(
         return np.bincount(owners, terms, count)
 
     reduced = rounded = np.concatenate([costs, np.zeros(len(limits))])
-    goal = NEGLIGIBLE * grains * np.bincount(blocks, minlength=count)
+    goal = NEGLIGIBLE * spreads * np.bincount(blocks, minlength=count)
     noise, entries = np.finfo(float).eps * totals(np.abs(rounded)), system.data
     if np.any(noise > goal):
         reduced, entries, noise = _exactly(reduced), _exactly(entries), 0 * noise

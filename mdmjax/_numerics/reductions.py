@@ -16,6 +16,8 @@ _UNROLLED = 16
 
 def summed(values: Array, axis: int = 0) -> Array:
     count = values.shape[axis]
+    if count == 1:
+        return values.squeeze(axis)
     if count > _LONG:
         return values.sum(axis)
     if (
@@ -32,15 +34,20 @@ def repeated(values: Array, count: int, axis: int = 0) -> Array:
     return jnp.repeat(jnp.expand_dims(values, axis), count, axis)
 
 
-def rough_total(*arrays: Array, batch_axes: int = 0) -> Array:
-    """The sum of arrays of one shape. It may add in sequence, so it suits a scale, and not a bound."""
-    if batch_axes == 1 and arrays[0].shape[-1] > 1:
-        return total(sum(arrays[1:], arrays[0]))
-    zeros = (jnp.zeros((), arrays[0].dtype),) * len(arrays)
-    totals = jax.lax.reduce(
-        arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), range(arrays[0].ndim - batch_axes)
-    )
-    return sum(totals[1:], totals[0])
+def summarized(sums: Sequence[Array] = (), maxima: Sequence[Array] = (), batch_axes: int = 1) -> list[Array]:
+    """For each problem, the sums and then the maxima, which are at least 0. It compiles to one kernel."""
+    arrays = jnp.broadcast_arrays(*sums, *maxima)
+
+    def join(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+        return [x + y if i < len(sums) else _greater(x, y) for i, (x, y) in enumerate(zip(a, b, strict=True))]
+
+    zeros = [np.zeros((), array.dtype) for array in arrays]
+    return jax.lax.reduce(arrays, zeros, join, range(arrays[0].ndim - batch_axes))
+
+
+def _greater(a: Array, b: Array) -> Array:
+    # Not `jnp.where`, which is a call: XLA aborts on an unused reduction that holds one.
+    return jax.lax.select((a > b) | (a != a), a, b)
 
 
 def total(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
@@ -50,12 +57,7 @@ def total(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
 
 def highest(values: Array, axes: Sequence[int] = (0,), least: float = -np.inf) -> Array:
     """The maximum, with no derivative."""
-
-    def greater(a: Array, b: Array) -> Array:
-        # Not `jnp.where`, which is a call: XLA aborts on an unused reduction that holds one.
-        return jax.lax.select((a > b) | (a != a), a, b)
-
-    return jax.lax.reduce(jax.lax.stop_gradient(values), np.array(least, values.dtype), greater, axes)
+    return jax.lax.reduce(jax.lax.stop_gradient(values), np.array(least, values.dtype), _greater, axes)
 
 
 def largest(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:

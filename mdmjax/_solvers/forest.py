@@ -3,12 +3,33 @@
 The worst law is comonotone (Corollary 7), so K atoms make K scenarios, and each is a dynamic program.
 """
 
+from typing import ClassVar, Self
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.implicit import directional, implicit
 from .._numerics.loops import varying_like
-from ..polytopes.encoding.forest import Forest, counts_of, gain, gathered_up, shifted, to_parent, with_root
+from .._numerics.reductions import summarized
+from ..marginals import Marginal
+from ..marginals._contract import view
+from ..polytopes.base import Structure
+from ..polytopes.encoding.forest import (
+    Forest,
+    best_steps,
+    counts_of,
+    gain,
+    gathered_up,
+    shifted,
+    to_parent,
+    violations,
+    with_root,
+)
+from .interface import Candidate, Optimum, Problem, Separation, Solver, Steps, Table, Task, Witness, is_exact
+from .tolerances import ROUNDING
+
+_MOST_SLOPES = 50_000_000  # past this many levels times atoms, the general method needs less memory
 
 
 def _thresholds(forest: Forest, slopes: Array, atoms: Array, free: Array, counts: Array) -> Array:
@@ -51,7 +72,7 @@ def _thresholds(forest: Forest, slopes: Array, atoms: Array, free: Array, counts
     return jnp.where(price <= low, low, jnp.where(price >= high, high, price))
 
 
-def search(
+def _search_one(
     forest: Forest, atoms: Float[Array, "n K"], held: Bool[Array, "n steps"], ends: Float[Array, "n steps"]
 ) -> tuple[Array, Array, Array]:
     """One problem's masses and thresholds, and which of them are free. Held steps have the slopes `ends`."""
@@ -64,3 +85,64 @@ def search(
     # The compiler would drop a test for equality, and the quotient need not be 1 within a fused product.
     masses = jnp.where(taken >= 2 * size, 1, taken.astype(atoms.dtype) / (2 * size))
     return masses, _thresholds(forest, slopes, atoms, free, counts[..., 0]), free
+
+
+def _ends(masses: Array) -> Array:
+    """The slopes that hold steps at these masses of 0 or 1."""
+    return jnp.where(masses > 0, jnp.inf, -jnp.inf).astype(masses.dtype)
+
+
+def _search(forest: Forest, law: Marginal, masked: Array, steps: Steps) -> tuple[Table, Table, Array]:
+    samples, held = view(law).samples(), masked[:, None] | (steps.widths == 0)
+    assert samples is not None
+    each = jax.vmap(_search_one, (None, 1, 2, None), -1)
+    masses, thresholds, free = each(forest, samples[:, 0], held, _ends(steps.at_rest[..., 0]))
+    return masses, jnp.where(free, thresholds, 0), free
+
+
+def _tangent(thresholds: Table, given: tuple[Forest, Marginal, Array, Steps], tangents: tuple) -> Table:
+    """The program is piecewise linear in the atoms, so it is its own derivative."""
+    return directional(lambda moved: _search(*moved)[1], given, tangents)
+
+
+class OnForest(Solver[None]):
+    name: ClassVar = "forest"
+    needs: ClassVar = (
+        "an LNatural or a Closure on a forest, Empirical or constant costs, and an eps that is a concrete 0"
+    )
+
+    @classmethod
+    def for_problem(cls, X: Structure, problem: Problem) -> Self | None:
+        applies = X.forest is not None and is_exact(problem) and view(problem.law).samples() is not None
+        return cls() if applies else None
+
+    def preferred(self, X: Structure, problem: Problem) -> bool:
+        return view(problem.law).atoms()[0].size * X.levels.shape[1] <= _MOST_SLOPES
+
+    def search(self, task: Task) -> Candidate[None]:
+        forest, masked, steps = task.X.forest, task.given.masked, task.steps
+        assert forest is not None
+        masses, thresholds, free = _search(forest, task.law, masked, steps)
+        # A step that is both forced and barred has no slope.
+        slopes = gathered_up(
+            forest, jnp.where(masked[:, None] | (steps.widths == 0), _ends(steps.at_rest), 0)
+        )
+        empty = jnp.isnan(slopes).any(axis=(0, 1))
+        return Candidate(
+            masses, thresholds, free, empty, jnp.minimum(task.given.max_steps, 1), Witness(), None
+        )
+
+    def separation(self, task: Task, proposed: Table, candidate: Candidate[None]) -> Separation:
+        forest, (masses, thresholds, free) = task.X.forest, candidate[:3]
+        assert forest is not None
+        # The program needs gains that fall from step to step. Raising one can only add to the bound.
+        raised = jax.lax.cummax(jnp.where(free, thresholds, -jnp.inf), axis=1, reverse=True)
+        best = best_steps(forest, jnp.where(free, raised, _ends(masses)))
+        terms = jnp.where(free, raised * best - thresholds * masses, 0)
+        lost, size, residual = summarized([terms, jnp.abs(terms)], maxima=[violations(forest, masses)])
+        return Separation(jnp.maximum(lost - 4 * ROUNDING * size, 0), residual)
+
+    def differentiable(self, problem: Problem, candidate: Candidate[None]) -> Optimum:
+        X = problem.structure()
+        given = X.forest, problem.law, problem.masked, self.steps(X)
+        return Optimum(candidate.masses, implicit(_tangent, candidate.thresholds, given))

@@ -2,7 +2,7 @@
 
 - `view(c)` answers questions about the laws.
 - `reshaped`, `broadcast_to`, `astype` and `map_parameters` treat `c` as an array.
-- `prepared`, `unmasked`, `stretched` and `top_share` give related laws.
+- `prepared`, `unmasked`, `stretched`, `top_share` and `widened` give related laws.
 - `Point`, `Shifted`, `Negated`, `Scaled`, `Clipped` and `Mixed` are what numbers, arithmetic and `concat`
   make, for code that has to take a marginal apart.
 """
@@ -17,6 +17,7 @@ from ._batched import astype, broadcast_to, map_parameters, reshaped
 from ._compiled import compiled, elementwise
 from ._compositions.mixed import Mixed
 from ._compositions.top_share import top_share
+from ._compositions.widened import widened
 from ._families.discrete import Point
 from ._laws.law import Law, Pair
 from ._laws.placed import Placed
@@ -42,6 +43,7 @@ __all__ = [
     "top_share",
     "unmasked",
     "view",
+    "widened",
 ]
 
 

@@ -22,7 +22,7 @@ from ._laws.custom import PUBLIC_METHODS, custom_law, is_plausible, set_up_custo
 from ._laws.law import MASK, Law, Pair
 from ._laws.placed import Placed
 from ._laws.standard import Signed
-from ._special.elementary import epsilon, plus, times
+from ._special.elementary import epsilon, frozen_where, plus, times
 
 _DIVISOR = Domain(lambda a: abs(a) > 0, "a number other than 0")
 # A solver's shares can miss [0, 1] by its tolerance.
@@ -310,6 +310,8 @@ def _shift(c: Marginal, shift: Numbers, sign: int) -> Marginal:
 @partial(compiled, static_argnums=2)
 def _scale(c: Marginal, factor: Numbers, sign: int) -> Marginal:
     c, factor = _aligned("a * c", c, factor)
+    # The factor's derivative is a product with the parameters, so one NaN among them would spoil it.
+    factor = frozen_where(~jax.lax.stop_gradient(c)._valid(), factor)
     return c._scaled(jnp.where(jnp.isinf(factor), jnp.nan, factor), sign)
 
 

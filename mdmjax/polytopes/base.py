@@ -39,6 +39,7 @@ class Structure:
     forest: Forest | None = None  # X is the integers under difference constraints along these edges
     oracle: Callable[[Array], Array] | None = None  # a pytree; from one problem's costs to a best 0/1 point
     greedy: bool = False  # the oracle only compares costs, and so rounds nothing
+    foreign: bool = False  # the oracle is the user's JAX code, which must run in the caller's float type
     lattice: Lattice | None = None  # X is real, and `levels` are only its least and greatest points
     rays: Float[Array, "rays n"] | None = None  # X is unbounded along these
     sampler: Sampler | None = None  # without one, vertices are peeled off the encoding

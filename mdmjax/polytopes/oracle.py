@@ -1,5 +1,6 @@
 """Any 0/1 set for which you have a solver (Proposition 2)."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Hashable, Sequence
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._jax import in_callers_mode
 from .._numerics.arguments import whole_number
 from .._numerics.frozen import frozen
 from .._numerics.host import called_on_host
@@ -51,7 +53,8 @@ class _Call(eqx.Module):
         if self.host:
             return called_on_host(on_host, jax.ShapeDtypeStruct(costs.shape, dtype), costs, self.args)
         try:
-            point = argmax(costs.reshape(shape), *jax.lax.stop_gradient(self.args))
+            with in_callers_mode():
+                point = argmax(costs.reshape(shape), *jax.lax.stop_gradient(self.args))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise ValueError(
                 "JAX cannot trace argmax. If it is ordinary Python on NumPy arrays, pass host=True."
@@ -122,4 +125,6 @@ class Oracle(Polytope):
         return entropy_bound(math.prod(self.shape), math.inf)
 
     def _structure(self, dtype: DTypeLike) -> Structure:
-        return known_by(self._call, math.prod(self.shape), dtype)
+        return dataclasses.replace(
+            known_by(self._call, math.prod(self.shape), dtype), foreign=not self._call.host
+        )

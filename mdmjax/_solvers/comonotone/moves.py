@@ -120,7 +120,7 @@ def begin(lattice: Lattice, masked: np.ndarray) -> Progress:
 
 
 def refine(
-    lattice: Lattice, bits: np.ndarray, count: np.ndarray, crossings: np.ndarray, grain: np.ndarray
+    lattice: Lattice, bits: np.ndarray, count: np.ndarray, crossings: np.ndarray, spread: np.ndarray
 ) -> Progress:
     """`crossings` holds, for each query, a time, and the costs just before and just after it."""
     entries, links, n = _entries(bits, count), lattice.links(), crossings.shape[1]
@@ -133,15 +133,15 @@ def refine(
     deficit, surplus = (np.maximum(np.bincount(moves, widths * x), 0)[moves] for x in (-before, after))
     share = np.minimum(deficit, surplus) / np.maximum(deficit + surplus, np.finfo(float).tiny)
     costs = np.where(deficit < surplus, before + share * (after - before), after - share * (after - before))
-    grains = float(grain) * np.bincount(moves, widths) / np.bincount(moves)
+    spreads = float(spread) * np.bincount(moves, widths) / np.bincount(moves)
     rows = links.among(chosen["coordinate"], moves, starts, ends)
-    best = best_in_blocks(widths * costs, *rows, moves, grains)
+    best = best_in_blocks(widths * costs, *rows, moves, spreads)
 
     sooner, later = _mass_between(chosen["early"], times)[first], _mass_between(times, chosen["late"])[first]
     gain, length = best.over_zeros * sooner + best.over_ones * later, sooner + later
     middles = between(starts, ends, best.point)
     parted = (np.bincount(moves, middles > starts) > 0) & (np.bincount(moves, middles < ends) > 0)
-    parted &= gain > NEGLIGIBLE * grains * np.maximum(length, NEGLIGIBLE)
+    parted &= gain > NEGLIGIBLE * spreads * np.maximum(length, NEGLIGIBLE)
     # A full table takes no more moves, and what they would gain is lost.
     added = parted[moves] & (middles > starts) & (middles < ends)
     held = np.bincount(np.concatenate([entries["coordinate"], chosen["coordinate"][added]]), minlength=n)

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..._numerics.floats import precision
 from ..._numerics.host import called_on_host
 from ..._numerics.implicit import directional, implicit
 from ..._numerics.loops import while_loop
 from ...marginals import Marginal
 from ...marginals._contract import view
 from ...polytopes.links import Lattice
-from ..problem import MASS_ROUNDING, precision
+from ..tolerances import DEFAULTS
 from . import moves
 from .moves import Jumps, Progress, Queries
 
@@ -52,10 +53,10 @@ def _crossings(law: Marginal, queries: Queries) -> Float[Array, "3 n places"]:
 
 
 def search(
-    lattice: Lattice, law: Marginal, masked: Bool[Array, " n"], grain: Array, max_steps: Array
+    lattice: Lattice, law: Marginal, masked: Bool[Array, " n"], spread: Array, max_steps: Array
 ) -> tuple[Jumps, Array]:
     """The path of one problem, whose law has the shape (n, 1), and the rounds that it took."""
-    n, dtype = len(masked), grain.dtype
+    n, dtype = len(masked), spread.dtype
 
     def tables(width: int, floats: int) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct((n, width), kind) for kind in [jnp.int32] + [dtype] * floats]
@@ -66,7 +67,7 @@ def search(
     def one_round(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
         (bits, count, queries), steps = state
         return called_on_host(
-            moves.refine, shapes, lattice, bits, count, _crossings(law, queries), grain
+            moves.refine, shapes, lattice, bits, count, _crossings(law, queries), spread
         ), steps + 1
 
     def unfinished(state: tuple[Progress, Array]) -> Array:
@@ -102,7 +103,7 @@ def _tangent(point: tuple[Array, Array], ties: _Ties, tangents: _Ties) -> tuple[
     if not law.has_atoms:
         return moved, rises - falls * moved
     # A law between two atoms holds the mass, and its threshold takes up what the others leave.
-    near = rounding**MASS_ROUNDING * jnp.minimum(masses, 1 - masses) + rounding * masses
+    near = DEFAULTS[masses.dtype.name].negligible * jnp.minimum(masses, 1 - masses) + rounding * masses
     high, low = (law.quantile(1 - u, u) for u in (masses - near, masses + near))
     between = (high - low > 8 * (near * falls + rounding * jnp.abs(thresholds))).astype(masses.dtype)
     edges = directional(lambda law: law.sf(jax.lax.stop_gradient(high + low) / 2), ties.law, tangents.law)
@@ -111,14 +112,14 @@ def _tangent(point: tuple[Array, Array], ties: _Ties, tangents: _Ties) -> tuple[
     return moved, rises - between * ratio(summed(rises), summed(between))
 
 
-def differentiable(law: Marginal, jumps: Jumps) -> tuple[Array, Array, Array]:
-    """The widths of the jumps that are in doubt, and their masses and thresholds with derivatives."""
-    doubtful = (jumps.masses > jnp.finfo(law.dtype).tiny ** 0.3) & (
+def differentiable(law: Marginal, jumps: Jumps) -> tuple[Array, Array]:
+    """The jumps' masses and thresholds, with derivatives."""
+    undecided = (jumps.masses > jnp.finfo(law.dtype).tiny ** 0.3) & (
         jumps.masses < 1 - precision(jumps.masses)
     )
-    widths = jnp.where(doubtful, jumps.widths, 0)
-    point = jnp.where(doubtful, jumps.masses, 0.5), jumps.thresholds
-    return widths, *implicit(_tangent, point, _Ties(law, jumps.labels, widths))
+    point = jnp.where(undecided, jumps.masses, 0.5), jumps.thresholds
+    moved = implicit(_tangent, point, _Ties(law, jumps.labels, jnp.where(undecided, jumps.widths, 0)))
+    return jnp.where(undecided, moved[0], jumps.masses), jnp.where(undecided, moved[1], jumps.thresholds)
 
 
 def packed(jumps: Jumps) -> Array:

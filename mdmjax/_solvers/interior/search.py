@@ -2,180 +2,164 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics.barrier import follow_path
 from ..._numerics.boxes import Box
-from ..._numerics.floats import power_of_two
-from ..._numerics.reductions import largest, total
-from ...marginals._contract import view
-from ...polytopes.encoding.program import Duals, Program, Row, shortfall
-from ..problem import (
-    FEASIBILITY,
-    REACH,
-    Counts,
-    Objective,
-    Proposal,
-    Scales,
-    Start,
-    aim_for,
-    mass_tolerance,
-    precision,
-    sway,
-)
-from .pieces import AllPieces, Model, NearbyAtoms, Reading
-from .step import Iterate, advance
+from ..._numerics.loops import while_loop
+from ..._numerics.reductions import summarized, summed
+from ...polytopes.encoding.program import Priced, Program, Row, shortfall
+from ..interface import Counts, Flags
+from ..tolerances import ROUNDING, Tolerances
+from .model import Exact, Model, Pieces, Reading
+from .objective import Objective, PrimalDual, Start
+from .step import Control, Iterate, advance
 
-_WARM_HEAT = 0.01  # the first barrier, as a share of that of a cold start
-_DRIFT = 128  # a continuous law's mass may be off by this many times the aim of the gap
-_PROGRESS = 0.7  # a step makes progress if it leaves less than this share of the gap
-# The steps without progress that end a search: within the tolerance, on the local model, and otherwise.
-_STEPS_TO_POLISH, _STEPS_TO_STALL, _STEPS_TO_GIVE_UP = 2, 8, 16
-_LEAST_DAMPING, _MOST_DAMPING = 0.75, 0.45  # powers of the float's precision
+ACCEPTED = 0.5  # an error of 1 is about what the certificate allows
+_WARM_BARRIER = 0.01  # as a share of that of a cold start
+_LAG = 0.1  # the barrier stays above this share of the part of the gap that it does not explain
+_PROGRESS = 0.7  # a step makes progress if it leaves less than this share of the error
+_LATE, _SPENT = 1e-9, 1e-16  # in units: barriers below which rounding may stall the steps, and surely does
+_LATE_PATIENCE = 3
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     point: Iterate
     reading: Reading
-    scale: Row  # of the terms that the objective adds up
+    control: Control
     gap: Row
-    residual: Duals
-    miss: Row
-    damping: Row
-    jitter: Row
+    error: Row  # the gap, the residual and the masses' errors, each relative to its tolerance
+    least: Row  # the least error so far
+    idle: Counts  # steps since that last made progress
+    steps: Counts
 
 
-def _in_units(objective: Objective, unit: Row) -> Objective:
-    """With costs of order 1, and none that is larger than it needs to be to decide its variable."""
-    return objective._replace(
-        weights=objective.weights / unit,
-        reward=jnp.clip(objective.reward / unit, -REACH, REACH),
-        eps=None if objective.eps is None else objective.eps / unit,
-        scales=Scales(*(part / unit for part in objective.scales)),
-    )
-
-
-def _scale(program: Program, objective: Objective, variables: Array, prices: Array) -> Row:
-    sizes = jnp.abs(objective.reward) + program.spread(jnp.abs(prices) + objective.scales.spreads)
-    return objective.scales.unit + total(sizes * variables)
-
-
-def _first_run(program: Program, objective: Objective, model: Model, start: Start) -> _Run:
-    centre = program.centre
-    heat = jnp.where(start.warm, _WARM_HEAT, 1).astype(centre.dtype)
-    variables = jnp.where(
-        objective.free, start.variables + start.warm * heat * (centre - start.variables), 0.5
-    )
+def first_run(program: Program, objective: Objective, model: Model, start: Start) -> Run:
+    share = jnp.where(start.warm, _WARM_BARRIER, 1.0)
+    variables = start.variables + start.warm * share * (program.centre - start.variables)
+    variables = jnp.where(objective.face.free, variables, 0.5)
     masses = variables[program.priced]
-    reading = model.read(masses, 1 - masses)
-    prices = model.first_prices(reading)
-    scale = _scale(program, objective, variables, prices)
-    barrier = heat * scale / (len(variables) + len(masses))
+    reading, prices = model.start(Box.centred(masses, 0))
+    sizes = jnp.abs(objective.reward) + program.spread(
+        jnp.abs(prices) + objective.weights * objective.scales.spreads
+    )
+    barrier = share * (objective.unit + summarized([sizes * variables])[0]) / (len(variables) + len(masses))
     # Good duals say which bounds hold; a cold start's say nothing.
     gains = objective.reward + program.spread(prices) - program.system.adjoint(start.duals)
     box = Box.centred(variables, barrier).absorbing(jnp.where(start.warm, gains, 0))
-    point = Iterate(box, model.first_fills(reading, masses, prices, barrier), start.duals, prices)
-    zero, rounding = jnp.zeros_like(scale), precision(scale)
-    residual = program.infeasibility(point.variables(objective))
-    return _Run(
-        point, reading, scale, zero, residual, zero, zero + rounding**_LEAST_DAMPING, zero + 4 * rounding
+    fills = model.first_fills(reading, masses, prices, barrier)
+    point = Iterate(box, start.duals, None if _is_own_piece(model) else prices, fills)
+    zero, none = jnp.zeros_like(barrier), jnp.zeros(barrier.shape, jnp.int32)
+    control = Control(
+        program.infeasibility(point.variables(objective.face)), barrier, zero, zero + 4 * ROUNDING
     )
+    return Run(point, reading, control, zero + jnp.inf, zero + jnp.inf, zero + jnp.inf, none, none)
 
 
-def _descend(
-    kind: type[Model], program: Program, objective: Objective, start: Start, tolerance: Row, max_steps: Counts
-) -> Proposal:
-    unit, aim, rounding = power_of_two(objective.scales.unit), aim_for(tolerance), precision(tolerance)
-    objective, start = _in_units(objective, unit), start._replace(duals=start.duals / unit)
-    model = kind.of(objective)
+def _is_own_piece(model: Model) -> bool:
+    return isinstance(model, Exact) and model.piecewise.atoms is None
+
+
+def _laws(program: Program, model: Model, run: Run) -> Pieces | tuple[Priced, Priced]:
+    if isinstance(model, Exact) and run.point.prices is None:
+        values, falls = model.values(run.reading)
+        return values[0], falls[0]
+    assert run.point.prices is not None
+    masses = run.point.box.low[program.priced]
+    return model.pieces(run.reading, run.point.fills, masses, run.point.prices, run.control.barrier)
+
+
+def _measured(program: Program, objective: Objective, model: Model, tolerances: Tolerances, run: Run) -> Run:
+    """The run, with the measures of its point."""
+    point, scales, free = run.point, objective.scales, objective.face.free
+    variables, masses = point.variables(objective.face), point.masses(program)
+    run = run._replace(reading=model.read(masses, point.fills))
+    gains = objective.reward - program.system.adjoint(point.duals)
+    prices, gains = program.implied(gains, variables, objective.eps)
     entropic = None if objective.eps is None else objective.eps * program.entropic[:, None]
-
-    def step(run: _Run) -> tuple[_Run, Proposal, Row]:
-        kinds = run.point.pieces(program, model, run.reading)
-        point, sound = advance(
-            program,
-            objective,
-            kinds,
-            run.reading.slopes,
-            run.point,
-            run.residual,
-            run.scale,
-            run.gap,
-            run.damping,
-            run.jitter,
-        )
-        variables = point.variables(objective)
-        masses, box = variables[program.priced], point.box
-        if point.fills:
-            reading = model.read(point.fills[-1].low[0], point.fills[-1].high[0])
-        else:
-            reading = model.read(box.low[program.priced], box.high[program.priced])
-        if not kinds:
-            point = point._replace(prices=reading.values)
-        prices, gains = program.implied(
-            objective.reward - program.system.adjoint(point.duals), point.prices, objective.eps
-        )
-        misfits, drifts = model.misfit(reading, point.fills, masses, prices)
-        terms = shortfall(gains, entropic, variables) + program.spread(misfits)
-        gap, scale = total(jnp.where(objective.free, terms, 0)), _scale(program, objective, variables, prices)
-        # No iterate resolves what is below the rounding of its terms; conditioning can, in another round.
-        merit = gap / (objective.scales.doubt(masses)[0] + scale * rounding / aim)
-        merit = jnp.maximum(
-            merit, largest(drifts) / jnp.minimum(_DRIFT, mass_tolerance(tolerance) / (4 * aim))
-        )
-        if view(objective.law).has_diffuse:
-            steep = (objective.scales.spreads > aim) & (reading.slopes > 0)  # finer laws wait for a round
-            plain = objective.free if entropic is None else objective.free & (entropic == 0)
-            distances = jnp.where(plain, jnp.abs((gains > 0) - variables), 0)
-            moved = sway(jnp.where(steep, 1 / reading.slopes, 0), jnp.abs(gains), distances)
-            merit = jnp.maximum(merit, moved * (4 * aim / mass_tolerance(tolerance)))
-        residual = program.infeasibility(variables)
-        miss = largest(jnp.abs(residual))
-        feasible = (miss <= rounding**FEASIBILITY) & jnp.isfinite(merit)
-        # Rounding breaks the constraints when the curvatures span too wide a range. Damping narrows it.
-        drifting = miss > jnp.maximum(rounding**_LEAST_DAMPING, run.miss / 2)
-        damping = jnp.clip(
-            run.damping * jnp.where(drifting, 100, 0.5), rounding**_LEAST_DAMPING, rounding**_MOST_DAMPING
-        )
-        jitter = jnp.where(sound, run.jitter, 10 * run.jitter)
-        found = Proposal(
-            variables, point.duals, point.prices, point.box.stiffness, model.kinks(kinds), max_steps
-        )
-        run = _Run(point, reading, scale, jnp.where(feasible, gap, run.gap), residual, miss, damping, jitter)
-        return run, found, jnp.where(feasible, merit, jnp.inf)
-
-    run = _first_run(program, objective, model, start)
-    prices, variables = run.point.prices, run.point.variables(objective)
-    kinks = jnp.zeros_like(prices) if view(objective.law).has_atoms else None
-    blank = Proposal(variables, start.duals, prices, jnp.ones_like(variables), kinks, max_steps)
-    patience = _STEPS_TO_STALL if kind is NearbyAtoms else _STEPS_TO_GIVE_UP
-    path = follow_path(
-        step,
-        run,
-        blank,
-        goal=aim,
-        patience=lambda merit: jnp.where(
-            merit <= jnp.maximum(tolerance, 16 * aim), _STEPS_TO_POLISH, patience
-        ),
-        max_steps=max_steps,
-        progress=_PROGRESS,
-        inputs=(program, objective, tolerance, max_steps),
+    losses, distances = (
+        model.losses(run.reading, point.fills, masses, prices),
+        jnp.where(gains > 0, point.box.high, point.box.low),
     )
-    scaled = jax.tree.map(lambda part: unit * part, path.best)
-    return scaled._replace(variables=path.best.variables, steps=path.steps)
+
+    def discounted(gains: Array, distances: Array) -> Array:
+        """The certificate will snap a negligible distance, so then only its size counts."""
+        return jnp.where(
+            distances <= tolerances.negligible, jnp.clip(gains, -scales.spread, scales.spread), gains
+        )
+
+    gaps = shortfall(gains, entropic, variables) + program.spread(summed(losses.gains * losses.distances))
+    plain = True if entropic is None else entropic == 0
+    counted = shortfall(jnp.where(plain, discounted(gains, distances), gains), entropic, variables)
+    counted += program.spread(summed(discounted(losses.gains, losses.distances) * losses.distances))
+    # A variable off the bound that its gain points to must move, or else the duals, and with them a mass.
+    errors = program.spread(losses.errors) + jnp.where(
+        plain, jnp.minimum(distances, jnp.abs(gains) / scales.narrowest), 0
+    )
+    errors = counted / (tolerances.gap * scales.spread) + (errors / tolerances.stationarity) ** 2
+    filled = (
+        0
+        if point.fills is None or not isinstance(model, Exact)
+        else program.spread(summed(model.piecewise.sizes * point.fills.slackness))
+    )
+    slackness = point.box.slackness
+    gap, unexplained, error, slack = summarized(
+        [
+            jnp.where(free, gaps, 0),
+            jnp.where(free, gaps - slackness - filled, 0),
+            jnp.where(free, errors, 0),
+            slackness,
+        ]
+    )
+    residual = program.infeasibility(variables)
+    error += (summarized(maxima=[jnp.abs(residual)])[0] / tolerances.residual) ** 2
+    barrier = slack / (2 * len(variables))
+    error += (barrier / (tolerances.barrier * scales.narrowest)) ** 2
+    control = run.control._replace(residual=residual, barrier=barrier, least_gap=_LAG * unexplained)
+    return run._replace(control=control, gap=gap, error=error)
 
 
-def search(
-    program: Program, objective: Objective, start: Start, tolerance: Row, max_steps: Counts
-) -> Proposal:
-    """The sturdy search, whose steps pass over every atom."""
-    return _descend(AllPieces, program, objective, start, tolerance, max_steps)
+def descend(
+    program: Program,
+    objective: Objective,
+    model: Model,
+    run: Run,
+    tolerances: Tolerances,
+    max_steps: Counts,
+    patience: int,
+) -> Run:
+    """Step until the error meets the aim, or makes no progress for `patience` steps."""
+
+    def unfinished(run: Run) -> Flags:
+        barrier = run.control.barrier / objective.unit
+        stalled = run.idle >= jnp.where((barrier < _LATE) | (run.error <= ACCEPTED), _LATE_PATIENCE, patience)
+        return ~(run.error <= tolerances.aim) & ~stalled & (barrier > _SPENT) & (run.steps < max_steps)
+
+    def step(state: tuple[Run, Flags]) -> tuple[Run, Flags]:
+        run, going = state
+        point, sound = advance(program, objective, run.point, _laws(program, model, run), run.control, going)
+        control = run.control._replace(jitter=run.control.jitter * jnp.where(sound, 1, 100))
+        run = _measured(program, objective, model, tolerances, run._replace(point=point, control=control))
+        run = run._replace(
+            least=jnp.fmin(run.least, run.error),
+            idle=jnp.where(run.error < _PROGRESS * run.least, 0, run.idle + 1),
+            steps=run.steps + going,
+        )
+        return run, going & unfinished(run)
+
+    first = run, max_steps > 0
+    return while_loop(lambda state: state[1].any(), step, first, (program, objective, tolerances, max_steps))[
+        0
+    ]
 
 
-def search_nearby(
-    program: Program, objective: Objective, start: Start, tolerance: Row, max_steps: Counts
-) -> Proposal:
-    """For laws of many atoms. Its steps cost far less, but nothing proves that it converges."""
-    return _descend(NearbyAtoms, program, objective, start, tolerance, max_steps)
+def result_of(program: Program, objective: Objective, model: Model, run: Run) -> PrimalDual:
+    laws, point = _laws(program, model, run), run.point
+    pieces = laws.curvature if isinstance(laws, Pieces) else None
+    return PrimalDual(
+        point.variables(objective.face),
+        point.duals,
+        point.box.stiffness,
+        pieces,
+        run.steps,
+    )

@@ -5,91 +5,90 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics.barrier import Pair, mean_product, predictor_corrector
+from ..._numerics.barrier import Pair, predictor_corrector
 from ..._numerics.boxes import Box
-from ..._numerics.reductions import total
-from ...polytopes.encoding.program import Program
-from ..problem import Objective, precision
-from .pieces import Model, Pieces, Reading, by_mass
+from ..._numerics.reductions import summed
+from ...polytopes.encoding.program import Duals, Priced, Program, Row, Variables
+from ..interface import Flags
+from .model import Pieces
+from .objective import REACH, Face, Objective
 
 _OVERSHOOT = 3  # pieces that are rebuilt at every step may be carried this far past their bounds
-_LAG = 0.1  # the barrier stays above this share of the part of the gap that it does not explain
-_PINNING = 1e3  # times the stiffness of a bound that holds
-_RIGIDITY = 0.6  # the power of the precision by which a constraint may yield
+_DAMPING = (
+    1e-11  # in units: proximal curvature, which keeps the normal equations solvable where all is linear
+)
+_YIELDING = 1e11  # in units: a factorization may let a constraint yield as if it had this curvature
 
 
 class Iterate(NamedTuple):
     box: Box
-    fills: tuple[Box, ...]  # of the pieces, where they are state
-    duals: Array
-    prices: Array
+    duals: Duals
+    # Without pieces a price is a function of the mass, and both of these are None.
+    prices: Priced | None
+    fills: Box | None
 
-    def variables(self, objective: Objective) -> Array:
-        nearer = jnp.where(self.box.low < self.box.high, self.box.low, 1 - self.box.high)
-        return jnp.where(objective.free, nearer, objective.pinned)
+    def variables(self, face: Face) -> Variables:
+        return jnp.where(
+            face.free, jnp.where(self.box.low < self.box.high, self.box.low, 1 - self.box.high), face.point
+        )
 
-    def pieces(self, program: Program, model: Model, reading: Reading) -> list[Pieces]:
-        barrier = self.box.total_slackness / (2 * len(self.box.low))
-        return model.at(reading, self.fills, self.box.low[program.priced], self.prices, barrier)
+    def masses(self, program: Program) -> Box:
+        return Box(*(part[:, program.priced] for part in self.box))
+
+
+class Control(NamedTuple):
+    """What a step must know of the run."""
+
+    residual: Duals
+    barrier: Row
+    least_gap: Row  # see `predictor_corrector`
+    jitter: Row
 
 
 def advance(
     program: Program,
     objective: Objective,
-    kinds: list[Pieces],
-    slopes: Array,
     point: Iterate,
-    residual: Array,
-    scale: Array,
-    gap: Array,
-    damping: Array,
-    jitter: Array,
+    laws: Pieces | tuple[Priced, Priced],
+    control: Control,
+    going: Flags,
 ) -> tuple[Iterate, Array]:
-    """The next iterate, and whether the linear algebra held. Laws without pieces give their own `slopes`."""
-    system, free, box = program.system, objective.free, point.box
-    kept = len(point.fills)
-    point = point._replace(fills=tuple(kind.filled for kind in kinds))
+    """The next iterate, and whether the linear algebra held. Laws without pieces give prices and slopes."""
+    system, free, box, unit = program.system, objective.face.free, point.box, objective.unit
+    pieces, kept = laws if isinstance(laws, Pieces) else None, point.fills is not None
+    if pieces is None:
+        prices, curvature = laws[:2]
+    else:
+        prices, curvature, point = point.prices, pieces.curvature, point._replace(fills=pieces.fills)
 
     def pairs_of(point: Iterate) -> list[Pair]:
-        pairs = point.box.pairs()
-        for kind, fill in zip(kinds, point.fills, strict=True):
-            pairs += (
-                fill.pairs(1 / len(fill.low), kind.softness)
-                if kept
-                else fill.pairs(0, kind.softness, _OVERSHOOT)
-            )
-        return pairs
+        if pieces is None or point.fills is None:
+            return [point.box.pair()]
+        weight, overshoot = (1 / len(pieces.sizes), 1) if kept else (0, _OVERSHOOT)
+        return [point.box.pair(), point.fills.pair(weight, pieces.softness, overshoot)]
 
-    barrier = mean_product(pairs_of(point), 1)
-    gradient = objective.reward + program.spread(point.prices) - system.adjoint(point.duals)
-    # A little proximal curvature keeps the normal equations solvable where the objective is linear.
-    hessian = box.stiffness + damping * scale
+    gradient = objective.reward + program.spread(prices) - system.adjoint(point.duals)
+    hessian = box.stiffness + program.spread(curvature) + _DAMPING * unit
     if objective.eps is not None:
         gradient -= objective.eps * program.entropic[:, None] * (1 + jnp.log(box.low))
         hessian += objective.eps * program.entropic[:, None] / box.low
-    compliances = [kind.compliances for kind in kinds]
-    curvature = 1 / by_mass(kinds, compliances) if kinds else slopes
-    hessian = jnp.where(free, hessian + program.spread(curvature), _PINNING * scale * (scale / barrier))
-    factors = system.factor(hessian, jitter, scale / precision(scale) ** _RIGIDITY)
+    # A fixed variable is held as firmly as a capped cost would hold it.
+    hessian = jnp.where(free, hessian, (REACH * unit) ** 2 / control.barrier)
+    factors = system.factor(hessian, control.jitter, _YIELDING * unit + 1e4 * objective.scales.widest)
 
-    def newton(all_aims: list[Array]) -> tuple[Iterate, Array]:
-        aim, *aims = zip(all_aims[::2], all_aims[1::2], strict=True)
-        forces = [k.values - point.prices + k.filled.push(a) for k, a in zip(kinds, aims, strict=True)]
-        drift = jnp.zeros_like(curvature)
-        if kinds:
-            yields = [c * f for c, f in zip(compliances, forces, strict=True)]
-            drift = by_mass(kinds, yields) + sum(kind.surplus for kind in kinds)
-        pull = jnp.where(free, gradient + box.push(aim) + program.spread(drift * curvature), 0)
-        move, duals = system.solve(factors, pull, residual)
-        sound = jnp.isfinite(total(move))
-        move, duals = jnp.where(free & sound, move, 0), jnp.where(sound, duals, 0)
-        prices = (drift - move[program.priced]) * curvature
-        fills = tuple(
-            k.filled.direction(c * (f - prices), a)
-            for k, c, f, a in zip(kinds, compliances, forces, aims, strict=True)
-        )
-        return Iterate(box.direction(move, aim), fills, duals, prices), sound
+    def newton(aims: list[Array]) -> tuple[Iterate, bool]:
+        pull = gradient + box.push(aims[0])
+        if pieces is not None:
+            forces = pieces.values - prices + pieces.fills.push(aims[1])
+            drift = summed(pieces.sizes * pieces.compliances * forces) + pieces.surplus
+            pull += program.spread(drift * curvature)
+        move, duals = system.solve(factors, jnp.where(free, pull, 0), control.residual)
+        move = jnp.where(free, move, 0)
+        if pieces is None:
+            return Iterate(box.direction(move, aims[0]), duals, None, None), True
+        rise = (drift - move[program.priced]) * curvature
+        fills = pieces.fills.direction(pieces.compliances * (forces - rise), aims[1])
+        return Iterate(box.direction(move, aims[0]), duals, rise, fills), True
 
-    slack = box.total_slackness + sum(total(k.masses * k.filled.slackness) for k in kinds[:kept])
-    point, sound = predictor_corrector(point, pairs_of, newton, _LAG * (gap - slack), 1)
-    return point._replace(fills=point.fills[:kept]), jnp.asarray(sound)
+    point, sound = predictor_corrector(point, pairs_of, newton, control.least_gap, batch_axes=1, going=going)
+    return point if kept else point._replace(fills=None), sound

@@ -2,38 +2,68 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._jax import in_float64
 from ..._numerics.decomposition import NO_VERTEX, draw_vertices
+from ..._numerics.promotion import standard_promotion
 from ...marginals import as_marginal
-from ...polytopes.encoding.program import Program
-from ..problem import MASS_ROUNDING, REACH, Objective, Scales, Start, precision
-from .search import search
+from ...polytopes import Polytope
+from ...polytopes.base import describe
+from ...polytopes.encoding.program import Program, Variables
+from ..scales import Scales
+from ..tolerances import DEFAULTS, Tolerances
+from .model import Exact
+from .objective import Face, Objective, Start
+from .search import descend, first_run
 
+_MOST_STEPS, _PATIENCE = 100, 16
 _LEAST_DRAWS = 1000  # a few could all miss a fractional vertex, and would then pass for the worst law's
 _NEARLY_WHOLE = 1e-2
 
 
+def _program(X: Polytope, dtype: DTypeLike) -> Program:
+    encoding = describe(X, dtype).encoding
+    assert encoding is not None
+    return encoding()
+
+
+@standard_promotion
+def _best_point(X: Polytope, reward: Variables) -> Variables:
+    program, one = _program(X, jnp.float64), jnp.ones(1, jnp.float64)
+    nothing, tolerances = (
+        jnp.zeros((len(program.thresholds), 1)),
+        Tolerances.of(one * DEFAULTS["float64"].gap, jnp.float64),
+    )
+    face, scales = (
+        Face(jnp.ones(reward.shape, bool), program.centre),
+        Scales(one, 100 * one, nothing, 0 * one, jnp.inf * one),
+    )
+    objective = Objective(
+        as_marginal(nothing), nothing, reward.astype(jnp.float64), None, face, scales, one * len(reward)
+    )
+    model = Exact.of(objective)
+    run = first_run(
+        program, objective, model, Start(program.centre, jnp.zeros_like(program.targets), one < 0)
+    )
+    run = descend(program, objective, model, run, tolerances, jnp.full(1, _MOST_STEPS, jnp.int32), _PATIENCE)
+    return run.point.variables(face).astype(reward.dtype)
+
+
 def draw_from_program(
-    key: PRNGKeyArray, program: Program, variables: Float[Array, " variables"], count: int, width: int
+    key: PRNGKeyArray, X: Polytope, variables: Float[Array, " variables"], count: int, width: int
 ) -> Int[Array, "count width"]:
     """The vertices' level indices, or `NO_VERTEX` throughout if one of them is fractional."""
-    rounding, one = precision(variables), jnp.ones(1, variables.dtype)
-    encoded = (jnp.arange(len(variables)) < len(program.sources))[:, None]
-    nothing = jnp.zeros((len(program.thresholds), 1), variables.dtype)
-    start = Start(program.start[:, None], 0 * program.target[:, None], one < 0)
-    steer = 4 * len(variables)
-    scales = Scales(one * max(4 * steer / REACH, 1), one, nothing)
+    program, negligible = _program(X, variables.dtype), DEFAULTS[variables.dtype.name].negligible
+    encoded, steer = (jnp.arange(len(variables)) < len(program.sources))[:, None], 4 * len(variables)
 
     def oracle(key: PRNGKeyArray, remainder: Array, weight: Array) -> tuple[Array, Array, Array]:
         # Steer hard towards the face that the remainder lies on, and at random within it.
-        tight = jnp.maximum(weight * 1e-3 / len(remainder), rounding**MASS_ROUNDING)
+        tight = jnp.maximum(weight * 1e-3 / len(remainder), negligible)
         face = (weight - remainder <= tight).astype(weight.dtype) - (remainder <= tight)
         reward = (steer * face + jax.random.uniform(key, remainder.shape, weight.dtype, -1, 1))[:, None]
-        objective = Objective(
-            as_marginal(nothing), nothing, reward, None, reward == reward, 0 * reward, scales
-        )
-        found = search(program, objective, start, one * rounding**0.6, jnp.full(1, 100, jnp.int32)).variables
+        found = in_float64(_best_point, X, reward)
         whole = encoded | (jnp.abs(found - jnp.round(found)) < _NEARLY_WHOLE / 10)
         vertex = jnp.where(whole, jnp.round(found), found)
         misses = jnp.maximum(jnp.abs(program.infeasibility(vertex)).max(), jnp.abs(vertex - found).max())

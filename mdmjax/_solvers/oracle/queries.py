@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.loops import while_loop
@@ -14,6 +17,26 @@ Flag = Bool[Array, ""]
 
 _GROWTH = 4  # of a penalty that was too weak; it squares each time
 _MOST_ATTEMPTS = 8
+
+
+class Query(eqx.Module):
+    """An oracle, and the float type in which it works."""
+
+    oracle: Callable[[Vector], Vector]
+    dtype: np.dtype = eqx.field(static=True)
+    greedy: bool = eqx.field(static=True)  # it only compares costs, and so rounds nothing
+
+    @property
+    def precision(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    def __call__(self, costs: Vector) -> tuple[Vector, Vector]:
+        """The best point, and the costs as the oracle saw them."""
+        limits = np.finfo(self.dtype)
+        seen = jax.lax.reduce_precision(costs, limits.nexp, limits.nmant)
+        # A failed problem must not raise in an oracle on the host, and so take its batch with it.
+        seen = jnp.where(jnp.isfinite(seen), seen, 0)
+        return self.oracle(seen.astype(self.dtype)).astype(costs.dtype), seen
 
 
 class Reply(NamedTuple):
@@ -28,23 +51,20 @@ class Reply(NamedTuple):
 class Face(NamedTuple):
     """The points of an oracle's set at which `normal @ x` reaches its greatest value, `level`."""
 
-    oracle: Callable[[Vector], Vector]
+    query: Query
     normal: Vector  # whole numbers
     level: Scalar
     ceiling: Scalar  # 0 if the oracle must see no positive cost, else infinite
 
     def best(self, costs: Vector) -> Reply:
         """Leaving the face costs a penalty, kept as small as will do so that it rounds little away."""
-        tilted, limits = self.normal != 0, jnp.finfo(costs.dtype)
+        tilted, limits = self.normal != 0, np.finfo(self.query.dtype)
         typical = jnp.abs(costs).mean() + jnp.max(jnp.where(tilted & (self.ceiling == 0), costs, 0))
         most = limits.max / (16 * len(costs) * jnp.maximum(jnp.abs(self.normal).max(), 1))
 
         def attempt(state: tuple[Reply, Scalar]) -> tuple[Reply, Scalar]:
             last, penalty = state
-            # A failed problem must not raise in an oracle on the host, and so take its batch with it.
-            asked = jnp.minimum(costs + penalty * self.normal, self.ceiling)
-            asked = jnp.where(jnp.isfinite(asked), asked, 0)
-            point = self.oracle(asked)
+            point, asked = self.query(jnp.minimum(costs + penalty * self.normal, self.ceiling))
             sound = jnp.all((point == 0) | (point == 1))
             point = jnp.where(sound, point, 0)
             blur = limits.eps * jnp.abs(asked * point).max() / 2

@@ -1,12 +1,12 @@
 """Rounds that take Newton steps over the known points, then ask the oracle for better ones.
 
-A coordinate on which all the known points agree is dormant. It takes no part in the steps, and the oracle
+A coordinate on which all the known points agree is inactive. It takes no part in the steps, and the oracle
 sees it at the far end of its law, so that any point that could gain from it is found.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,24 @@ from ..._numerics.dense import cholesky_solve, matmul
 from ..._numerics.floats import power_of_two
 from ..._numerics.loops import while_loop
 from ...marginals._contract import view
-from ..problem import REACH, aim_for, precision
-from .hull import Marks, Metric, Mixture, Pieces, Points, Weights, advance, masses_of, with_fresh_fills
+from ..interface import Separation
+from ..tolerances import ROUNDING, Tolerances
+from .hull import (
+    Laws,
+    Marks,
+    Metric,
+    Mixture,
+    Points,
+    Weights,
+    advance,
+    main_carriers,
+    masses_of,
+    rare_shares,
+    with_fresh_fills,
+)
 from .queries import Face, Flag, Reply, Scalar, Vector
 
-Verdict = TypeVar("Verdict")
-
+REACH = 64  # in units: a cost further than this from 0 is capped, which keeps the oracle's sums accurate
 _NEWTON_STEPS = 2  # in each round
 _OVERSHOOT = 2  # prices move this many times as far as would just disarm a new point
 _PROGRESS = 0.9  # a round makes progress if it leaves less than this share of the gap
@@ -48,15 +60,16 @@ class Proposal(NamedTuple):
     masses: Vector
     moving: Marks
     entropy_costs: Vector  # thresholds less prices
+    barrier: Scalar
     reply: Reply
 
 
-class Found(NamedTuple, Generic[Verdict]):
-    verdict: Verdict
+class Found(NamedTuple):
+    separation: Separation
     proposal: Proposal
     points: Bool[Array, "slots n"]
     weights: Weights
-    tight: Bool[Array, " slots"]  # the points that are optimal at the prices
+    slacks: Weights  # how much less each point earns than the best; infinite for an empty slot
     stiffness: Vector  # of each mass against a bound, or between two atoms
 
 
@@ -68,14 +81,14 @@ class Tally(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """What the oracle sees of a dormant coordinate, and where its price starts on waking."""
+    """What the oracle sees of a inactive coordinate, and where its price starts on waking."""
 
     at_zero: Vector
     at_one: Vector
     middle: Vector
 
 
-class _State(NamedTuple, Generic[Verdict]):
+class _State(NamedTuple):
     points: Points
     mixture: Mixture
     moving: Marks
@@ -83,14 +96,14 @@ class _State(NamedTuple, Generic[Verdict]):
     jitter: Scalar
     unit: Scalar
     growth: Scalar  # the most by which the unit may grow next
-    best: Found[Verdict]
+    best: Found
     merit: Scalar  # of the best
     mark: Scalar  # the merit at the last progress
     idle: Array
     tally: Tally
 
 
-class _Harvest(NamedTuple):
+class _Pricing(NamedTuple):
     points: Array
     costs: Array
     count: Array  # type: ignore[assignment]
@@ -101,50 +114,53 @@ class _Harvest(NamedTuple):
     chances: Array  # fruitless points that may yet follow
 
 
-def _harvest(
-    face: Face, pieces: Pieces, state: _State, metric: Metric, dormant: Vector, anchor: Vector
-) -> _Harvest:
+def _price(
+    face: Face, laws: Laws, state: _State, metric: Metric, inactive: Vector, anchor: Vector
+) -> _Pricing:
     """Several new points for one factorization: after each, the prices give way as a step would make them."""
-    fills, moving, unit = state.mixture.fills, state.moving, pieces.unit
-    relieved = pieces.relieved(fills, state.mixture.prices, state.mixture.barrier(pieces, moving))
-    prices = pieces.snapped(fills, jnp.where(moving, relieved, state.mixture.prices))
+    fills, moving, unit = state.mixture.fills, state.moving, laws.unit
+    relieved = laws.relieved(fills, state.mixture.prices, state.mixture.barrier(laws, moving))
+    prices = laws.snapped(fills, jnp.where(moving, relieved, state.mixture.prices))
     size, centre = new_per_round(len(prices)), metric.centre
     earnings = matmul(jnp.where(moving, state.points - centre, 0), prices)
     level = jnp.max(jnp.where(state.mixture.slacks > 0, earnings, -jnp.inf))
 
-    def pick(crop: _Harvest) -> _Harvest:
-        reply = face.best(jnp.where(crop.awake, crop.prices * unit, dormant))
+    def pick(priced: _Pricing) -> _Pricing:
+        reply = face.best(jnp.where(priced.awake, priced.prices * unit, inactive))
         offset = jnp.where(moving, reply.point - centre, 0)
-        excess, woken = jnp.sum(offset * crop.prices) - crop.level, ~crop.awake & (reply.point != anchor)
+        excess, woken = (
+            jnp.sum(offset * priced.prices) - priced.level,
+            ~priced.awake & (reply.point != anchor),
+        )
         response = cholesky_solve(metric.factor, offset)
         weight = _OVERSHOOT * jnp.maximum(excess, 0) / (jnp.sum(offset * response) + metric.give)
-        first = jax.tree.map(functools.partial(jnp.where, crop.count == 0), reply, crop.first)
+        first = jax.tree.map(functools.partial(jnp.where, priced.count == 0), reply, priced.first)
         usable = reply.sound & reply.on_face
-        fruitful = woken.any() | (excess > precision(unit) * jnp.abs(offset * prices).sum())
-        chances = jnp.where(fruitful, _CHANCES, crop.chances - 1)
+        fruitful = woken.any() | (excess > face.query.precision * jnp.abs(offset * prices).sum())
+        chances = jnp.where(fruitful, _CHANCES, priced.chances - 1)
         # Prices that have given way too far go halfway back.
-        return _Harvest(
-            crop.points.at[crop.count].set(reply.point),
-            crop.costs.at[crop.count].set(reply.costs),
-            crop.count + usable,
-            first._replace(calls=crop.first.calls + reply.calls, sound=reply.sound),
-            jnp.where(fruitful, crop.prices - weight * response, (crop.prices + prices) / 2),
-            jnp.where(fruitful, crop.level + weight * metric.give, (crop.level + level) / 2),
-            crop.awake | woken,
+        return _Pricing(
+            priced.points.at[priced.count].set(reply.point),
+            priced.costs.at[priced.count].set(reply.costs),
+            priced.count + usable,
+            first._replace(calls=priced.first.calls + reply.calls, sound=reply.sound),
+            jnp.where(fruitful, priced.prices - weight * response, (priced.prices + prices) / 2),
+            jnp.where(fruitful, priced.level + weight * metric.give, (priced.level + level) / 2),
+            priced.awake | woken,
             jnp.where(usable & jnp.isfinite(weight), chances, 0),
         )
 
     rows, yes = jnp.zeros((size, len(prices)), prices.dtype), jnp.array(True)
     blank = Reply(prices, prices, level, jnp.int32(0), yes, yes)
-    first = _Harvest(rows, rows, jnp.int32(0), blank, prices, level, moving, jnp.int32(1))
-    return while_loop(lambda crop: (crop.chances > 0) & (crop.count < size), pick, first, (face, state))
+    first = _Pricing(rows, rows, jnp.int32(0), blank, prices, level, moving, jnp.int32(1))
+    return while_loop(lambda priced: (priced.chances > 0) & (priced.count < size), pick, first, (face, state))
 
 
-def _leads(crop: _Harvest, points: Points, used: Array, anchor: Vector) -> Array:
+def _leads(priced: _Pricing, points: Points, used: Array, anchor: Vector) -> Array:
     """By how much each new point beats all earlier ones, at the costs that it was asked for."""
-    size = len(crop.points)
+    size = len(priced.points)
     earlier = jnp.concatenate([jnp.broadcast_to(used, (size, len(used))), jnp.tri(size, k=-1, dtype=bool)], 1)
-    earnings = matmul(crop.costs, (jnp.concatenate([points, crop.points]) - anchor).T)
+    earnings = matmul(priced.costs, (jnp.concatenate([points, priced.points]) - anchor).T)
     return jnp.diagonal(earnings, len(used)) - jnp.max(jnp.where(earlier, earnings, -jnp.inf), axis=1)
 
 
@@ -152,12 +168,9 @@ def _admit(state: _State, new: Array, wanted: Array, anchor: Vector, barrier: Sc
     """Put the `wanted` new points in the slots of the least useful, and wake the coordinates they move."""
     points, (weights, slacks, _, prices), moving = state.points, state.mixture, state.moving
     used = slacks > 0
-    low, high = masses_of(points, weights)
-    shares = jnp.where(low < high, points / low, (1 - points) / high) * weights[:, None]
-    shares = jnp.where(moving & (shares > 0), shares, 0)
+    shares = rare_shares(points, weights, moving)
     # A point is worth the largest share that it carries of any rare event, and each keeps its main carrier.
-    carriers = jnp.where(moving, jnp.argmax(shares, axis=0), len(points))
-    worth = jnp.where(used, shares.max(axis=1), -1).at[carriers].set(jnp.inf, mode="drop")
+    worth = jnp.where(main_carriers(shares), jnp.inf, jnp.where(used, shares.max(axis=1), -1))
     # Each point that is pushed out of the mixture disturbs it, so few may be.
     spare = ~used | (weights < slacks) & (worth < _SLIGHT)
     wanted &= jnp.cumsum(wanted) <= spare.sum() + max(len(new) // 8, 2)
@@ -177,14 +190,14 @@ def _admit(state: _State, new: Array, wanted: Array, anchor: Vector, barrier: Sc
     )
 
 
-def _growth(pieces: Pieces, state: _State) -> Scalar:
+def _growth(laws: Laws, state: _State) -> Scalar:
     """By how much the unit must grow for the caps to admit a value that a price presses against, or 1."""
-    values, prices, fills = pieces.uncapped(state.mixture.fills)[0], state.mixture.prices, state.mixture.fills
-    pressed = state.moving & (pieces.sizes() > 0) & (jnp.abs(values) > pieces.caps)
-    pressed &= prices * jnp.sign(values) > _PRESSING * pieces.caps
+    values, prices, fills = laws.uncapped(state.mixture.fills)[0], state.mixture.prices, state.mixture.fills
+    pressed = state.moving & (laws.sizes > 0) & (jnp.abs(values) > laws.caps)
+    pressed &= prices * jnp.sign(values) > _PRESSING * laws.caps
     # The barrier alone can push a price there, but then it is not yet small.
-    pressed &= fills.slackness < (1 - _PRESSING) ** 2 * pieces.softness()
-    needed = jnp.min(jnp.where(pressed, 4 * jnp.abs(values) / pieces.caps, jnp.inf))
+    pressed &= fills.slackness < (1 - _PRESSING) ** 2 * laws.piecewise.softness
+    needed = jnp.min(jnp.where(pressed, 4 * jnp.abs(values) / laws.caps, jnp.inf))
     return jnp.where(pressed.any(), power_of_two(jnp.minimum(needed, state.growth)), 1)
 
 
@@ -202,11 +215,11 @@ def _reheated(state: _State, growth: Scalar) -> _State:
     )
 
 
-def _prepared(pieces: Pieces, state: _State, new: Array, wanted: Array, anchor: Vector) -> _State:
+def _prepared(laws: Laws, state: _State, new: Array, wanted: Array, anchor: Vector) -> _State:
     """The state for the next round."""
     growth, barrier, moving = (
-        _growth(pieces, state),
-        state.mixture.barrier(pieces, state.moving),
+        _growth(laws, state),
+        state.mixture.barrier(laws, state.moving),
         state.moving,
     )
     before = jnp.minimum(*masses_of(state.points, state.mixture.weights))
@@ -217,85 +230,98 @@ def _prepared(pieces: Pieces, state: _State, new: Array, wanted: Array, anchor: 
     fresh, thinned = state.moving & (~moving | (growth > 1)), moving & (after < before / 2)
     return state._replace(
         mixture=with_fresh_fills(
-            pieces._replace(unit=state.unit), state.points, state.mixture, fresh, thinned, barrier
+            laws._replace(unit=state.unit), state.points, state.mixture, fresh, thinned, barrier
         )
     )
 
 
-def _stiffness(pieces: Pieces, fills: Box) -> Vector:
-    if not view(pieces.law).has_atoms:
-        return pieces.unit * fills.stiffness[0]
-    return pieces.unit / jnp.sum(pieces.sizes() / (fills.stiffness + pieces.read(fills)[1]), axis=0)
+def _stiffness(laws: Laws, fills: Box) -> Vector:
+    if not view(laws.piecewise.law).has_atoms:
+        return laws.unit * fills.stiffness[0]
+    return laws.unit / jnp.sum(laws.sizes / (fills.stiffness + laws.read(fills)[1]), axis=0)
 
 
 def search(
     face: Face,
-    laws: Pieces,
+    laws: Laws,
     ends: Ends,
     anchor: Vector,
-    assess: Callable[[Proposal], tuple[Verdict, Scalar, Flag]],
-    tolerance: Scalar,
+    assess: Callable[[Proposal], tuple[Separation, Scalar, Flag]],
+    tolerances: Tolerances,
     max_steps: Array,
-) -> tuple[Found[Verdict], Tally]:
-    """From `anchor`, a point of the face. `assess` gives a verdict, its relative gap, and whether it will do.
+) -> tuple[Found, Tally]:
+    """From `anchor`, a point of the face. `assess` also gives the gap over its tolerance, and whether it will do.
 
     The first round only asks, so that even `max_steps = 0` leaves a certificate.
     """
-    n, dtype, unit, rounding = len(anchor), anchor.dtype, laws.unit, precision(anchor)
-    dormant, aim = jnp.where(anchor > 0, ends.at_one, ends.at_zero), aim_for(tolerance)
+    first_laws = laws
+    n, dtype, unit, rounding = len(anchor), anchor.dtype, laws.unit, face.query.precision
+    inactive, aim = jnp.where(anchor > 0, ends.at_one, ends.at_zero), tolerances.aim / 4
     # The entropy's slope is 1 at a mass of 1, and this steep where a mass is negligible.
-    steepest = jnp.where(anchor > 0, 1, 2 * jnp.log(rounding)) * (0 if laws.eps is None else laws.eps)
+    steepest = jnp.where(anchor > 0, 1, 2 * jnp.log(tolerances.precision)) * (
+        0 if laws.eps is None else laws.eps
+    )
     if laws.eps is not None:
         # The threshold is the price plus that slope, which must not round back into the law.
-        dormant -= steepest + jnp.where(anchor > 0, 4, -4) * rounding * jnp.abs(dormant) * (laws.eps > 0)
+        inactive -= steepest + jnp.where(anchor > 0, 4, -4) * rounding * jnp.abs(inactive) * (laws.eps > 0)
 
     def newton_step(_: int, carried: tuple[_State, Metric]) -> tuple[_State, Metric]:
-        state, pieces = carried[0], laws._replace(unit=carried[0].unit)
+        state = carried[0]
         mixture, metric, sound = advance(
-            pieces, state.points, state.mixture, state.moving, state.outside, state.jitter
+            first_laws._replace(unit=state.unit),
+            state.points,
+            state.mixture,
+            state.moving,
+            state.outside,
+            state.jitter,
         )
         return state._replace(mixture=mixture, jitter=state.jitter * jnp.where(sound, 1, 10)), metric
 
     def one_round(state: _State) -> _State:
-        unit, pieces = state.unit, laws._replace(unit=state.unit)
+        unit, laws = state.unit, first_laws._replace(unit=state.unit)
         idle_metric = Metric(jnp.eye(n, dtype=dtype), jnp.zeros_like(anchor), jnp.ones_like(unit))
         steps = jnp.where(state.moving.any(), _NEWTON_STEPS, 0)
         state, metric = jax.lax.fori_loop(0, steps, newton_step, (state, idle_metric))
         points, mixture, moving, tally = state.points, state.mixture, state.moving, state.tally
-        used, crop = mixture.slacks > 0, _harvest(face, pieces, state, metric, dormant, anchor)
+        used, priced = mixture.slacks > 0, _price(face, laws, state, metric, inactive, anchor)
 
         low, high = masses_of(points, mixture.weights)
-        asked, leads = jnp.arange(len(crop.points)) < crop.count, _leads(crop, points, used, jnp.round(low))
-        noise = rounding * jnp.sum(jnp.abs(crop.costs * (crop.points - low)), axis=1)
+        asked, leads = (
+            jnp.arange(len(priced.points)) < priced.count,
+            _leads(priced, points, used, jnp.round(low)),
+        )
+        noise = ROUNDING * jnp.sum(jnp.abs(priced.costs * (priced.points - low)), axis=1)
         leeway = (
-            _SUSPICION * (rounding * jnp.abs(crop.costs).sum(axis=1) + n * crop.first.blur) + tolerance * unit
+            _SUSPICION * (rounding * jnp.abs(priced.costs).sum(axis=1) + n * priced.first.blur)
+            + tolerances.gap * unit
         )
         tally = Tally(
             tally.steps + 1,
-            tally.calls + crop.first.calls,
-            ~crop.first.sound,
-            tally.beaten | ~crop.first.on_face | jnp.any(asked & (leads < -leeway)),
+            tally.calls + priced.first.calls,
+            ~priced.first.sound,
+            tally.beaten | ~priced.first.on_face | jnp.any(asked & (leads < -leeway)),
         )
         # If a known point is better than the oracle's, the certificate rests on that one.
         known = points[
-            jnp.argmax(jnp.where(used, matmul(points - jnp.round(low), crop.first.costs), -jnp.inf))
+            jnp.argmax(jnp.where(used, matmul(points - jnp.round(low), priced.first.costs), -jnp.inf))
         ]
         proposal = Proposal(
             jnp.where(low < high, low, 1 - high),
             moving,
-            jnp.where(moving, unit * pieces.entropy_costs(mixture.fills), steepest),
-            crop.first._replace(point=jnp.where(asked[0] & (leads[0] > 0), crop.first.point, known)),
+            jnp.where(moving, unit * laws.entropy_costs(mixture.fills), steepest),
+            jnp.where(moving.any(), unit * mixture.barrier(laws, moving), 0),
+            priced.first._replace(point=jnp.where(asked[0] & (leads[0] > 0), priced.first.point, known)),
         )
-        verdict, merit, enough = assess(proposal)
-        merit = jnp.where(enough, jnp.minimum(merit, tolerance), jnp.maximum(merit, 2 * tolerance))
-        tight = used & (mixture.weights > mixture.slacks)
+        separation, merit, enough = assess(proposal)
+        merit = jnp.where(enough, merit, jnp.maximum(merit, 2))
+        slacks = jnp.where(used, unit * mixture.slacks, jnp.inf)
         found = Found(
-            verdict, proposal, points > 0, mixture.weights, tight, _stiffness(pieces, mixture.fills)
+            separation, proposal, points > 0, mixture.weights, slacks, _stiffness(laws, mixture.fills)
         )
         better, progress = (merit < state.merit) | (tally.steps == 0), merit < _PROGRESS * state.mark
         # A point that only ties is not taken in, and must not hold the barrier up.
         wanted = asked & (leads > noise)
-        woke = jnp.any(wanted[:, None] & (crop.points != anchor) & ~moving)
+        woke = jnp.any(wanted[:, None] & (priced.points != anchor) & ~moving)
         state = state._replace(
             outside=jnp.where(woke, jnp.inf, jnp.maximum(leads[0], 0) / unit),
             best=jax.tree.map(functools.partial(jnp.where, better), found, state.best),
@@ -304,24 +330,24 @@ def search(
             idle=jnp.where(progress, 0, state.idle + 1),
             tally=tally,
         )
-        return _prepared(pieces, state, crop.points, wanted, anchor)
+        return _prepared(laws, state, priced.points, wanted, anchor)
 
     def unfinished(state: _State) -> Flag:
-        patience = jnp.where(state.merit <= tolerance, _ROUNDS_TO_POLISH, _ROUNDS_TO_GIVE_UP)
+        patience = jnp.where(state.merit <= 1, _ROUNDS_TO_POLISH, _ROUNDS_TO_GIVE_UP)
         going = ~(state.merit <= aim) & (state.idle < patience) & ~state.tally.malformed
         return going & (state.tally.steps < max_steps)
 
     no, infinity = jnp.array(False), jnp.full((), jnp.inf, dtype)
-    alone, half = (jnp.arange(slots_for(n)) == 0).astype(dtype), jnp.full(laws.sizes().shape, 0.5, dtype)
+    alone, half = (jnp.arange(slots_for(n)) == 0).astype(dtype), jnp.full(laws.sizes.shape, 0.5, dtype)
     points, asleep = jnp.broadcast_to(anchor, (len(alone), n)), jnp.zeros(n, bool)
-    mixture = Mixture(alone, alone / 4, Box(half, half, half, half), ends.middle / unit)
-    proposal = Proposal(anchor, asleep, anchor, Reply(anchor, anchor, unit, jnp.int32(0), no, no))
-    verdict = jax.tree.map(
+    mixture = Mixture(alone, alone / 4, Box.centred(half, 0.25), ends.middle / unit)
+    proposal = Proposal(anchor, asleep, anchor, unit, Reply(anchor, anchor, unit, jnp.int32(0), no, no))
+    separation = jax.tree.map(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(assess, proposal)[0]
     )
-    blank = Found(verdict, proposal, points > 0, alone, alone > 0, anchor)
+    blank = Found(separation, proposal, points > 0, alone, alone, anchor)
     tally = Tally(jnp.int32(-1), jnp.int32(0), no, no)
-    jitter, growth = jnp.full((), rounding, dtype), jnp.full((), REACH, dtype)
+    jitter, growth = jnp.full((), ROUNDING, dtype), jnp.full((), REACH, dtype)
     first = _State(
         points,
         mixture,
@@ -336,5 +362,5 @@ def search(
         jnp.int32(0),
         tally,
     )
-    last = while_loop(unfinished, one_round, first, (face, laws, tolerance, max_steps))
+    last = while_loop(unfinished, one_round, first, (face, laws, tolerances, max_steps))
     return last.best, last.tally

@@ -15,13 +15,13 @@ from jaxtyping import Array, Float, PyTree
 from ..._numerics.dense import cholesky, cholesky_solve, inflated, matmul
 from ..._numerics.loops import per_problem, while_loop
 from ..._numerics.systems import System
-from ..problem import precision
+from .hull import main_carriers, rare_shares
 from .queries import Face, Scalar
 from .search import Found
 
 _FRUITLESS = 4  # tilts in a row that show nothing new, after which the span is whole
-_NEW = 0.3  # a point this power of the precision away from the span is not in it
-_LEAST_TILT, _MOST_TILT = 0.5, 0.3  # likewise, in grains
+_NEW = 2e-5  # a point this far from the span is not in it
+_LEAST_TILT, _MOST_TILT = 0.5, 0.3  # in units, as powers of the oracle's precision
 
 
 class Across(System):
@@ -59,13 +59,19 @@ class _Probing(NamedTuple):
     failures: Array
 
 
-def across_face(face: Face, found: Found, gap: Scalar, grain: Scalar) -> Across:
+def across_face(face: Face, found: Found, unit: Scalar) -> Across:
+    """`unit` is the size of the costs that the search had to tell apart."""
     costs, moving = found.proposal.reply.costs, found.proposal.moving
-    dtype, rounding = costs.dtype, precision(costs)
+    dtype, rounding = costs.dtype, face.query.precision
     origin = found.points[jnp.argmax(found.weights)].astype(dtype)
-    known = jnp.where(found.tight[:, None], found.points.astype(dtype) - origin, 0)
+    # However light it is, a point that a mass rests on moves with that mass.
+    tight = main_carriers(rare_shares(found.points.astype(dtype), found.weights, moving))
+    tight |= found.weights * unit > found.slacks
+    known = jnp.where(tight[:, None], found.points.astype(dtype) - origin, 0)
     # A tilt must outweigh the solver's error, and no point that is off the face may gain enough by it.
-    size = jnp.fmin(rounding**_LEAST_TILT * grain + 8 * gap, rounding**_MOST_TILT * grain)
+    size = jnp.fmin(
+        rounding**_LEAST_TILT * unit + 8 * found.separation.shortfall, rounding**_MOST_TILT * unit
+    )
 
     def probe(state: _Probing) -> _Probing:
         noise = jax.random.normal(jax.random.fold_in(jax.random.key(0), state.tries), costs.shape, dtype)
@@ -77,11 +83,11 @@ def across_face(face: Face, found: Found, gap: Scalar, grain: Scalar) -> Across:
             usable = reply.sound & reply.on_face & jnp.all(moving | (reply.point == origin))
             return jnp.where(usable, reply.point - origin, 0)
 
-        trusted = (gains.max() > 16 * rounding**_NEW) & (state.failures == 0)
+        trusted = (gains.max() > 16 * _NEW) & (state.failures == 0)
         offset = jax.lax.cond(trusted, lambda: known[jnp.argmax(gains)], asked)
         direction = matmul(state.projector, matmul(state.projector, offset))
         length = jnp.sum(direction**2)
-        new = length > rounding ** (2 * _NEW)
+        new = length > _NEW**2
         projector = state.projector - jnp.outer(direction, jnp.where(new, direction / length, 0))
         return _Probing(projector, state.tries + 1, jnp.where(new, 0, state.failures + 1))
 

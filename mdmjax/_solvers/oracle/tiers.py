@@ -10,22 +10,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics.floats import exact_sum, float_of_rank, float_rank
+from ..._numerics.floats import power_of_two
 from ..._numerics.loops import while_loop
+from ..tolerances import ROUNDING
 from .hull import Marks
 from .queries import Face, Flag, Scalar, Vector
 
 _MOST_TIERS, _MOST_MULTIPLES = 5, 32
 _CLEARANCE = 32  # a tier is this many times the total spread of the laws
-_FAR = 1e3  # times a tier: a law that ranges further has a heavy tail or a far atom, and is left to the judge
+_FAR = 1e3  # times a tier: a law that ranges further has a heavy tail or a far atom, and is left to the caps
 
 
 class Tiers(NamedTuple):
-    """On `face`, subtracting `shift + fine` from the costs lowers every point's payoff equally."""
+    """On `face`, subtracting `shift` from the costs lowers every point's payoff equally."""
 
     face: Face
     shift: Vector
-    fine: Vector
     margin: Scalar  # at the remaining medians, any point off the face loses at least this much
     point: Vector  # the best on the face, for those medians
     calls: Array
@@ -39,15 +39,11 @@ class _Peeling(NamedTuple):
     count: Array  # type: ignore[assignment]
 
 
-def _plus(tiers: Tiers, step: Scalar, digits: Vector) -> Tiers:
-    """With `step * digits` added to the shift. Half the bits of `step` at a time give exact products."""
-    bits = jnp.finfo(step.dtype).nmant // 2
-    leading, shift, fine = float_of_rank(float_rank(step) >> bits << bits), tiers.shift, tiers.fine
-    for part in (leading, step - leading):
-        shift, lost = exact_sum(shift, part * digits)
-        fine += lost
-    shift, fine = exact_sum(shift, fine)
-    return tiers._replace(shift=shift, fine=fine)
+def _on_grid(step: Scalar, digits: Vector, shift: Vector) -> Scalar:
+    """Rounded so that `shift + step * digits` is exact."""
+    size = jnp.max(jnp.where(digits != 0, jnp.abs(shift) + step * jnp.abs(digits), 0))
+    grid = power_of_two(2 * ROUNDING * size + jnp.finfo(size.dtype).tiny)
+    return jnp.round(step / grid) * grid
 
 
 def _next_tier(rest: Vector, spread: Scalar, ranges: Vector) -> tuple[Scalar, Vector, Flag]:
@@ -63,7 +59,7 @@ def peeled(face: Face, medians: Vector, spread: Scalar, ranges: Vector, masked: 
     """`face` is the whole set. Masks are the first tier, so a point that uses one proves that all do."""
 
     def rest_of(tiers: Tiers) -> Vector:
-        return jnp.where(masked, 0, medians - tiers.shift - tiers.fine)
+        return jnp.where(masked, 0, medians - tiers.shift)
 
     def turn(state: _Peeling) -> _Peeling:
         tiers, digits, face = state.tiers, state.digits, state.tiers.face
@@ -79,21 +75,20 @@ def peeled(face: Face, medians: Vector, spread: Scalar, ranges: Vector, masked: 
         tiers = tiers._replace(
             face=face._replace(normal=normal, level=jnp.sum(normal * reply.point)),
             shift=jnp.where(fixed, medians, tiers.shift),
-            fine=jnp.where(fixed, 0, tiers.fine),
             point=reply.point,
             calls=tiers.calls + reply.calls,
             sound=tiers.sound & reply.sound,
         )
         step, lower, clear = _next_tier(rest_of(tiers), spread, ranges)
-        exact = jnp.abs(normal).sum() * (jnp.abs(lower).sum() + 2) < 1 / jnp.finfo(step.dtype).eps
+        exact = jnp.abs(normal).sum() * (jnp.abs(lower).sum() + 2) < 1 / face.query.precision
         clear &= exact & (state.turn == 1) & (state.count < _MOST_TIERS)
-        tiers = _plus(tiers, jnp.where(clear, step, 0), jnp.where(clear, lower, 0))
-        tiers = tiers._replace(margin=jnp.where(clear, step / 2, tiers.margin))
+        shift = tiers.shift + jnp.where(clear, _on_grid(step, lower, tiers.shift) * lower, 0)
+        tiers = tiers._replace(shift=shift, margin=jnp.where(clear, step / 2, tiers.margin))
         return _Peeling(
             tiers, jnp.where(clear, lower, digits), jnp.where(clear, 0, state.turn + 1), state.count + clear
         )
 
     zeros, none = jnp.zeros_like(medians), jnp.int32(0)
-    tiers = Tiers(face, zeros, zeros, spread + jnp.inf, zeros, none, jnp.array(True))
+    tiers = Tiers(face, zeros, spread + jnp.inf, zeros, none, jnp.array(True))
     first = _Peeling(tiers, -masked.astype(medians.dtype), none, none)
     return while_loop(lambda state: state.tiers.sound & (state.turn < 3), turn, first, face).tiers

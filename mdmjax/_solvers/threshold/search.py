@@ -14,6 +14,7 @@ from .smoothed import Smoothed
 
 _SOLVED_ULPS = 8  # of the ratio of the two sides
 _COARSE_ULPS = 8  # how many times that may be put down to the spacing of the floats at the threshold
+_JUMP = 0.1
 _ROUNDS = 3  # each gains the digits of one more float
 
 
@@ -93,7 +94,7 @@ class _Round(NamedTuple):
     number: Int[Array, ""]
 
 
-def _doubted(root: Root, smoothing: Row, allowed: Array) -> Root:
+def _unresolved(root: Root, smoothing: Row, allowed: Array) -> Root:
     """A threshold so large that it rounds the smoothing away may seem to solve the equation of tied laws."""
     eps = jnp.finfo(root.point.dtype).eps
     margin = 2 * eps * jnp.abs(root.point)
@@ -138,8 +139,8 @@ def search(
             )
             # Near a floor the gap is linear in log(t - floor), so steps toward it are taken in that variable.
             shrink = value / (slope * (t - floor))
-            rivalled = value != -1  # else the root may be the floor itself, which such steps never reach
-            slope *= jnp.where((shrink > 1e-3) & (t > floor) & rivalled, shrink / -jnp.expm1(-shrink), 1)
+            has_rivals = value != -1  # else the root may be the floor itself, which such steps never reach
+            slope *= jnp.where((shrink > 1e-3) & (t > floor) & has_rivals, shrink / -jnp.expm1(-shrink), 1)
             return jnp.where(searching & state.again, value / size, 0), slope / size
 
         root = bracketed_newton(
@@ -154,7 +155,7 @@ def search(
             inputs=(balance, searching, state.again, floor),
         )
         if isinstance(laws, Smoothed):
-            root = _doubted(root, laws.eps, state.number + 1 < _ROUNDS)
+            root = _unresolved(root, laws.eps, state.number + 1 < _ROUNDS)
         steps = state.crossing.steps + jnp.where(state.again & searching, root.steps, 0)
         smooth = state._replace(
             crossing=state.crossing._replace(remainder=root.point, steps=steps),
@@ -170,6 +171,8 @@ def search(
             room, others = summed(jumps), summed(jumps) - highest(jumps)
             # One law that jumps alone takes what the others leave, whether or not it has an atom there.
             alone = (others <= eps**0.4 * room) & (others <= eps**0.5)
+            # A small jump is only rounding, and the law's density must count in the derivatives.
+            alone &= tails or (room == 0) | (room > _JUMP)
             alone &= not isinstance(laws, Smoothed)  # which needs the threshold itself to be exact
             again = unsolved & root.converged & ~alone & (state.number + 1 < _ROUNDS) & refines
             # Past the reach of floats, it is the favourite's support that starts here.

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool
 
 from ..._numerics.implicit import directional, implicit
-from ..._numerics.loops import KEPT, varying_like
+from ..._numerics.loops import varying_like
 from ..._numerics.promotion import standard_promotion
 from ..._numerics.reductions import highest, summed
 from ...marginals import Marginal
@@ -31,13 +31,13 @@ _DOMINANT = 0.75  # a law with this share of the density at the threshold takes 
 
 
 class Shares(NamedTuple):
-    """The threshold is `centre + remainder`. The remainder and the masses are differentiable."""
-
-    centre: Row
-    remainder: Row
+    crossing: Crossing
     masses: Table
-    steps: Int[Array, "*batch"]
-    jumped: Bool[Array, "*batch"]  # whether some law has mass at the threshold, beyond rounding
+
+    @staticmethod
+    def nothing(shape: tuple[int, ...], dtype: DTypeLike) -> "Shares":
+        masses, zero = jnp.zeros(shape, dtype), jnp.zeros(shape[1:], dtype)
+        return Shares(Crossing(zero, zero, masses, zero, zero.astype(jnp.int32)), masses)
 
 
 class _Held(NamedTuple):
@@ -50,14 +50,12 @@ class _Held(NamedTuple):
     levels: Array | None  # of the holders' quantiles, as masses above them
 
 
-@standard_promotion
-def shares(
+def find_shares(
     laws: Laws,
     available: Bool[Array, "n *batch"],
     total: int | Array,
-    *,
-    max_steps: Array | int = _MAX_STEPS,
-    start: Row | None = None,
+    max_steps: Array | int,
+    start: Row | None,
 ) -> Shares:
     """The threshold at which the available laws' masses sum to `total`, and those masses.
 
@@ -66,49 +64,41 @@ def shares(
     A `start` of NaN is no start.
     """
     single = isinstance(total, int) and total == 1 and isinstance(laws, Marginal)
-    fixed = stop_gradient(laws)
     amount = jnp.asarray(total, (laws.law if isinstance(laws, Smoothed) else laws).dtype)
 
-    def by_root() -> tuple[Crossing, Table]:
-        ready = prepared(fixed) if isinstance(fixed, Marginal) else fixed
+    def by_root() -> Shares:
+        ready = prepared(laws) if isinstance(laws, Marginal) else laws
         first = bracket(ready, 0.0, available, amount, single=single and viewed(ready).has_diffuse)
         if start is not None:
-            first = first._replace(guess=jnp.where(jnp.isnan(start), first.guess, stop_gradient(start)))
-        crossing = search(ready, available, amount, first, max_steps)
-        return crossing, _masses(ready, available, crossing)
+            first = first._replace(guess=jnp.where(jnp.isnan(start), first.guess, start))
+        return _shares(ready, available, amount, search(ready, available, amount, first, max_steps))
 
     form = None
-    if single and isinstance(fixed, Marginal):
-        form = view(fixed).law if view(fixed).exponential() else alike.unbounded_form(fixed)
-    if not isinstance(form, Placed) or not isinstance(fixed, Marginal):
-        return _attached(laws, available, amount, *by_root())
+    if single and isinstance(laws, Marginal):
+        form = view(laws).law if view(laws).exponential() else alike.unbounded_form(laws)
+    if not isinstance(form, Placed) or not isinstance(laws, Marginal):
+        return by_root()
 
-    def by_location() -> tuple[Crossing, Table]:
+    def by_location() -> Shares:
         scale = form.scale[0]
         lags, steps = alike.Lags.of(form.loc, scale, available), jnp.zeros(scale.shape, jnp.int32)
-        if view(fixed).exponential():
+        if view(laws).exponential():
             t, logs = alike.softmax(lags)
             masses = jnp.exp(logs)
         else:
             t, _, _, steps = alike.find(form.standard, lags, max_steps, tails=False)
             masses = jnp.where(lags.kept, form.standard.probabilities(t - lags.lags)[1], 0)
             masses *= 1 / summed(masses)
-        return varying_like(
-            (Crossing(lags.best, scale * t, jnp.zeros_like(masses), jnp.zeros_like(t), steps), masses),
-            (fixed, available, max_steps),
-        )
+        crossing = Crossing(lags.best, scale * t, jnp.zeros_like(masses), jnp.zeros_like(t), steps)
+        return varying_like(Shares(crossing, masses), (laws, available, max_steps))
 
-    return _attached(
-        laws, available, amount, *jax.lax.cond(alike.has_one_scale(form.scale), by_location, by_root)
-    )
+    return jax.lax.cond(alike.has_one_scale(form.scale), by_location, by_root)
 
 
-@standard_promotion
 def shares_by_sorting(laws: Marginal, totals: Array) -> Shares:
-    """`shares` for atoms, shaped (n, 1, batch), and whole totals, shaped (totals, batch), in one sort."""
-    fixed, available = prepared(stop_gradient(laws)), jnp.ones((laws.shape[0], 1, 1), bool)
-    crossing = crossing_by_sorting(fixed, available, totals)
-    return _attached(laws, available, totals, crossing, _masses(fixed, available, crossing))
+    """`find_shares` for atoms, shaped (n, 1, batch), and whole totals, shaped (totals, batch), in one sort."""
+    laws, available = prepared(laws), jnp.ones((laws.shape[0], 1, 1), bool)
+    return _shares(laws, available, totals, crossing_by_sorting(laws, available, totals))
 
 
 def _from_centre(laws: Laws, centre: Row) -> Laws:
@@ -116,22 +106,20 @@ def _from_centre(laws: Laws, centre: Row) -> Laws:
     return recentred(laws, centre) if viewed(laws).has_diffuse else laws
 
 
-def _masses(laws: Laws, available: Array, crossing: Crossing) -> Table:
+def _shares(laws: Laws, available: Array, total: Array, crossing: Crossing) -> Shares:
     above = _from_centre(laws, crossing.centre).sf(crossing.remainder)
-    return jnp.where(available, above, 0) + crossing.holders * crossing.spare
-
-
-def _attached(laws: Laws, available: Array, total: Array, crossing: Crossing, masses: Table) -> Shares:
-    crossing, masses = jax.tree.map(lambda part: checkpoint_name(part, KEPT), (crossing, masses))
+    masses = jnp.where(available, above, 0) + crossing.holders * crossing.spare
     everything = total >= count_of(available, total)
-    trivial = everything | (total <= 0)
-    masses = jnp.where(trivial, available & everything, masses)
+    return Shares(crossing, jnp.where(everything | (total <= 0), available & everything, masses))
+
+
+def differentiable_shares(laws: Laws, available: Array, total: Array, shares: Shares) -> tuple[Row, Table]:
+    """The threshold's remainder and the masses, with their derivatives in the laws."""
+    crossing, masses = shares
+    searched = (total > 0) & (total < count_of(available, total))
     levels = _levels(laws, crossing.holders, masses - 0.5 * crossing.holders * crossing.spare)
-    held = _Held(_from_centre(laws, crossing.centre), available & ~trivial, None, crossing.holders, levels)
-    remainder, masses = implicit(_tangent, (crossing.remainder, masses), held)
-    # Without atoms, a spare within rounding is no jump.
-    least = 0 if viewed(laws).has_atoms else jnp.finfo(masses.dtype).eps
-    return Shares(crossing.centre, remainder, masses, crossing.steps, crossing.spare > least)
+    held = _Held(_from_centre(laws, crossing.centre), available & searched, None, crossing.holders, levels)
+    return implicit(_tangent, (crossing.remainder, masses), held)
 
 
 def _levels(laws: Laws, holders: Table, inside: Table) -> Array:

@@ -90,23 +90,14 @@ class Smoothed(eqx.Module):
         log_mass, on_atom = find(*jax.lax.stop_gradient((self.law, self.eps, t)))
         return implicit(_log_mass_tangent, log_mass, ((self.law, self.eps, t), on_atom))
 
-    def threshold(self, t: Array) -> Array:
-        """The threshold of the original law that goes with the smoothed law's threshold t."""
-        return t + self.eps * (1 + self._log_mass(t))
+    @staticmethod
+    def surplus(eps: Array, mass: Array) -> Array:
+        """By how much the original law's threshold exceeds the smoothed law's."""
+        return eps * (1 + _log(mass))
 
     def sf(self, t: Array) -> Array:
         log_mass = self._log_mass(t)
         return jnp.where(log_mass > jnp.log(jnp.finfo(t.dtype).tiny), jnp.exp(log_mass), 0)
 
-    def stop_loss(self, t: Array) -> Array:
-        return self.law.stop_loss(self.threshold(t)) + self.eps * self.sf(t)
-
-    @staticmethod
-    def entropy(mass: Array) -> Array:
-        return -mass * _log(mass)
-
-    def tail(self, mass: Array) -> Array:
-        return self.law.tail(mass) + self.eps * self.entropy(mass)
-
     def quantile(self, p: Array, q: Array) -> Array:
-        return view(self.law).quantile(p, q) - self.eps * (1 + _log(q))
+        return view(self.law).quantile(p, q) - self.surplus(self.eps, q)

@@ -5,6 +5,7 @@ The dual of a sum that may fall short is kept at or above 0, by Bertsekas's proj
 It is quick and fragile: masks, point masses and very sharp laws are beyond it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,9 @@ from ..._numerics.systems import Margins
 from ...marginals import Marginal
 from ...marginals._contract import view
 from ...polytopes.encoding.program import Duals, Program, Row, Variables
-from ..problem import Counts, Flags, Objective, Proposal, Start, precision
+from ..interface import Counts, Flags
+from ..interior.objective import Objective, PrimalDual, Start
+from ..tolerances import ROUNDING, Tolerances
 from .sinkhorn import sinkhorn
 
 _MAX_NEWTON_STEPS = 40
@@ -42,7 +45,7 @@ class _Run(NamedTuple):
 
 
 def _first_duals(
-    system: Margins, law: Marginal, start: Start, accuracy: Row, max_steps: Counts
+    system: Margins, law: Marginal, start: Start, accuracy: Row, finer: bool, max_steps: Counts
 ) -> tuple[Duals, Counts]:
     half, shape = jnp.full((), 0.5, law.dtype), (system.rows, system.columns, -1)
     # Every row and column starts with a cell that is half full, where its law has density.
@@ -60,7 +63,7 @@ def _first_duals(
     loc, scale = exponential[0].reshape(shape), exponential[1][0]
     allowed = jnp.where(jnp.all(exponential[1] == scale, axis=0) & (scale > 0), max_steps, 0)
     rows, columns, steps = per_problem(
-        sinkhorn, loc / scale, *jnp.split(duals / scale, 2), accuracy / 4, allowed
+        functools.partial(sinkhorn, finer), loc / scale, *jnp.split(duals / scale, 2), accuracy / 4, allowed
     )
     swept = scale * jnp.concatenate([rows, columns])
     return jnp.where(jnp.isfinite(total(swept)), swept, duals), steps
@@ -84,7 +87,7 @@ def _spare(system: Margins, duals: Duals, excess: Duals) -> Duals:
 
 
 def _direction(system: Margins, point: _Point, curvatures: Variables) -> Duals:
-    jitter, none = 16 * precision(curvatures) + 0 * point.error, jnp.zeros_like(point.duals)
+    jitter, none = 16 * ROUNDING + 0 * point.error, jnp.zeros_like(point.duals)
     if not any(system.loose):
         return system.solve_normal(system.factor_parts(curvatures, none, jitter), point.excess)
     own, loose = system.scaled(system.sums(curvatures)), (none > 0).at[system.loose_rows].set(True)
@@ -98,16 +101,19 @@ def _direction(system: Margins, point: _Point, curvatures: Variables) -> Duals:
 
 
 def search(
-    program: Program, objective: Objective, start: Start, tolerance: Row, max_steps: Counts
-) -> Proposal:
-    system, law, rounding = program.system, objective.law, precision(tolerance)
+    program: Program, objective: Objective, start: Start, tolerances: Tolerances, max_steps: Counts
+) -> tuple[PrimalDual, Flags]:
+    system, law = program.system, objective.law
     assert isinstance(system, Margins)
-    accuracy, loosest = (jnp.maximum(tolerance / margin, 16 * rounding) for margin in (100, 4))
+    accuracy = jnp.clip(tolerances.gap / 100, 16 * tolerances.precision, tolerances.residual / 2)
     duals, sweeps = _first_duals(
-        system, law, start, accuracy, jnp.minimum(max_steps // 2, _MAX_SINKHORN_STEPS)
+        system,
+        law,
+        start,
+        accuracy,
+        tolerances.dtype == jnp.float64,
+        jnp.minimum(max_steps // 2, _MAX_SINKHORN_STEPS),
     )
-    # Large duals resolve the sums more coarsely, and steps below that resolution are wasted.
-    accuracy = jnp.clip(2 * rounding * largest(jnp.abs(duals)), accuracy, loosest)
     budget = jnp.minimum(max_steps - sweeps, _MAX_NEWTON_STEPS)
 
     def going(run: _Run) -> Flags:
@@ -122,7 +128,9 @@ def search(
         error = largest(jnp.abs(excess.at[system.loose_rows].add(_spare(system, duals, excess))))
         trial = _Point(duals, masses, excess, error, total(target * duals) + total(law.stop_loss(thresholds)))
         # Near the end the decrease is below rounding, and only the sums can tell.
-        noise = 16 * rounding * total(jnp.abs(duals))
+        noise = 16 * (
+            ROUNDING * total(jnp.abs(duals)) + tolerances.precision * system.rows * objective.scales.widest
+        )
         lower = (
             trial.value
             < point.value - _DECREASE * jnp.abs(total((duals - point.duals) * point.excess)) - noise
@@ -138,7 +146,7 @@ def search(
             run.steps + going(run),
         )
 
-    far = jnp.full_like(tolerance, jnp.inf)
+    far = jnp.full_like(accuracy, jnp.inf)
     first = _Run(
         _Point(duals, start.variables[: system.cells], 0 * duals, far, far),
         0 * duals,
@@ -152,4 +160,5 @@ def search(
         jnp.concatenate([(masses > 0) & (masses < 1), duals[system.loose_rows] == 0]), 0, jnp.inf
     ).astype(duals.dtype)
     variables = jnp.concatenate([masses, _spare(system, duals, excess)])
-    return Proposal(variables, duals, system.thresholds(duals), stiffness, None, sweeps + last.steps)
+    result = PrimalDual(variables, duals, stiffness, None, sweeps + last.steps)
+    return result, last.point.error <= tolerances.residual / 2

@@ -86,14 +86,14 @@ def _sweep_in(
 
 
 def sinkhorn(
-    gains: Float[Array, "n n"], rows: Array, columns: Array, accuracy: Array, max_steps: Array
+    finer: bool, gains: Float[Array, "n n"], rows: Array, columns: Array, accuracy: Array, max_steps: Array
 ) -> tuple[Array, Array, Array]:
     """Improve the duals toward sums within `accuracy` of 1. A step is ten sweeps.
 
-    They run in float32, at twice the speed. Further digits are left to Newton's method unless they come fast.
+    They run in float32, at twice the speed. `finer` digits are left to Newton unless they come fast.
     """
     rows, columns, steps = _sweep_in(jnp.float32, gains, rows, columns, accuracy, max_steps)
-    if gains.dtype == jnp.float32:
+    if not finer:
         return rows, columns, steps
     worthwhile = (accuracy < 16 * jnp.finfo(jnp.float32).eps) & (steps <= _FEW_STEPS)
     allowed = jnp.where(worthwhile, jnp.minimum(max_steps - steps, _FEW_STEPS), 0)

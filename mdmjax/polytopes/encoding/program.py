@@ -84,8 +84,14 @@ class Program(eqx.Module):
         """A flat table, with `values` at the priced variables' positions."""
         if self.in_order:
             return values
-        table = jnp.broadcast_to(table, (len(table), values.shape[1]))
-        return table.at[self.thresholds].set(values, mode="promise_in_bounds", unique_indices=True)
+        count = len(self.thresholds)
+        if not count:
+            return jnp.broadcast_to(table, (len(table), values.shape[1]))
+        # A gather fuses with its neighbours, where a scatter would not.
+        places = (
+            jnp.full(len(table), -1, jnp.int32).at[self.thresholds].set(jnp.arange(count, dtype=jnp.int32))
+        )
+        return jnp.where(places[:, None] < 0, table, take(values, jnp.maximum(places, 0)))
 
     def masses(self, variables: Variables) -> Array:
         """The flat table of every `u_il`."""
@@ -112,33 +118,29 @@ class Program(eqx.Module):
         return jnp.maximum(largest(jnp.abs(residual)), largest(jnp.abs(masses - self.masses(variables))))
 
     def entropy(self, variables: Variables) -> Row:
-        return -total(self.entropic[:, None] * variables * jnp.log(jnp.where(variables > 0, variables, 1)))
+        return total(self.entropic[:, None] * entropies(variables))
 
-    def implied(self, gains: Variables, prices: Priced, eps: Row | None) -> tuple[Priced, Variables]:
+    def implied(self, gains: Variables, variables: Variables, eps: Row | None) -> tuple[Priced, Variables]:
         """The prices of the masses, and what `gains` leave for each variable beyond its price.
 
-        The Lagrangian separates over the variables. Without entropy, the best price leaves nothing.
+        The Lagrangian separates over the variables. A mass is left with the slope of its entropy, if any.
         """
+        prices = -gains[self.priced]
         if eps is not None:
-            prices = jnp.where(self.entropic[self.priced, None] * eps > 0, prices, -gains[self.priced])
-        else:
-            prices = -gains[self.priced]
+            masses = jnp.maximum(variables[self.priced], jnp.finfo(variables.dtype).tiny)
+            prices += eps * self.entropic[self.priced, None] * (1 + jnp.log(masses))
         return prices, gains + self.spread(prices)
 
 
-def conjugate(gains: Array, weights: Array | None) -> Array:
-    """The most that `gains * x - weights * x log x` can be on [0, 1]."""
-    if weights is None:
-        return jnp.maximum(gains, 0)
-    peak = jnp.exp(jnp.minimum(gains / jnp.where(weights > 0, weights, 1) - 1, 0))
-    return weights * peak + jnp.maximum(gains - weights, 0)
+def entropies(x: Array) -> Array:
+    return -x * jnp.log(jnp.where(x > 0, x, 1))
 
 
 def shortfall(gains: Array, weights: Array | None, x: Array) -> Array:
-    """How far `x` falls short of the `conjugate`, as a sum of terms that do not cancel with the gains."""
+    """How far `gains * x - weights * x log x` is below its maximum on [0, 1], from terms that do not cancel."""
     net = gains if weights is None else gains - weights
     linear = x * jnp.maximum(-net, 0) + (1 - x) * jnp.maximum(net, 0)
     if weights is None:
         return linear
     peak = jnp.exp(jnp.minimum(net / jnp.where(weights > 0, weights, 1), 0))
-    return jnp.maximum(linear + weights * (peak - x + x * jnp.log(jnp.where(x > 0, x, 1))), 0)
+    return jnp.maximum(linear + weights * (peak - x - entropies(x)), 0)

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from mdmjax._core.encoded import solve_encoded
+from mdmjax._core.problem import Steps
 
 import mdmjax as mdm
 from mdmjax._core import direct, pose
-from mdmjax._core.encoded import solve_encoded
-from mdmjax._core.problem import Steps
 from mdmjax._numerics.promotion import standard_promotion
 from mdmjax._solvers.interior.search import search
 from mdmjax.polytopes.base import describe

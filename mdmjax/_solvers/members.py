@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..marginals import Marginal
-from .problem import Problem
+from .interface import Task
+from .tolerances import Tolerances
 
 Result = TypeVar("Result")
 
@@ -19,14 +20,26 @@ class Member(NamedTuple):
     law: Marginal
     masked: Bool[Array, " n"]
     eps: Float[Array, ""] | None
-    tolerance: Float[Array, ""]
+    spread: Float[Array, ""]
+    tolerances: Tolerances
     max_steps: Array
 
 
-def members_of(problem: Problem) -> Member:
+def batch_first(law: Marginal) -> Marginal:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), law)
+
+
+def members_of(task: Task) -> Member:
     """With the batch on the first axis."""
-    law = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), problem.law)
-    return Member(law, problem.masked.T, problem.eps, problem.tolerance, problem.max_steps)
+    problem = task.given
+    return Member(
+        batch_first(task.law),
+        problem.masked.T,
+        task.eps,
+        task.scales.spread,
+        task.tolerances,
+        problem.max_steps,
+    )
 
 
 def each(function: Callable[..., Result], *members: PyTree) -> Result:

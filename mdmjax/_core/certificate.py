@@ -1,0 +1,96 @@
+"""The certificate and the three tests of convergence, from the marginals and the polytope alone.
+
+The lower bound is what the masses earn. The upper bound is that plus the duality gap, which is added up from
+terms that are each at least 0: one for each law, and one for the separation problem. So the bounds cannot
+cross, and a huge cost that is never or always chosen cannot hide an error in the rest.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._numerics.reductions import summarized
+from .._solvers.envelope import tail
+from .._solvers.interface import Candidate, Flags, Solver, Steps, Table, Task
+from .._solvers.optimality import optimality
+from .._solvers.tolerances import ROUNDING
+from ..marginals import Marginal
+from ..marginals._contract import prepared
+from ..polytopes.encoding.program import Row
+
+_ULPS = 4  # allowed for the rounding of one term
+_TIE = 16  # roundings of a typical cost, within which float64 cannot tell a gap from 0
+_CANCELLATION = 64  # roundings of its terms that the value may lose
+
+
+class Certificate(NamedTuple):
+    value: Row  # an upper bound, unless converged
+    lower: Row
+    upper: Row
+    converged: Flags
+
+
+def _payoffs(law: Marginal, steps: Steps, masses: Table) -> Table:
+    """What each step earns. A part below the level 0 pays for the costs at which the step is not taken."""
+    if steps.below is None:
+        return steps.widths * tail(law, masses)
+    above = (steps.widths - steps.below) * tail(law, masses)
+    return above + steps.below * tail(prepared(-law), 1 - masses)
+
+
+def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate, Certificate]:
+    """The candidate with its masses snapped, and its certificate."""
+    law, scales, tolerances = task.law, task.scales, task.tolerances
+    steps, kept = candidate.steps or task.steps, ~task.given.masked[:, None]
+    free, proposed = candidate.free & (steps.widths > 0), jnp.clip(candidate.masses, 0, 1)
+    reduced = law if candidate.origins is None else prepared(law - candidate.origins)
+    found = optimality(reduced, proposed, candidate.thresholds, candidate.blur, scales.spreads, tolerances)
+    masses = jnp.where(free, found.masses, proposed)
+    candidate = candidate._replace(masses=masses)
+    separation = solver.separation(task, proposed, candidate)
+
+    payoffs, fractions = jnp.where(kept, _payoffs(law, steps, masses), 0), jnp.minimum(masses, 1 - masses)
+    payoff, size, gap, scale, undecided, noise, taken, error = summarized(
+        [
+            payoffs,
+            jnp.abs(payoffs),
+            jnp.where(free, steps.widths * found.gaps, 0),
+            jnp.where(free, scales.undecided(steps.widths, masses), 0),
+            jnp.where(free, fractions, 0),
+            # Special functions may run in the caller's type. This bounds a tail integral about its mean.
+            jnp.where(free, steps.widths * scales.spreads * jnp.sqrt(fractions), 0),
+            jnp.where(free & (fractions > 0), steps.widths * (jnp.abs(law.mean()) + scales.spreads), 0),
+        ],
+        maxima=[jnp.where(free, found.errors, 0)],
+    )
+    anchors = jnp.where(kept[:, 0], steps.anchor * law.mean()[:, 0], 0)
+    anchored, anchored_size = summarized([anchors, jnp.abs(anchors)])
+    bonus = 0 if task.eps is None else task.eps * separation.entropy
+    size += anchored_size + jnp.abs(separation.reward) + bonus
+    # Duals may be far larger than any cost that is taken. Then those costs price the residuals better.
+    direct = _ULPS * separation.infeasible * (size + taken)
+    correction = jnp.where(direct < separation.rounding, 0, separation.correction)
+    blur = jnp.minimum(direct, separation.rounding)
+    value = payoff + anchored + separation.reward + bonus + correction
+    gap += separation.shortfall
+
+    allowed = tolerances.gap * (scales.spread + scale) + separation.resolution
+    allowed += _TIE * ROUNDING * scales.magnitude * (1 + undecided)
+    negligible = _CANCELLATION * tolerances.precision * size + tolerances.gap * jnp.minimum(
+        size, scales.magnitude
+    )
+    small_gap = gap + jnp.maximum(blur - negligible, 0) <= allowed
+    feasible = separation.residual <= tolerances.residual
+    stationary = jnp.maximum(error, separation.complementarity) <= tolerances.stationarity
+    converged = small_gap & feasible & stationary & jnp.isfinite(value)
+
+    rounding = blur + (_ULPS + math.sqrt(math.prod(masses.shape[:2]))) * ROUNDING * size
+    rounding += tolerances.precision * (_ULPS * noise + jnp.abs(value))
+    upper = value + gap * (1 + _ULPS * tolerances.precision) + rounding
+    upper = jnp.where(jnp.isfinite(upper), upper, jnp.inf)
+    # A little mass earns up to a few spreads in the tail of the widest law.
+    penalty = separation.infeasible * (separation.dual_error + 4 * scales.widest)
+    lower = value - (bonus + penalty) * (1 + _ULPS * tolerances.precision) - rounding
+    lower = jnp.where(feasible & jnp.isfinite(lower), lower, -jnp.inf)
+    return candidate, Certificate(jnp.where(converged, value, upper), lower, upper, converged)

@@ -1,0 +1,305 @@
+"""A solve on an encoding: from the table of masses to the program's variables, and back."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool
+
+from ..._numerics.arrays import Stored
+from ..._numerics.loops import absorbing_vmap, cond
+from ..._numerics.reductions import largest, summarized
+from ..._numerics.systems import System
+from ...marginals import Marginal
+from ...marginals._contract import map_parameters, prepared, reshaped, view
+from ...polytopes import Polytope
+from ...polytopes.base import Structure, describe
+from ...polytopes.encoding.program import Duals, Priced, Program, Row, Variables, shortfall
+from .. import kkt
+from ..interface import Candidate, Counts, Flags, Optimum, Problem, Separation, Solver, Table, Task, Witness
+from ..tolerances import ROUNDING, Tolerances, sum_rounding
+from . import restarts
+from .nearby import Nearby
+from .objective import REACH, Objective, PrimalDual, QuickSearch, Start
+from .reduction import Costs, first_face, reduced, reduced_costs
+from .restarts import Found, where
+from .search import ACCEPTED, descend, first_run, result_of
+
+_FEW_ATOMS = 8
+_NEARBY_PATIENCE = 8
+_WARM_RESIDUAL = 1e-3  # by more than this, a warm start does not satisfy these constraints
+
+
+class State(NamedTuple):
+    variables: Variables
+    free: Bool[Array, "variables batch"]
+    duals: Duals  # of the costs reduced by `shift`
+    shift: Duals
+    unit: Row
+    curvatures: kkt.Curvatures
+
+
+def _program(X: Structure) -> Program:
+    assert X.encoding is not None
+    return X.encoding()
+
+
+def _system_of(X: Polytope, dtype: DTypeLike) -> System:
+    return _program(describe(X, dtype)).system
+
+
+def _priced(program: Program, table: Array, shape: tuple[int, ...]) -> Priced:
+    return program.from_table(jnp.broadcast_to(table, shape).reshape(-1, shape[-1]))
+
+
+def _priced_law(program: Program, law: Marginal, shape: tuple[int, ...]) -> Marginal:
+    stride = shape[1] // law.shape[1]
+    return map_parameters(reshaped(law, (-1, shape[-1])), lambda leaf, _: program.from_table(leaf, stride))
+
+
+def _with_masses(program: Program, candidate: Candidate[State]) -> Variables:
+    masses = program.spread(_priced(program, candidate.masses, candidate.masses.shape))
+    return jnp.where(
+        program.spread(jnp.ones((len(program.thresholds), 1), bool)), masses, candidate.state.variables
+    )
+
+
+def _blur(program: Program, duals: Duals, shift: Duals) -> Row:
+    """A bound on the rounding of a reduced cost. That of `shift` is none if C is whole."""
+    inexact = (program.span == 0) | jnp.any(program.reward != 0) | (not program.unit_steps)
+    (size,) = summarized(maxima=[jnp.abs(duals) + inexact * jnp.abs(shift)])
+    return ROUNDING * jnp.maximum(program.span, 4) * size
+
+
+def _start(program: Program, warm: Witness, magnitude: Row) -> Start:
+    zero = jnp.zeros_like(magnitude)
+    cold = Start(zero + program.centre, zero + jnp.zeros_like(program.targets), zero > 0)
+    if [None if part is None else len(part) for part in warm] != [len(program.start), len(program.target)]:
+        return cold
+    variables, duals = jax.tree.map(lambda part: part.astype(jnp.float64), warm)
+    # The duals of a problem with huge costs would only mislead.
+    usable = largest(jnp.abs(program.system.adjoint(duals))) <= REACH / 16 * magnitude
+    usable &= largest(jnp.abs(duals)) <= REACH * magnitude
+    usable &= largest(jnp.abs(program.infeasibility(variables))) <= _WARM_RESIDUAL
+    return where(usable, Start(jnp.clip(variables, 0, 1), duals, usable), cold)
+
+
+def _search_nearby(
+    program: Program, objective: Objective, start: Start, tolerances: Tolerances, max_steps: Counts
+) -> tuple[PrimalDual, Flags]:
+    model = Nearby.of(objective)
+    run = first_run(program, objective, model, start)
+    run = descend(program, objective, model, run, tolerances, max_steps, _NEARBY_PATIENCE)
+    return result_of(program, objective, model, run), run.error <= ACCEPTED
+
+
+def _search(
+    quick: QuickSearch | None,
+    program: Program,
+    costs: Costs,
+    start: Start,
+    tolerances: Tolerances,
+    max_steps: Counts,
+) -> Found:
+    """`quick` goes first. The problems that have masks, or on which it fails, go on to the general method."""
+    if quick is None:
+        return restarts.search(program, costs, start, tolerances, max_steps)
+    face, shift, unit = (
+        first_face(program, costs.violations),
+        jnp.zeros_like(start.duals),
+        costs.scales.magnitude,
+    )
+    objective, reward = reduced(program, costs, face, shift, unit)
+    plain = largest(jnp.abs(costs.violations)) == 0
+    result, solved = quick(
+        program, objective._replace(reward=reward), start, tolerances, jnp.where(plain, max_steps, 0)
+    )
+    # Duals that have taken up a huge cost are too coarse for the others.
+    scales, blur = costs.scales, 16 * _blur(program, result.duals, shift)
+    solved &= blur <= jnp.minimum(tolerances.gap * scales.spread, tolerances.stationarity * scales.narrowest)
+    first, left = (
+        Found(result, face, shift, unit, jnp.zeros_like(plain)),
+        jnp.where(solved, 0, max_steps - result.steps),
+    )
+
+    def general() -> Found:
+        found = restarts.search(program, costs, start._replace(warm=jnp.zeros_like(plain)), tolerances, left)
+        found = found._replace(result=found.result._replace(steps=result.steps + found.result.steps))
+        return where((left > 0) | ~plain, found, first)
+
+    return cond(((left > 0) | ~plain).any(), general, lambda: first)
+
+
+def _search_as_one_batch(
+    quick: QuickSearch | None,
+    program: Program,
+    costs: Costs,
+    start: Start,
+    tolerances: Tolerances,
+    max_steps: Counts,
+) -> Found:
+    """With any enclosing `vmap` merged into the batch."""
+
+    @absorbing_vmap
+    def search(
+        program: Program, problems: tuple[Costs, Start, Tolerances, Counts, dict[str, Stored]]
+    ) -> Found:
+        costs, start, tolerances, max_steps, own = problems
+        costs = costs._replace(law=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1), costs.law))
+        return _search(quick, dataclasses.replace(program, **own), costs, start, tolerances, max_steps)
+
+    # The batch must lie behind any axis of atoms.
+    costs = costs._replace(law=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, -1), costs.law))
+    own: dict[str, Stored] = {}
+    if program.corner is not None:
+        # What depends on a traced target travels with the problems, so that the rest stays shared.
+        zero = jnp.zeros_like(tolerances.gap)
+        own = {"target": zero + program.targets, "start": zero + program.centre, "corner": zero[None]}
+    absent: dict[str, Stored] = dict.fromkeys(own)
+    return search(dataclasses.replace(program, **absent), (costs, start, tolerances, max_steps, own))
+
+
+class Interior(Solver[State]):
+    name: ClassVar = "interior"
+    needs: ClassVar = "a polytope with an encoding"
+
+    @classmethod
+    def for_problem(cls, X: Structure, problem: Problem) -> Self | None:
+        return None if X.encoding is None else cls()
+
+    def preferred(self, X: Structure, problem: Problem) -> bool:
+        """Where there is an oracle too, smoothing means the entropy of the encoding."""
+        return X.oracle is None or problem.eps is not None
+
+    def _quick(self, law: Marginal) -> QuickSearch | None:
+        many_atoms = not view(law).has_diffuse and view(law).atoms()[0].shape[-1] > _FEW_ATOMS
+        return _search_nearby if many_atoms else None
+
+    def search(self, task: Task) -> Candidate[State]:
+        program, steps, problem = _program(task.X), task.steps, task.given
+        shape = (*steps.widths.shape[:2], len(problem.tol))
+        masked = problem.masked[:, None] & (steps.widths > 0)
+        violations = program.spread(_priced(program, jnp.where(masked, 1 - 2 * steps.at_rest, 0), shape))
+        scales = task.scales._replace(spreads=_priced(program, task.scales.spreads, shape))
+        costs = Costs(
+            _priced_law(program, task.law, shape),
+            _priced(program, steps.widths, shape),
+            violations,
+            task.eps,
+            scales,
+        )
+        start = _start(program, problem.warm, scales.magnitude)
+        result, face, shift, unit, empty = _search_as_one_batch(
+            self._quick(task.law), program, costs, start, task.tolerances, problem.max_steps
+        )
+
+        weights = jnp.where(face.free[program.priced], costs.weights, 0)
+        origins, reward = reduced_costs(program, weights, shift)
+        prices, gains = program.implied(
+            reward - program.system.adjoint(result.duals), result.variables, task.eps
+        )
+        # Snap what only the barrier keeps off its bound, as the certificate will snap the masses.
+        own = 0 if task.eps is None else task.eps * program.entropic[:, None] / result.variables
+        near = jnp.abs((gains > 0) - result.variables) <= task.tolerances.negligible
+        near &= face.free & ~program.spread(weights > 0) & (result.bounds > unit + own)
+        variables = jnp.where(near, gains > 0, result.variables)
+        if program.corner is not None:
+            # The start is not feasible, so a search that was cut short may have no point to show.
+            lost = largest(jnp.abs(program.infeasibility(variables))) > task.tolerances.residual
+            variables = jnp.where(lost & face.free, program.corner[:, None], variables)
+
+        def table(values: Priced, others: Array | float = 0.0) -> Table:
+            others = jnp.broadcast_to(others, (shape[0] * shape[1], 1)).astype(values.dtype)
+            return program.into_table(others, values).reshape(shape)
+
+        masses = table(variables[program.priced], program.fixed_masses[:, None])
+        curvatures = kkt.Curvatures.of(
+            scales, unit, jnp.where(face.free, result.bounds, jnp.inf), result.pieces
+        )
+        return Candidate(
+            masses,
+            table(jnp.where(weights > 0, prices, 0) / jnp.where(weights > 0, weights, 1)),
+            free=table(weights > 0),
+            empty=empty | jnp.any(masked & (masses != steps.at_rest), axis=(0, 1)),
+            iterations=result.steps,
+            witness=Witness(variables, shift + result.duals),
+            state=State(variables, face.free, result.duals, shift, unit, curvatures),
+            origins=table(origins),
+            blur=_blur(program, result.duals, shift) / jnp.where(steps.widths > 0, steps.widths, 1),
+        )
+
+    def separation(self, task: Task, proposed: Table, candidate: Candidate[State]) -> Separation:
+        """The Lagrangian separates over the variables, so any duals bound it."""
+        program, (_, free, duals, shift, unit, curvatures), shape = (
+            _program(task.X),
+            candidate.state,
+            proposed.shape,
+        )
+        variables, blur = jnp.clip(_with_masses(program, candidate), 0, 1), _blur(program, duals, shift)
+        weights = jnp.where(free[program.priced], _priced(program, task.steps.widths, shape), 0)
+        gains = reduced_costs(program, weights, shift)[1] - program.system.adjoint(duals)
+        gains += program.spread(weights * _priced(program, candidate.thresholds, shape))
+        # The certificate has allowed for the rounding of a threshold, but not for that of another gain.
+        unclear, distances = jnp.abs(gains) <= blur, jnp.abs((gains > 0) - variables)
+        gains = jnp.where(unclear, 0, gains)
+        entropic = None if task.eps is None else task.eps * program.entropic[:, None]
+        lost = shortfall(gains, entropic, variables)
+        lost += jnp.where(program.spread(weights > 0), 0, blur * jnp.where(unclear, 2, distances))
+        moves = jnp.minimum(distances, jnp.abs(gains) / task.scales.narrowest)
+        # Derivatives rest on the barrier's multipliers, so those must be complementary too.
+        fractions = jnp.minimum(variables, 1 - variables)
+        held = fractions * jnp.minimum(curvatures.bounds * curvatures.unit / task.scales.narrowest, 1)
+        plain = free if entropic is None else free & (entropic == 0)
+        lost, reward, undecided, ties, complementarity = summarized(
+            [
+                jnp.where(free, lost, 0),
+                program.reward[:, None] * variables,
+                fractions,
+                (free & unclear & (fractions > 0)).astype(blur.dtype),
+            ],
+            maxima=[jnp.maximum(jnp.where(plain, moves, 0), held)],
+        )
+        residuals = program.targets - program.system.apply(variables)
+        correction, missed, residual, size = summarized(
+            [(shift + duals) * residuals, jnp.abs(residuals)],
+            maxima=[jnp.abs(residuals), jnp.abs(shift + duals)],
+        )
+        hidden = sum_rounding(undecided + missed, program.span)
+        return Separation(
+            lost,
+            residual,
+            missed + hidden,
+            correction,
+            rounding=size * hidden,
+            dual_error=jnp.minimum(unit, task.scales.magnitude),
+            reward=reward + program.constant,
+            entropy=0.0 if task.eps is None else program.entropy(variables),
+            complementarity=complementarity,
+            # Capped costs leave duals of up to this size, and so this much rounding in every tie.
+            resolution=4 * ties * jnp.minimum(blur, 4 * ROUNDING * REACH * task.scales.magnitude),
+        )
+
+    def differentiable(self, problem: Problem, candidate: Candidate[State]) -> Optimum:
+        X, shape = problem.structure(), candidate.masses.shape
+        program = _program(X)
+        weights = _priced(program, jnp.where(candidate.free, self.steps(X).widths, 0), shape)
+        variables, thresholds = kkt.differentiable(
+            program,
+            jax.tree_util.Partial(_system_of, problem.X),
+            prepared(_priced_law(program, problem.law, shape)),
+            weights,
+            problem.eps,
+            (_with_masses(program, candidate), _priced(program, candidate.thresholds, shape)),
+            candidate.state.curvatures,
+        )
+        return Optimum(
+            program.masses(variables).reshape(shape),
+            program.into_table(jnp.zeros((shape[0] * shape[1], 1), thresholds.dtype), thresholds).reshape(
+                shape
+            ),
+            None if problem.eps is None else program.entropy(variables),
+            program.reward,
+            variables,
+        )

@@ -1,0 +1,81 @@
+"""The sizes that matter in a problem. A few huge costs or far atoms have little effect on them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._numerics.reductions import summarized
+from ..marginals import Marginal
+from ..marginals._contract import view
+from ..polytopes.encoding.program import Row
+from .tolerances import Tolerances
+
+_FAR = 64  # atoms whose range is this many times their magnitude include a far one
+_POINT_MASS = 1e-9  # a law this much narrower than the costs around it counts as a point mass
+
+
+class Scales(NamedTuple):
+    magnitude: Row  # of a typical cost
+    spread: Row  # of a typical law, which no shift changes; at least eps
+    spreads: Array  # of each continuous law, without its weight; 0 for atoms and point masses
+    widest: Row  # of those, with their weights
+    narrowest: Row  # likewise, plus eps: the least curvature of the objective, or infinite if it has none
+
+    def undecided(self, weights: Array, masses: Array) -> Array:
+        """Each entry's part of the gap's scale, which is `spread` plus their sum."""
+        return (self.spread + weights * self.spreads) * jnp.minimum(masses, 1 - masses)
+
+
+def typical(*sizes: Array) -> list[Row]:
+    """For each array, the mean of order -1/2 of its positive entries, or 0. Huge ones hardly count."""
+    terms = [(jnp.where(x > 0, jax.lax.rsqrt(x), 0), (x > 0).astype(x.dtype)) for x in sizes]
+    sums = summarized([term for pair in terms for term in pair])
+    return [
+        (count / jnp.where(inverse > 0, inverse, 1)) ** 2
+        for inverse, count in zip(sums[::2], sums[1::2], strict=True)
+    ]
+
+
+def _least_positive(first: Array, second: Array) -> Array:
+    return jnp.where((first > 0) & (second > 0), jnp.minimum(first, second), jnp.maximum(first, second))
+
+
+def _ranges_of_atoms(law: Marginal, low: Array, high: Array, magnitudes: Array, counted: Array) -> Array:
+    zero, one = jnp.zeros((), law.dtype), jnp.ones((), law.dtype)
+    ranges = jnp.where(high > low, high - low, jnp.abs(law.mean() - low))
+    # The mean of equal atoms may round away from them, which is no range.
+    varies = view(law).quantile(one, zero) > view(law).quantile(zero, one)
+    ranges = jnp.where(varies & (ranges <= _FAR * magnitudes), ranges, 0)
+    # A few ranges among plain costs may well be far atoms.
+    (majority,) = summarized([jnp.where(counted & (magnitudes > 0), jnp.where(ranges > 0, one, -one), 0)])
+    return jnp.where(majority > 0, ranges, 0)
+
+
+def scales_of(law: Marginal, weights: Array, eps: Row | None, tolerances: Tolerances) -> Scales:
+    quarter, half, most = (jnp.full((), share, law.dtype) for share in (0.25, 0.5, 0.75))
+    low, high = view(law).quantile(quarter, most), view(law).quantile(most, quarter)
+    spreads = ranges = jnp.zeros_like(low)
+    if view(law).has_diffuse:
+        # Unlike the difference of the quartiles, a slope survives any offset.
+        spreads = ranges = view(law).diffuse_mass() * view(law).diffuse_quantile(half, half)[1] / 2
+    magnitudes = jnp.maximum(_least_positive(jnp.abs(low), jnp.abs(high)), spreads)
+    if view(law).has_atoms:
+        magnitudes = jnp.where(magnitudes > 0, magnitudes, jnp.abs(law.mean()))
+        ranges = jnp.where(spreads > 0, spreads, _ranges_of_atoms(law, low, high, magnitudes, weights > 0))
+
+    magnitude, spread = typical(weights * magnitudes, weights * ranges)
+    if eps is not None:
+        spread = jnp.maximum(spread, eps)
+    magnitude = jnp.where(jnp.maximum(magnitude, spread) > 0, jnp.maximum(magnitude, spread), 1)
+    spread = jnp.where(spread > 0, spread, tolerances.plain_spread * magnitude)
+    (widest,) = summarized(maxima=[weights * spreads])
+    least = max(_POINT_MASS, tolerances.precision) * jnp.minimum(widest, magnitude)
+    # Beside the entropy, too, a narrow law is a point mass.
+    spreads = jnp.where(
+        weights * spreads > (least if eps is None else jnp.maximum(least, eps / _FAR)), spreads, 0
+    )
+    curvatures = weights * spreads + (0 if eps is None else eps)
+    (steepest,) = summarized(maxima=[jnp.where((weights > 0) & (curvatures > least), 1 / curvatures, 0)])
+    return Scales(magnitude, spread, spreads, widest, 1 / steepest)
