@@ -29,6 +29,7 @@ class Certificate(NamedTuple):
     lower: Row
     upper: Row
     converged: Flags
+    surplus: Row  # what the value exceeds `mean @ x` by, added up with no term for a decided cost
 
 
 def _payoffs(law: Marginal, steps: Steps, masses: Table) -> Table:
@@ -45,13 +46,15 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     steps, kept = candidate.steps or task.steps, ~task.given.masked[:, None]
     free, proposed = candidate.free & (steps.widths > 0), jnp.clip(candidate.masses, 0, 1)
     reduced = law if candidate.origins is None else prepared(law - candidate.origins)
-    found = optimality(reduced, proposed, candidate.thresholds, candidate.blur, scales.spreads, tolerances)
-    masses = jnp.where(free, found.masses, proposed)
+    found = optimality(
+        reduced, proposed, free, candidate.thresholds, candidate.blur, scales.spreads, tolerances
+    )
+    masses = found.masses
     candidate = candidate._replace(masses=masses)
     separation = solver.separation(task, proposed, candidate)
 
     payoffs, fractions = jnp.where(kept, _payoffs(law, steps, masses), 0), jnp.minimum(masses, 1 - masses)
-    payoff, size, gap, scale, undecided, noise, taken, error = summarized(
+    payoff, size, gap, scale, undecided, noise, taken, surplus, error = summarized(
         [
             payoffs,
             jnp.abs(payoffs),
@@ -61,6 +64,7 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
             # Special functions may run in the caller's type. This bounds a tail integral about its mean.
             jnp.where(free, steps.widths * scales.spreads * jnp.sqrt(fractions), 0),
             jnp.where(free & (fractions > 0), steps.widths * (jnp.abs(law.mean()) + scales.spreads), 0),
+            jnp.where(fractions > 0, payoffs - steps.taken(masses) * law.mean(), 0),
         ],
         maxima=[jnp.where(free, found.errors, 0)],
     )
@@ -72,7 +76,8 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     direct = _ULPS * separation.infeasible * (size + taken)
     correction = jnp.where(direct < separation.rounding, 0, separation.correction)
     blur = jnp.minimum(direct, separation.rounding)
-    value = payoff + anchored + separation.reward + bonus + correction
+    extra = separation.reward + bonus + correction
+    value = payoff + anchored + extra
     gap += separation.shortfall
 
     allowed = tolerances.gap * (scales.spread + scale) + separation.resolution
@@ -93,4 +98,6 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     penalty = separation.infeasible * (separation.dual_error + 4 * scales.widest)
     lower = value - (bonus + penalty) * (1 + _ULPS * tolerances.precision) - rounding
     lower = jnp.where(feasible & jnp.isfinite(lower), lower, -jnp.inf)
-    return candidate, Certificate(jnp.where(converged, value, upper), lower, upper, converged)
+    return candidate, Certificate(
+        jnp.where(converged, value, upper), lower, upper, converged, surplus + extra
+    )

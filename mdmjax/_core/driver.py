@@ -41,6 +41,7 @@ class Answer(NamedTuple):
     value: Row
     lower: Row
     upper: Row
+    surplus: Row
     x: Float[Array, "n batch"]
     masses: Table  # NaN for a set that has no levels
     thresholds: Table
@@ -112,7 +113,6 @@ def run(solver: Solver, problem: Problem) -> Answer:
     optimum = optimum._replace(thresholds=jnp.where(candidate.free, optimum.thresholds, far))
     steps = candidate.steps or solver.steps(problem.structure())
 
-    taken = steps.widths * optimum.masses - (0 if steps.below is None else steps.below)
     masses, thresholds = optimum[:2]
     if candidate.steps is not None:
         masses = thresholds = jnp.full_like(masses[:, :1], jnp.nan)
@@ -122,7 +122,8 @@ def run(solver: Solver, problem: Problem) -> Answer:
         value=_with_derivatives(certificate.value, problem, steps, optimum),
         lower=certificate.lower,
         upper=certificate.upper,
-        x=steps.anchor + taken.sum(axis=1),
+        surplus=certificate.surplus,
+        x=steps.anchor + steps.taken(optimum.masses).sum(axis=1),
         masses=masses,
         thresholds=thresholds,
         converged=certificate.converged & ~bad_oracle,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .._numerics.reductions import any_entry
 from .._solvers.interface import Flags, Problem, Witness
 from .._solvers.threshold.solver import Ranking
 from ..marginals import Marginal
@@ -51,7 +52,7 @@ def outcome_of(
     solver = pick_solver(X, problem, name)
     answer = run_ranking(solver, problem) if isinstance(solver, Ranking) else run(solver, problem)
     never_zero = ~jnp.any(X.levels == 0, axis=1, keepdims=True) & (X.lattice is None)
-    empty = answer.empty | jnp.any(problem.masked & never_zero, axis=0)
+    empty = answer.empty | any_entry(problem.masked & never_zero)
     fault = jnp.where(empty, Status.ALL_MASKED.value, jnp.where(infinite, Status.UNBOUNDED.value, 0))
     return Outcome(
         answer, jnp.where(valid & X.valid, fault, Status.INVALID.value).astype(jnp.int32), solver.name

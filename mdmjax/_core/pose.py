@@ -12,6 +12,7 @@ from .._numerics.arguments import FINITE, NON_NEGATIVE, checked, whole_number
 from .._numerics.arrays import Numbers
 from .._numerics.batches import gated
 from .._numerics.loops import varying_like, with_axis_moved
+from .._numerics.reductions import any_entry
 from .._solvers.interface import Flags, Problem, Witness
 from .._solvers.tolerances import DEFAULTS
 from ..marginals import Marginal, as_float, as_marginal
@@ -115,7 +116,7 @@ def detached(law: Marginal, sound: Flags) -> Marginal:
 def screened(law: Marginal) -> tuple[Marginal, Bool[Array, "n batch"], Flags]:
     """Laws of shape (n, laws, batch) without their masks, those masks, and which problems are valid."""
     fixed = jax.lax.stop_gradient(law)
-    valid = jnp.all(view(fixed).valid() & (fixed.mean() < jnp.inf), axis=(0, 1))
+    valid = ~any_entry(~(view(fixed).valid() & (fixed.mean() < jnp.inf)))
     return unmasked(detached(law, valid)), view(fixed).masked().any(axis=1), valid
 
 

@@ -42,6 +42,7 @@ def run_ranking(solver: Ranking, problem: Problem) -> Answer:
         value=each.value.sum(axis=0),
         lower=each.lower.sum(axis=0) - rounding,
         upper=each.upper.sum(axis=0) + rounding,
+        surplus=each.surplus.sum(axis=0),
         x=each.x.sum(axis=0),
         masses=joined(each.masses),
         thresholds=joined(each.thresholds),

@@ -24,7 +24,7 @@ from .outcome import Outcome, level_probabilities, reported, solve_flat, voided
 from .solution import SOLVER_NAMES, Solution, Status
 from .solvers import check_solver
 
-Result = TypeVar("Result", Solution, Array)
+Result = TypeVar("Result")
 
 
 class _Options(NamedTuple):
@@ -66,6 +66,19 @@ def _value(outcome: Outcome, X: Structure, sign: int) -> Array:
     return sign * reported(
         outcome.answer.value, outcome.fault, sound=outcome.status == Status.CONVERGED.value
     )
+
+
+class Summary(NamedTuple):
+    """What a loss needs of a solve."""
+
+    value: Array
+    x: Array
+    surplus: Array  # `value - mean @ x`, with no derivative
+    status: Array
+
+
+def _summary(outcome: Outcome, X: Structure, sign: int) -> Summary:
+    return Summary(outcome.answer.value, outcome.answer.x, outcome.answer.surplus, outcome.status)
 
 
 def _outline(X: Polytope) -> tuple[object, ...]:
@@ -145,6 +158,11 @@ def _on_device(number: ArrayLike) -> ArrayLike:
 def _options(sense: str, chunk_size: int | None, solver: str | None) -> _Options:
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     return _Options(pose.sign_of(sense), size, check_solver(solver))
+
+
+def summary(c: Marginal, X: Polytope, eps: ArrayLike | None, tol: ArrayLike | None) -> Summary:
+    """Maximize. The other fields of a problem that has not converged mean nothing."""
+    return _run(c, X, eps, (tol, None), Witness(), report=_summary, options=_Options(1, None, None))
 
 
 @standard_promotion

@@ -119,9 +119,16 @@ partial_eval.dce_rules[_sealed_p] = _prune
 class custom_jvp(jax.custom_jvp):
     """`jax.custom_jvp` for positional arrays, with a rule that holds to any order inside `scan`."""
 
-    def __call__(self, *arguments: PyTree) -> Any:
+    def __init__(self, function: Callable[..., Any]):
+        super().__init__(function)
         call = super().__call__
-        return _bind(lambda *given: call(*given), arguments, None)
+        # Under `jit`, a function is traced and lowered once for each shape.
+        self._sealed = jax.jit(
+            lambda *arguments: _bind(lambda *given: call(*given), arguments, None), inline=True
+        )
+
+    def __call__(self, *arguments: PyTree) -> Any:
+        return self._sealed(*arguments)
 
 
 def in_float64(function: Callable[..., Result], *arguments: PyTree) -> Result:

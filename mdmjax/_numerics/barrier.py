@@ -18,9 +18,9 @@ from .reductions import summarized
 Point = TypeVar("Point")
 Answer = TypeVar("Answer")
 
-# A step stops short of the nearest bound by the share of the barrier that the predictor left, within these
-# limits. A fixed small margin lets the iterates lose their centre, and cycle.
-_MARGINS = 1e-3, 0.1
+# A step stops short of the nearest bound by Mehrotra's centring parameter, within these limits. With a fixed
+# small margin, the iterates can lose their centre and cycle.
+_MARGINS = 1e-4, 0.1
 
 
 class Pair(NamedTuple):
@@ -58,11 +58,13 @@ def mean_product(pairs: Sequence[Pair], batch_axes: int = 0) -> Array:
     return jnp.asarray(total / _total_weight(counted, batch_axes))
 
 
-def _shrinkage(pairs: Sequence[Pair], changes: Sequence[Pair], batch_axes: int) -> Array:
+def _shrinkage(
+    pairs: Sequence[Pair], changes: Sequence[Pair], inverses: Sequence[tuple[Array, Array]], batch_axes: int
+) -> Array:
     """The largest share of itself that a slack or a price loses in a full step."""
     shares = [
-        jnp.where(p.price > 0, jnp.maximum(-d.slack / p.slack, -d.price / p.price) / p.overshoot, 0)
-        for p, d in zip(pairs, changes, strict=True)
+        jnp.where(p.price > 0, jnp.maximum(d.slack * slack, d.price * price) * (1 / p.overshoot), 0)
+        for p, d, (slack, price) in zip(pairs, changes, inverses, strict=True)
     ]
     merged = [functools.reduce(jnp.maximum, group) for group in _by_shape(shares)]
     peaks = (summarized(maxima=[x], batch_axes=batch_axes)[0] for x in merged)
@@ -95,20 +97,21 @@ def predictor_corrector(
     """
     pairs = pairs_of(point)
     barrier = mean_product(pairs, batch_axes)
+    inverses = [(-1 / pair.slack, -1 / pair.price) for pair in pairs]
     least = jnp.minimum(barrier, least_gap / _total_weight(pairs, batch_axes))
 
     def solve(turn: Array, last: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        """The predictor, after no change at all, and then the corrector. They share one program."""
+        """The predictor, which ignores `last`, and then the corrector. They share one program."""
         guess, _, left = last
-        aim = jnp.where(turn == 0, 0, jnp.maximum(barrier * left**3, least))
-        change, sound = newton([aim * d.softness - d.slack * d.price for d in pairs_of(guess)])
-        shrinkage = jnp.where(sound, _shrinkage(pairs, pairs_of(change), batch_axes), jnp.nan)
+        aim = jnp.maximum(barrier * left**3, least)
+        aims = [jnp.where(turn == 0, 0, aim * d.softness - d.slack * d.price) for d in pairs_of(guess)]
+        change, sound = newton(aims)
+        shrinkage = jnp.where(sound, _shrinkage(pairs, pairs_of(change), inverses, batch_axes), jnp.nan)
         reached = mean_product(pairs_of(_moved(point, change, 1 / jnp.maximum(shrinkage, 1))), batch_axes)
         return change, shrinkage, jnp.where(turn == 0, reached / barrier, left)
 
-    nothing = varying_like(jax.tree.map(jnp.zeros_like, (point, barrier, barrier)), (point, least))
-    change, shrinkage, left = jax.lax.fori_loop(0, 2, solve, nothing)
-    moved = _moved(point, change, 1 / jnp.maximum(shrinkage / (1 - jnp.clip(left, *_MARGINS)), 1))
+    change, shrinkage, left = jax.lax.fori_loop(0, 2, solve, varying_like((point, least, least), ()))
+    moved = _moved(point, change, 1 / jnp.maximum(shrinkage / (1 - jnp.clip(left**3, *_MARGINS)), 1))
     sound = jnp.isfinite(shrinkage)
     return jax.tree.map(functools.partial(jnp.where, going & sound), moved, point), sound
 

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -52,7 +53,11 @@ def thawed(tree: Tree, dtype: DTypeLike) -> Tree:
     def thaw(node: object) -> object:
         if not isinstance(node, Frozen):
             return node
-        return jax.lax.bitcast_convert_type(node.double if dtype == np.float64 else node.single, dtype)
+        if dtype != np.float64:
+            return jax.lax.bitcast_convert_type(node.single, dtype)
+        # Unlike a cast from pairs of words, this folds into a constant.
+        low, high = jnp.unstack(jnp.asarray(node.double).astype(np.uint64), axis=-1)
+        return jax.lax.bitcast_convert_type(low | high << np.uint64(32), dtype)
 
     return jax.tree.map(thaw, tree, is_leaf=_is_frozen)
 

@@ -39,6 +39,35 @@ def while_loop(
     return jax.lax.while_loop(keep_going, lambda current: varying_like(advance(current), first), first)
 
 
+def batched_while_loop(
+    going: Callable[[State], Array], advance: Callable[[State], State], state: State, inputs: Any = ()
+) -> State:
+    """`while_loop` for as long as any problem is `going`, in float64.
+
+    A CPU compiles a kernel for each array of the state, so those with one number a problem travel as one.
+    """
+    leaves, structure = jax.tree.flatten(state)
+    batch = going(state).shape
+    rows = [index for index, leaf in enumerate(leaves) if leaf.shape == batch]
+
+    def packed(state: State) -> tuple[Array, list[Array | None]]:
+        found = jax.tree.leaves(state)
+        table = jnp.stack([found[index].astype(jnp.float64) for index in rows])
+        return table, [None if index in rows else leaf for index, leaf in enumerate(found)]
+
+    def unpacked(carried: tuple[Array, list[Array | None]]) -> State:
+        own = {index: row.astype(leaves[index].dtype) for index, row in zip(rows, carried[0], strict=True)}
+        return jax.tree.unflatten(structure, [own.get(index, leaf) for index, leaf in enumerate(carried[1])])
+
+    last = while_loop(
+        lambda now: going(unpacked(now)).any(),
+        lambda now: packed(advance(unpacked(now))),
+        packed(state),
+        inputs,
+    )
+    return unpacked(last)
+
+
 def cond(
     flag: Array, if_true: Callable[..., State], if_false: Callable[..., State], *operands: PyTree
 ) -> State:
@@ -53,6 +82,15 @@ def cond(
 def by_platform(on_cpu: Callable[..., State], elsewhere: Callable[..., State], *arguments: PyTree) -> State:
     """The one place where a program depends on its device. The choice is made while lowering."""
     return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
+
+
+def materialized(values: Array) -> Array:
+    """The same finite floats, computed once.
+
+    XLA copies cheap operations into each kernel that reads their result, however long their chain. It does
+    not copy a division.
+    """
+    return values / (1 + 0 * values)
 
 
 def with_axis_moved(values: Array, source: int, destination: int) -> Array:

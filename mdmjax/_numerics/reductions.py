@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 # A product adds in sequence, so a long axis is left to the more accurate tree.
 _LONG = 256
@@ -37,12 +37,19 @@ def repeated(values: Array, count: int, axis: int = 0) -> Array:
 def summarized(sums: Sequence[Array] = (), maxima: Sequence[Array] = (), batch_axes: int = 1) -> list[Array]:
     """For each problem, the sums and then the maxima, which are at least 0. It compiles to one kernel."""
     arrays = jnp.broadcast_arrays(*sums, *maxima)
+    if len(arrays) == 1 and sums and batch_axes == 1:
+        return [total(arrays[0])]
 
-    def join(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
-        return [x + y if i < len(sums) else _greater(x, y) for i, (x, y) in enumerate(zip(a, b, strict=True))]
+    def join(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
+        pairs = enumerate(zip(a, b, strict=True))
+        return tuple(x + y if i < len(sums) else _greater(x, y) for i, (x, y) in pairs)
 
     zeros = [np.zeros((), array.dtype) for array in arrays]
-    return jax.lax.reduce(arrays, zeros, join, range(arrays[0].ndim - batch_axes))
+    return list(jax.lax.reduce(tuple(arrays), tuple(zeros), join, range(arrays[0].ndim - batch_axes)))
+
+
+def any_entry(flags: Bool[Array, "*entries batch"]) -> Bool[Array, " batch"]:
+    return total(flags.astype(jnp.float32)) > 0
 
 
 def _greater(a: Array, b: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 
 from .dense import inflated, matmul
 from .gram import Gram, dense_system, gram_of
+from .loops import materialized
 from .matrices import Matrix, stored
 from .reductions import summed
 
@@ -143,29 +144,19 @@ class Margins(_NormalEquations):
         sums = sums if self.scales is None else sp.diags_array(self.scales) @ sums
         return sp.csr_array(sp.hstack([sums, sp.eye_array(sums.shape[0], format="csc")[:, self.loose_rows]]))
 
-    def sums(self, cells: Array) -> Array:
-        table = cells.reshape(self.rows, self.columns, -1)
-        return self.scaled(jnp.concatenate([_sums(table, 1), _sums(table, 0)]))
-
     def apply(self, variables: Array) -> Array:
-        sums = self.sums(variables[: self.cells])
+        table = variables[: self.cells].reshape(self.rows, self.columns, -1)
+        sums = self.scaled(jnp.concatenate([_sums(table, 1), _sums(table, 0)]))
         return sums + self._slacks(variables) if any(self.loose) else sums
 
-    def thresholds(self, duals: Array) -> Array:
-        """`adjoint` on the table."""
-        duals = self.scaled(duals)
-        return (duals[: self.rows, None] + duals[self.rows :]).reshape(-1, duals.shape[1])
-
     def adjoint(self, duals: Array) -> Array:
-        cells = self.thresholds(duals)
+        scaled = self.scaled(duals)
+        cells = (scaled[: self.rows, None] + scaled[self.rows :]).reshape(-1, duals.shape[1])
         return jnp.concatenate([cells, duals[self.loose_rows]]) if any(self.loose) else cells
 
     def factor_normal(self, compliance: Array, jitter: Array) -> PyTree:
-        return self.factor_parts(compliance[: self.cells], self._slacks(compliance), jitter)
-
-    def factor_parts(self, cells: Array, slacks: Array, jitter: Array) -> PyTree:
-        """`factor_normal`, with one entry of `slacks` for every sum."""
-        table, slacks = cells.reshape(self.rows, self.columns, -1), self.scaled(slacks, -2)
+        table = compliance[: self.cells].reshape(self.rows, self.columns, -1)
+        slacks = self.scaled(self._slacks(compliance), -2)
         rows = inflated(_sums(table, 1) + slacks[: self.rows], 0 * jitter)
         shares = table / rows[:, None]
         if self.rows <= _FEW_ROWS:
@@ -174,11 +165,11 @@ class Margins(_NormalEquations):
             coupling = jnp.einsum("ijb,ikb->jkb", table, shares, precision="highest")
         # Without the rows the system is a Laplacian, whose diagonal can be summed with no cancellation.
         on_diagonal = jnp.eye(self.columns, dtype=bool)[..., None]
-        coupling = jnp.where(on_diagonal, 0, coupling)
+        coupling = materialized(jnp.where(on_diagonal, 0, coupling))
         diagonal = _sums(coupling, 0) + jitter**2 * _sums(table, 0) + slacks[self.rows :]
         if self.loose[0]:
             diagonal += _sums(shares * slacks[: self.rows, None], 0)
-        laplacian = jnp.where(on_diagonal, diagonal, -coupling)
+        laplacian = materialized(jnp.where(on_diagonal, diagonal, -coupling))
         return table, rows, dense_system(self.columns).factor(laplacian.reshape(-1, len(jitter)), jitter)
 
     def solve_normal(self, factors: PyTree, rhs: Array) -> Array:
@@ -189,7 +180,7 @@ class Margins(_NormalEquations):
             # Adding a constant to the rows and taking it from the columns changes nothing: ask for none.
             sizes = jnp.abs(pushed)
             pushed -= sizes * _sums(pushed, 0) / inflated(_sums(sizes, 0), 0 * rows[0])
-        columns = dense_system(self.columns).solve(factor, pushed)
+        columns = dense_system(self.columns).solve(factor, materialized(pushed))
         return self.scaled(jnp.concatenate([alone - _sums(table * columns, 1) / rows, columns]), -1)
 
 

@@ -36,6 +36,10 @@ class Steps(NamedTuple):
         widths, below = (jnp.diff(part)[..., None] for part in (levels, jnp.minimum(levels, 0)))
         return Steps(widths, below if signed else None, jnp.clip(0, levels[:, :1], levels[:, -1:]))
 
+    def taken(self, masses: Table) -> Table:
+        """What each step adds to the mean of its coordinate."""
+        return self.widths * masses - (0 if self.below is None else self.below)
+
     @property
     def at_rest(self) -> Array:
         """The masses of a coordinate that is always 0."""

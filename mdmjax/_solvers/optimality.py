@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.floats import just_below
+from .._numerics.loops import materialized
 from ..marginals import Marginal
 from ..marginals._contract import view
 from .envelope import tail
@@ -23,6 +24,7 @@ class Optimality(NamedTuple):
 def optimality(
     law: Marginal,
     masses: Array,
+    free: Array,
     thresholds: Array,
     blur: Array | None,
     spreads: Array,
@@ -33,7 +35,7 @@ def optimality(
     margin = (0 if blur is None else blur) + (
         _ULPS * ROUNDING * jnp.abs(thresholds) if laws.has_diffuse else 0
     )
-    least, most = law.sf(thresholds + margin), law.sf(just_below(thresholds - margin))
+    least, most = materialized(law.sf(jnp.stack([thresholds + margin, just_below(thresholds - margin)])))
     wanted = jnp.clip(masses, least, most)
 
     # A move away from 0 or 1 must be small beside that distance, since a rare atom may be huge.
@@ -41,7 +43,7 @@ def optimality(
     snaps = jnp.abs(wanted - masses) <= allowed + 2 * tolerances.precision * wanted
     if not laws.has_atoms:
         snaps &= jnp.minimum(wanted, 1 - wanted) <= tolerances.precision
-    masses = jnp.where(snaps, wanted, masses)
+    masses = materialized(jnp.where(free & snaps, wanted, masses))
     moves = jnp.abs(wanted - masses)
 
     excess, linear = law.stop_loss(thresholds), thresholds * masses

@@ -28,14 +28,17 @@ class Scales(NamedTuple):
         return (self.spread + weights * self.spreads) * jnp.minimum(masses, 1 - masses)
 
 
-def typical(*sizes: Array) -> list[Row]:
-    """For each array, the mean of order -1/2 of its positive entries, or 0. Huge ones hardly count."""
-    terms = [(jnp.where(x > 0, jax.lax.rsqrt(x), 0), (x > 0).astype(x.dtype)) for x in sizes]
-    sums = summarized([term for pair in terms for term in pair])
-    return [
-        (count / jnp.where(inverse > 0, inverse, 1)) ** 2
-        for inverse, count in zip(sums[::2], sums[1::2], strict=True)
-    ]
+def _roots(sizes: Array) -> list[Array]:
+    return [jnp.where(sizes > 0, jax.lax.rsqrt(sizes), 0), (sizes > 0).astype(sizes.dtype)]
+
+
+def _power_mean(inverse_roots: Row, count: Row) -> Row:
+    return (count / jnp.where(inverse_roots > 0, inverse_roots, 1)) ** 2
+
+
+def typical(sizes: Array) -> Row:
+    """The mean of order -1/2 of the positive sizes, or 0. Huge ones hardly count."""
+    return _power_mean(*summarized(_roots(sizes)))
 
 
 def _least_positive(first: Array, second: Array) -> Array:
@@ -65,12 +68,14 @@ def scales_of(law: Marginal, weights: Array, eps: Row | None, tolerances: Tolera
         magnitudes = jnp.where(magnitudes > 0, magnitudes, jnp.abs(law.mean()))
         ranges = jnp.where(spreads > 0, spreads, _ranges_of_atoms(law, low, high, magnitudes, weights > 0))
 
-    magnitude, spread = typical(weights * magnitudes, weights * ranges)
+    *sums, widest = summarized(
+        [*_roots(weights * magnitudes), *_roots(weights * ranges)], [weights * spreads]
+    )
+    magnitude, spread = _power_mean(*sums[:2]), _power_mean(*sums[2:])
     if eps is not None:
         spread = jnp.maximum(spread, eps)
     magnitude = jnp.where(jnp.maximum(magnitude, spread) > 0, jnp.maximum(magnitude, spread), 1)
     spread = jnp.where(spread > 0, spread, tolerances.plain_spread * magnitude)
-    (widest,) = summarized(maxima=[weights * spreads])
     least = max(_POINT_MASS, tolerances.precision) * jnp.minimum(widest, magnitude)
     # Beside the entropy, too, a narrow law is a point mass.
     spreads = jnp.where(

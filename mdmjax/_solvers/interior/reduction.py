@@ -30,6 +30,7 @@ class Costs(NamedTuple):
     law: Marginal
     weights: Priced
     violations: Variables  # 1 where a mask holds a variable at 0, and -1 where it holds one at 1
+    masked: Flags  # whether there is any
     eps: Row | None
     scales: Scales
 
@@ -44,7 +45,9 @@ def on_grid(program: Program, duals: Duals) -> Duals:
 def reduced_costs(program: Program, weights: Priced, shift: Duals) -> tuple[Priced, Variables]:
     """With the duals `shift` taken out: the origin of each law that has weight, and the other rewards."""
     prices, moving = program.system.adjoint(shift) - program.reward[:, None], weights > 0
-    origins = jnp.where(moving, prices[program.priced], 0) / jnp.where(moving, weights, 1)
+    origins = jnp.where(moving, prices[program.priced], 0) / (
+        1 if program.unit_steps else jnp.where(moving, weights, 1)
+    )
     return origins, jnp.where(program.spread(moving), 0, -prices)
 
 

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._numerics.loops import while_loop
-from ..._numerics.reductions import largest, summarized
+from ..._numerics.boxes import Box
+from ..._numerics.loops import batched_while_loop
+from ..._numerics.reductions import total
 from ...polytopes.encoding.program import Duals, Program, Row, Variables
 from ..interface import Counts, Flags
 from ..tolerances import Tolerances
@@ -52,7 +53,7 @@ def where(chosen: Array, new: PyTree, old: PyTree) -> PyTree:
 
 
 def _least_binding(program: Program, model: Exact, reward: Variables, run: Run, negligible: float) -> Row:
-    """The smallest cost whose cap binds, or infinity."""
+    """About the smallest cost whose cap binds, or infinity."""
     objective, point = model.objective, run.point
     values, fills = model.uncapped(run.reading)[0], point.fills or as_one_piece(point.masses(program))
 
@@ -66,11 +67,11 @@ def _least_binding(program: Program, model: Exact, reward: Variables, run: Run, 
         model.piecewise.sizes > 0, nearness(values, objective.caps, fills.low, fills.high), 0
     ).max(axis=0)
     of_rewards = nearness(reward, REACH * objective.unit, point.box.low, point.box.high)
-    return 1 / summarized(maxima=[jnp.where(objective.face.free, of_rewards + program.spread(of_laws), 0)])[0]
+    return 1 / total(jnp.where(objective.face.free, of_rewards + program.spread(of_laws), 0))
 
 
 def search(program: Program, costs: Costs, start: Start, tolerances: Tolerances, max_steps: Counts) -> Found:
-    masked, scales = largest(jnp.abs(costs.violations)) > 0, costs.scales
+    masked, scales = costs.masked, costs.scales
 
     def one_run(state: _State) -> _State:
         first, searching = state.number <= 0, state.number >= 0
@@ -119,13 +120,17 @@ def search(program: Program, costs: Costs, start: Start, tolerances: Tolerances,
     face, unit, no = first_face(program, costs.violations), scales.magnitude, jnp.zeros_like(masked)
     shift = jnp.zeros_like(start.duals)
     objective = reduced(program, costs, face, shift, unit)[0]
+    # A problem that may take no step keeps this point. The rest is a placeholder, made of arrays that exist.
     blank = jax.eval_shape(lambda: first_run(program, objective, Exact.of(objective), start))
-    blank = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), blank)
-    box = type(blank.point.box).centred(face.point, unit)
+    box = Box.centred(face.point, unit)
+    known = {array.shape: array for array in (box.slacks, shift, costs.weights, face.point, unit)}
+    blank = jax.tree.map(lambda leaf: known.get(leaf.shape, jnp.ones(leaf.shape)).astype(leaf.dtype), blank)
     blank = blank._replace(point=blank.point._replace(box=box, duals=shift))
     number = jnp.where((masked & (max_steps > 0)).any(), -1, 0)
     state = _State(blank, face, shift, unit, unit, no, max_steps > 0, 0 * max_steps, number)
-    last = while_loop(lambda state: state.pending.any(), one_run, state, (program, costs, start, tolerances))
+    last = batched_while_loop(
+        lambda state: state.pending, one_run, state, (program, costs, start, tolerances)
+    )
     objective = reduced(program, costs, last.face, last.shift, last.unit)[0]
     result = result_of(program, objective, Exact.of(objective), last.run)._replace(steps=last.steps)
     return Found(result, last.face, last.shift, last.unit, last.empty)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics.boxes import Box
-from ..._numerics.loops import while_loop
-from ..._numerics.reductions import summarized, summed
+from ..._numerics.loops import batched_while_loop
+from ..._numerics.reductions import summed, total
 from ...polytopes.encoding.program import Priced, Program, Row, shortfall
 from ..interface import Counts, Flags
 from ..tolerances import ROUNDING, Tolerances
@@ -43,7 +43,7 @@ def first_run(program: Program, objective: Objective, model: Model, start: Start
     sizes = jnp.abs(objective.reward) + program.spread(
         jnp.abs(prices) + objective.weights * objective.scales.spreads
     )
-    barrier = share * (objective.unit + summarized([sizes * variables])[0]) / (len(variables) + len(masses))
+    barrier = share * (objective.unit + total(sizes * variables)) / (len(variables) + len(masses))
     # Good duals say which bounds hold; a cold start's say nothing.
     gains = objective.reward + program.spread(prices) - program.system.adjoint(start.duals)
     box = Box.centred(variables, barrier).absorbing(jnp.where(start.warm, gains, 0))
@@ -102,20 +102,13 @@ def _measured(program: Program, objective: Objective, model: Model, tolerances: 
         if point.fills is None or not isinstance(model, Exact)
         else program.spread(summed(model.piecewise.sizes * point.fills.slackness))
     )
-    slackness = point.box.slackness
-    gap, unexplained, error, slack = summarized(
-        [
-            jnp.where(free, gaps, 0),
-            jnp.where(free, gaps - slackness - filled, 0),
-            jnp.where(free, errors, 0),
-            slackness,
-        ]
-    )
+    gap, error = total(jnp.where(free, gaps - filled, 0)), total(jnp.where(free, errors, 0))
+    slack = total(point.box.slacks * point.box.multipliers)
     residual = program.infeasibility(variables)
-    error += (summarized(maxima=[jnp.abs(residual)])[0] / tolerances.residual) ** 2
+    error += total(residual**2) / tolerances.residual**2
     barrier = slack / (2 * len(variables))
     error += (barrier / (tolerances.barrier * scales.narrowest)) ** 2
-    control = run.control._replace(residual=residual, barrier=barrier, least_gap=_LAG * unexplained)
+    control = run.control._replace(residual=residual, barrier=barrier, least_gap=_LAG * (gap - slack))
     return run._replace(control=control, gap=gap, error=error)
 
 
@@ -147,10 +140,8 @@ def descend(
         )
         return run, going & unfinished(run)
 
-    first = run, max_steps > 0
-    return while_loop(lambda state: state[1].any(), step, first, (program, objective, tolerances, max_steps))[
-        0
-    ]
+    inputs = program, objective, tolerances, max_steps
+    return batched_while_loop(lambda state: state[1], step, (run, max_steps > 0), inputs)[0]
 
 
 def result_of(program: Program, objective: Objective, model: Model, run: Run) -> PrimalDual:

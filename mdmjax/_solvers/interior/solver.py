@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from ..._numerics.arrays import Stored
 from ..._numerics.loops import absorbing_vmap, cond
-from ..._numerics.reductions import largest, summarized
+from ..._numerics.reductions import any_entry, largest, summarized
 from ..._numerics.systems import System
 from ...marginals import Marginal
 from ...marginals._contract import map_parameters, prepared, reshaped, view
@@ -20,7 +20,7 @@ from ...polytopes.encoding.program import Duals, Priced, Program, Row, Variables
 from .. import kkt
 from ..interface import Candidate, Counts, Flags, Optimum, Problem, Separation, Solver, Table, Task, Witness
 from ..tolerances import ROUNDING, Tolerances, sum_rounding
-from . import restarts
+from . import newton, restarts
 from .nearby import Nearby
 from .objective import REACH, Objective, PrimalDual, QuickSearch, Start
 from .reduction import Costs, first_face, reduced, reduced_costs
@@ -28,6 +28,7 @@ from .restarts import Found, where
 from .search import ACCEPTED, descend, first_run, result_of
 
 _FEW_ATOMS = 8
+_FEW_ROWS = 256  # with more, the factorizations cost the most, and Newton's method needs more of them
 _NEARBY_PATIENCE = 8
 _WARM_RESIDUAL = 1e-3  # by more than this, a warm start does not satisfy these constraints
 
@@ -112,7 +113,7 @@ def _search(
         costs.scales.magnitude,
     )
     objective, reward = reduced(program, costs, face, shift, unit)
-    plain = largest(jnp.abs(costs.violations)) == 0
+    plain = ~costs.masked
     result, solved = quick(
         program, objective._replace(reward=reward), start, tolerances, jnp.where(plain, max_steps, 0)
     )
@@ -173,9 +174,13 @@ class Interior(Solver[State]):
         """Where there is an oracle too, smoothing means the entropy of the encoding."""
         return X.oracle is None or problem.eps is not None
 
-    def _quick(self, law: Marginal) -> QuickSearch | None:
-        many_atoms = not view(law).has_diffuse and view(law).atoms()[0].shape[-1] > _FEW_ATOMS
-        return _search_nearby if many_atoms else None
+    def _quick(self, program: Program, task: Task) -> QuickSearch | None:
+        law = view(task.law)
+        if not law.has_diffuse:
+            return _search_nearby if law.atoms()[0].shape[-1] > _FEW_ATOMS else None
+        only_masses = len(program.thresholds) == len(program.start) and program.unit_steps
+        suits = only_masses and not task.X.margins and len(program.target) <= _FEW_ROWS
+        return newton.search if suits and not law.has_atoms and task.eps is None else None
 
     def search(self, task: Task) -> Candidate[State]:
         program, steps, problem = _program(task.X), task.steps, task.given
@@ -187,12 +192,13 @@ class Interior(Solver[State]):
             _priced_law(program, task.law, shape),
             _priced(program, steps.widths, shape),
             violations,
+            any_entry(violations != 0),
             task.eps,
             scales,
         )
         start = _start(program, problem.warm, scales.magnitude)
         result, face, shift, unit, empty = _search_as_one_batch(
-            self._quick(task.law), program, costs, start, task.tolerances, problem.max_steps
+            self._quick(program, task), program, costs, start, task.tolerances, problem.max_steps
         )
 
         weights = jnp.where(face.free[program.priced], costs.weights, 0)
@@ -220,9 +226,9 @@ class Interior(Solver[State]):
         )
         return Candidate(
             masses,
-            table(jnp.where(weights > 0, prices, 0) / jnp.where(weights > 0, weights, 1)),
+            table(jnp.where(weights > 0, prices, 0) / costs.weights),
             free=table(weights > 0),
-            empty=empty | jnp.any(masked & (masses != steps.at_rest), axis=(0, 1)),
+            empty=empty | any_entry(masked & (masses != steps.at_rest)),
             iterations=result.steps,
             witness=Witness(variables, shift + result.duals),
             state=State(variables, face.free, result.duals, shift, unit, curvatures),

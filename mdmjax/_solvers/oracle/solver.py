@@ -66,8 +66,8 @@ def _size_of_ties(
         values = sorted_floats(values.ravel())
         return jnp.diff(values, append=values[-1:] + magnitude)[:, None]
 
-    (finest,) = typical(gaps(jnp.where(counted[:, None], view(law).atoms()[0][:, 0], 0)))
-    (spacing,) = typical(jnp.where(gaps(medians) > 0, gaps(medians), finest))
+    finest = typical(gaps(jnp.where(counted[:, None], view(law).atoms()[0][:, 0], 0)))
+    spacing = typical(jnp.where(gaps(medians) > 0, gaps(medians), finest))
     return jnp.where(spacing > 0, jnp.minimum(magnitude, spacing / precision**0.5), magnitude)
 
 
@@ -104,7 +104,7 @@ def _assessed(
             resolution, jnp.minimum(blur, jnp.where(counted, spreads, jnp.inf).min() / 2)
         )
 
-    found = optimality(member.law[:, 0], masses, thresholds, None, spreads, tolerances)
+    found = optimality(member.law[:, 0], masses, counted, thresholds, None, spreads, tolerances)
     scale = scales.spread[0] + scales.undecided(1, masses[:, None]).sum()
     merit = (lost + jnp.where(counted, found.gaps, 0).sum()) / (tolerances.gap * scale + resolution)
     merit += proposal.barrier / (2 * tolerances.barrier * scales.narrowest[0])

@@ -169,8 +169,8 @@ def build_program(
         (candidates.entries_per_row() == 1) & (candidates.offset == 0) & (candidates.matrix.sum(axis=1) == 1)
     )
     owners = candidates.matrix.indices[candidates.matrix.indptr[:-1][plain]]
-    owners, first_use = np.unique(owners, return_index=True)
-    direct = moving[plain][first_use]
+    first_use = np.sort(np.unique(owners, return_index=True)[1])
+    owners, direct = owners[first_use], moving[plain][first_use]
     derived = np.setdiff1d(moving, direct)
     sources = np.concatenate([np.delete(np.flatnonzero(free), owners), np.flatnonzero(free)[owners]])
 
