@@ -91,9 +91,7 @@ def draw(
     return Problem(centre, slopes, heights, root, units, worth, constant, *given, direction), gradient
 
 
-@jax.jit
-@jax.vmap
-def solve(problem: Problem) -> tuple[optimize.Minimum, jax.Array]:
+def _solve_one(problem: Problem) -> tuple[optimize.Minimum, jax.Array]:
     def weighted_decision(tilt: jax.Array) -> tuple[jax.Array, optimize.Minimum]:
         def objective(x: jax.Array) -> jax.Array:
             move = x / problem.units - problem.centre
@@ -112,6 +110,9 @@ def solve(problem: Problem) -> tuple[optimize.Minimum, jax.Array]:
         return problem.direction @ (found.decision / problem.units), found
 
     return jax.grad(weighted_decision, has_aux=True)(0 * problem.centre)[::-1]
+
+
+solve = jax.jit(lambda problems: jax.lax.map(_solve_one, problems))
 
 
 def outcomes(seed: int, dtype: str, count: int) -> Iterator[tuple[tuple[str, str, str], str | None, int]]:

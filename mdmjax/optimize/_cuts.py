@@ -13,8 +13,8 @@ from ._quadratic import solve_quadratic
 from ._region import Region
 
 _MOST_CUTS = 160
-# The first two places hold the mixtures of cuts that solved the last two programs, so that evicting
-# a cut never loses the progress it made.
+# Where there is no room for all the cuts that matter, the first two places hold the mixtures that solved the
+# last two programs, so that evicting a cut never loses the progress it made.
 _MIXTURES = 2
 _MATTERS = 1e-4  # of the largest share in a mixture
 
@@ -54,7 +54,7 @@ class Cuts(NamedTuple):
     ) -> tuple["Cuts", Array]:
         """Evict the oldest cut that `certificate` can spare. Also returns 1 at the new cut's place."""
         ages = jnp.where(certificate.shares > _MATTERS * certificate.shares.max(), 0, self.ages)
-        new = jnp.arange(len(ages)) == _MIXTURES + jnp.argmax(ages[_MIXTURES:])
+        new = jnp.arange(len(ages)) == _MIXTURES + jnp.argmax((ages - certificate.shares)[_MIXTURES:])
         return Cuts(
             jnp.where(new[:, None], point, self.points),
             jnp.where(new[:, None], slope, self.slopes),
@@ -76,16 +76,17 @@ class Cuts(NamedTuple):
         fall by `share` of its gap.
         """
         width, gap, m = region.width, certificate.gap, len(region.limits)
-        centre = (best - region.lower) / jnp.where(width > 0, width, 1)
         filled = jnp.isfinite(self.depths)
         # Rounding can lift a plane above the best value, where it would close any gap.
         depths = jnp.where(filled, jnp.maximum(self.depths, 0), 0)
 
-        # In units of the box's sides and of the gap, the last variable r is the model's height, at
-        # best value - 2 gap (1 - r). Unfilled places hold the true statement r >= -1.
-        rows = jnp.vstack([region.rows, self.slopes]) * width
-        limits = jnp.where(filled, depths - 2 * gap, 2 * gap) + matmul(rows[m:], centre)
-        limits = jnp.append(-region.excess(region.lower), limits)
+        # The variables are the move from `best`, in units of the step that a quadratic with this gap would take.
+        # The last is the model's height r, at best value - 2 gap (1 - r). Unfilled places say only r >= -1.
+        rise = matmul(matmul(certificate.shares, jnp.abs(self.slopes)), width)
+        units = jnp.where(width > 0, width, 1) * jnp.sqrt(gap / jnp.maximum(rise, gap))
+        ends = (region.lower - best) / units, (region.upper - best) / units
+        rows = jnp.vstack([region.rows, self.slopes]) * jnp.where(width > 0, units, 0)
+        limits = jnp.append(-region.excess(best), jnp.where(filled, depths - 2 * gap, 2 * gap))
         rows = jnp.column_stack([rows, jnp.pad(jnp.full_like(depths, -2 * gap), (m, 0))])
         norms = jnp.abs(rows).max(axis=1)
         rows, limits = rows / jnp.where(norms > 0, norms, 1)[:, None], jnp.where(norms > 0, limits / norms, 0)
@@ -95,8 +96,8 @@ class Cuts(NamedTuple):
         def solve(certificate: Certificate, levelled: Array) -> tuple[Certificate, tuple[Array, Array]]:
             """Minimize the height, or hold it at the level and minimize the distance from `best`."""
             level = 1 - share / 2 * certificate.gap / gap
-            low, high = (jnp.where(levelled & height, level, end) for end in (0, 1))
-            cost = jnp.where(levelled, jnp.append(-centre, 0), height)
+            low, high = (jnp.append(end, jnp.where(levelled, level, k)) for k, end in enumerate(ends))
+            cost = (height & ~levelled).astype(best.dtype)
             curvature = (levelled & ~height).astype(cost.dtype)
             point, multipliers = solve_quadratic(
                 curvature, cost, Region(low, high, rows, limits, region.equalities), needed
@@ -119,14 +120,14 @@ class Cuts(NamedTuple):
         cuts = Cuts(
             self.points,
             self.slopes.at[:_MIXTURES].set(matmul(shares, self.slopes)),
-            self.depths.at[:_MIXTURES].set(matmul(shares, depths)),
+            self.depths.at[:_MIXTURES].set(matmul(shares, depths) if len(depths) == _MOST_CUTS else jnp.inf),
             jnp.where((shares > _MATTERS * shares.max(axis=1, keepdims=True)).any(axis=0), 0, self.ages),
             self._unmixed(shares),
         )
         return (
             optax.tree.where(jnp.isfinite(shares).all(), cuts, self),
             certificate,
-            region.lower + width * points[1, :-1],
+            best + units * points[1, :-1],
         )
 
     def _unmixed(self, shares: Array) -> Array:

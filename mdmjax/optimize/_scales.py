@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from .._numerics.dense import matmul
 
 _SECANTS = 3
+_MOST_SHARES = 100
 _RESOLVED = 16  # roundings of x; a shorter step says nothing of the curvature
 
 
@@ -44,12 +45,13 @@ class Scales(NamedTuple):
         each = jnp.where(rises == 0, 0, rises * (rises / (turns * steps).sum(axis=1)))
         return jnp.minimum(jnp.nan_to_num(jnp.nanmin(each)), matmul(self.steepest, self.size))
 
-    def radius(self, change: Array) -> Float[Array, " n"]:
-        """How far to look where there is no limit: an entry's size, or what could change the value so much.
+    def radius(self, scale: Array) -> Float[Array, " n"]:
+        """How far to look where there is no limit: an entry's size, or what could add its share of `scale`.
 
         The second finds an entry whose small slope comes from its unit.
         """
         largest = jnp.where(self.size.max() > 0, self.size.max(), 1)
-        reach = jnp.minimum(change / self.steepest, largest / jnp.finfo(change.dtype).eps)
+        share = scale / min(len(self.size), _MOST_SHARES)
+        reach = jnp.minimum(share / self.steepest, largest / jnp.finfo(scale.dtype).eps)
         radius = jnp.maximum(self.size, jnp.where(self.steepest > 0, reach, 0))
         return jnp.where(radius > 0, radius, largest)

@@ -21,8 +21,9 @@ from ._traced import Traced
 _PATIENCE = 12
 _VARIABLES_PER_EXTRA_STEP = 8
 # The level method asks for half the gap. Where the planes predicted the last value they may be the whole
-# objective, and it asks for nearly all, which lands on a kink rather than near it.
-_LEVEL, _DEEP_LEVEL = 0.5, 0.999
+# objective, and it asks for nearly all, which lands on a kink rather than near it. If that value was no
+# better, rounding had put the level out of reach, and it asks for little.
+_LEVEL, _DEEP_LEVEL, _SHALLOW_LEVEL = 0.5, 0.999, 0.1
 _PREDICTED = 0.01  # of the gap
 # Along a kink the decision is only as accurate as the root of the gap, so the level method aims this much lower.
 _REFINEMENT = 100
@@ -36,7 +37,6 @@ class State(NamedTuple):
     push: Array  # the last projection's multipliers, per unit of the step that it corrected
     best: Array
     value: Array
-    first_value: Array
     largest_change: Array  # of the value between a trial and the best point, to first order
     scales: Scales
     radius: Array  # what stands for an infinite limit, from the best point
@@ -81,7 +81,7 @@ class Search(eqx.Module):
             cuts=cuts,
             descent=self.descent.init(self.region.clip(x)),
             convex=~no,
-            **dict.fromkeys(["value", "first_value", "milestone"], unknown),
+            **dict.fromkeys(["value", "milestone"], unknown),
             **dict.fromkeys(["stalled", "stationary", "misses", "steps"], zero),
             **dict.fromkeys(["cutting", "converged", "finished"], no),
         )
@@ -99,7 +99,8 @@ class Search(eqx.Module):
         slope = jnp.where(usable, slope, 0)
 
         surprise = value - state.value - state.cuts.height(x - state.best)
-        level = jnp.where(surprise <= _PREDICTED * state.certificate.gap, _DEEP_LEVEL, _LEVEL).astype(x.dtype)
+        predicted, bolder = surprise <= _PREDICTED * state.certificate.gap, value < state.value
+        level = jnp.where(predicted, jnp.where(bolder, _DEEP_LEVEL, _SHALLOW_LEVEL), _LEVEL).astype(x.dtype)
         state = optax.tree.where(usable, self._record(state, x, value, slope, multipliers), state)
         patience, near = (
             _PATIENCE + len(x) // _VARIABLES_PER_EXTRA_STEP,
@@ -166,7 +167,7 @@ class Search(eqx.Module):
         # A gap within the values' rounding counts only if they have been seen to change by far more.
         resolved = self.tol**0.5 * state.largest_change
         rounding = self.eps * terms + jnp.minimum(self.eps * jnp.abs(state.value), resolved)
-        widest = _ROUNDINGS * self.eps * (terms + jnp.abs(state.value) + jnp.abs(state.first_value))
+        widest = _ROUNDINGS * self.eps * (terms + jnp.abs(state.value))
         target = jnp.where(state.cutting, self.tol * terms / _REFINEMENT + rounding, self.tol * terms)
         met = (gap <= target) | (state.stationary > 1)
         converged = met | (gap <= self.tol * terms + exhausted * jnp.minimum(widest, resolved))
@@ -179,9 +180,9 @@ class Search(eqx.Module):
         rounding = _ROUNDINGS * self.eps * (jnp.abs(value) + matmul(jnp.abs(slope), jnp.abs(x)))
         scales = state.scales.after(x, slope, jnp.where(rise <= rounding, x, state.best), self.region.width)
         scale = matmul(jnp.abs(slope), scales.size) + scales.second_order()
-        radius = scales.radius(
-            self.tol**0.5 * jnp.maximum(scale * (rise <= rounding), self.first_order(state))
-        )
+        # Across the radius, the value must be able to change by far more than its rounding.
+        visible = _ROUNDINGS * self.eps * jnp.abs(jnp.minimum(value, state.value)) / self.tol**0.5
+        radius = scales.radius(jnp.maximum(scale * (rise <= rounding), self.first_order(state)) + visible)
 
         # This one plane gives the Frank-Wolfe gap. It needs no values, so their rounding cannot hide a minimum.
         near = self.region.around(jnp.where(rise <= rounding, x, state.best), radius)
@@ -212,7 +213,6 @@ class Search(eqx.Module):
         return state._replace(
             best=best,
             value=least,
-            first_value=jnp.where(first, value, state.first_value),
             largest_change=jnp.maximum(
                 state.largest_change, matmul(jnp.abs(slope), jnp.abs(offset)) * ~first
             ),

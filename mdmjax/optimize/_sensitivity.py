@@ -1,8 +1,8 @@
-"""Derivatives of a minimum: the envelope theorem for the value, and the implicit one for the point.
+"""Derivatives of a minimum: the envelope theorem for the value, and the implicit function theorem for the point.
 
-At a kink no one gradient describes the minimum. The planes that proved it do: each stands for one smooth
-piece of the objective, and the pieces stay level with each other as the problem moves. So the objective is
-replaced by a sharp soft maximum of those pieces, which for a smooth minimum is the objective itself.
+At a kink no one gradient describes the minimum, but the planes of its certificate do. Each stands for a smooth
+piece of the objective. The optimality conditions say that the pieces stay level with each other, and that a
+convex combination of their gradients balances the constraints. A smooth minimum is the case of one piece.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numerics.batches import detached_unless, in_any_member
+from .._numerics.batches import detached_unless, in_any_member, replaced_if
 from .._numerics.dense import matmul
 from .._numerics.implicit import directional, implicit
 from .._numerics.loops import in_chunks, one_at_a_time, varying_like
@@ -22,9 +22,7 @@ from ._region import Region
 from ._search import Search, State
 
 _COLUMNS_AT_ONCE = 128  # of the Hessian
-# The soft maximum is `tol ** -0.3` tolerances wide: far above the planes' errors, and far below the value.
-_SOFTNESS_POWER = -0.1
-_LEAST_EFFECT = 100  # tolerances, at a kink
+_LEAST_EFFECT = 100  # gaps, at a kink
 
 
 class Problem(NamedTuple):
@@ -35,15 +33,15 @@ class Problem(NamedTuple):
 
 
 class Face(NamedTuple):
-    """What holds the minimum in place. None of it has a derivative."""
+    """The pieces and the constraints that are active at the minimum. None of it has a derivative."""
 
     centre: Float[Array, " n"]
     prices: Float[Array, " m"]
-    points: Float[Array, "cuts n"]
+    points: Float[Array, "cuts n"]  # one in each piece
     shares: Float[Array, " cuts"]  # descending
+    exchanges: Float[Array, "cuts r"]  # a basis of the changes of `shares` that change the mean gradient
     wanted: Bool[Array, " cuts"]  # by some member of the batch
-    slope: Float[Array, " n"]
-    softness: Float[Array, ""]
+    regularization: Float[Array, ""]  # of the exchanges, since several planes may stand for one piece
     at_lower: Bool[Array, " n"]
     at_upper: Bool[Array, " n"]
     binding: Bool[Array, " m"]
@@ -51,69 +49,85 @@ class Face(NamedTuple):
     sound: Bool[Array, ""]
 
 
+@one_at_a_time
+def _exchanges(shares: Array, slopes: Array) -> Array:
+    roots = jnp.sqrt(shares)[:, None]
+    basis = roots * jnp.linalg.qr(roots * (slopes - matmul(shares, slopes)))[0]
+    return basis - shares[:, None] * basis.sum(axis=0)
+
+
 def optimal_face(search: Search, state: State, given: Region, sound: Array) -> Face:
-    """A constraint binds if, in their natural units, its multiplier is larger than its slack."""
+    """A piece or a constraint is active if, in their natural units, its multiplier is larger than its slack."""
     x, cuts, (gap, shares, prices) = state.best, state.cuts, state.certificate
-    width = search.region.around(x, jnp.maximum(state.radius, state.scales.extent)).width
+    kinked = shares.max() < 1
+    least = jnp.where(kinked, _LEAST_EFFECT * gap, state.scales.second_order())
+    width = search.region.around(x, state.radius).width
     width = jnp.where(width > 0, width, jnp.where(width.max() > 0, width.max(), 1))
-    least = jnp.where(shares.max() < 1, _LEAST_EFFECT * gap, state.scales.second_order())
     effect = (matmul(shares, jnp.abs(cuts.slopes)) * width).max() + least + jnp.finfo(x.dtype).tiny ** 0.25
 
-    shares = jnp.where((shares * effect > cuts.depths) | (shares == shares.max()), shares, 0)
-    shares /= shares.sum()
-    slope = matmul(shares, cuts.slopes)
+    shares = jnp.where(
+        (shares * effect > jnp.maximum(cuts.depths, gap)) | (shares == shares.max()), shares, 0
+    )
     order = jnp.argsort(-shares)
-    points = jnp.where(shares[order, None] > 0, cuts.points[order], cuts.points[order[0]])
+    shares, slopes, points = shares[order] / shares.sum(), cuts.slopes[order], cuts.points[order]
+    no_exchanges = jnp.zeros_like(slopes[:, : len(shares)])
 
-    grip = (slope + matmul(prices, given.rows)) * width**2 / effect
-    at_lower = (grip > x - given.lower) | ((given.width == 0) & (grip == 0))
+    grip = (matmul(shares, slopes) + matmul(prices, given.rows)) * width * (width / effect)
     row_grip = prices * matmul(jnp.abs(given.rows), width) ** 2 / effect
+    binding = given.equal | ((prices > 0) & (row_grip > -given.excess(x)))
     return Face(
         centre=x,
-        prices=prices,
-        points=points,
-        shares=shares[order],
-        wanted=in_any_member(sound & (shares[order] > 0)),
-        slope=slope,
-        softness=gap + search.eps**0.75 * effect,
-        at_lower=at_lower,
+        prices=jnp.where(binding, prices, 0),
+        points=jnp.where(shares[:, None] > 0, points, points[0]),
+        shares=shares,
+        exchanges=replaced_if(sound & kinked, lambda: _exchanges(shares, slopes * width), no_exchanges),
+        wanted=in_any_member(sound & (shares > 0)),
+        regularization=gap + search.eps * effect,
+        at_lower=(grip > x - given.lower) | ((given.width == 0) & (grip == 0)),
         at_upper=-grip > given.upper - x,
-        binding=given.equal | ((prices > 0) & (row_grip > -given.excess(x))),
+        binding=binding,
         least_curvature=effect / width**2,
         sound=sound,
     )
 
 
-def _soft_maximum(objective: Callable[[Array], Array], face: Face, x: Array) -> tuple[Array, Array]:
-    """The change in the pieces' soft maximum, which is 0 but for its derivatives, and their mean gradient."""
+def _pieces(objective: Callable[[Array], Array], face: Face, x: Array, shares: Array) -> tuple[Array, ...]:
+    """At `x`: the pieces' mean height, their mean gradient, and what each exchange adds to that height."""
 
-    def terms(point: Array, share: Array) -> tuple[Array, Array]:
+    def terms(point: Array, share: Array, exchanges: Array) -> tuple[Array, ...]:
         value, slope = jax.value_and_grad(objective)(point + (x - face.centre))
         height = value.astype(x.dtype) - matmul(slope, point - face.centre)
-        weight = share * jnp.exp((height - jax.lax.stop_gradient(height)) / face.softness)
-        return weight, weight * (slope - face.slope)
+        return share * height, share * slope, exchanges * height
 
     @jax.checkpoint
-    def piece(point: Array, share: Array, wanted: Array) -> tuple[Array, Array]:
-        return jax.lax.cond(wanted, terms, lambda *_: nothing, point, share)
+    def piece(wanted: Array, *cut: Array) -> tuple[Array, ...]:
+        return jax.lax.cond(wanted, terms, lambda *_: nothing, *cut)
 
-    def add(totals: tuple[Array, Array], cut: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
+    def add(totals: tuple[Array, ...], cut: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
         return jax.tree.map(jnp.add, totals, piece(*cut)), None
 
-    nothing = varying_like((jnp.zeros((), x.dtype), jnp.zeros(x.shape, x.dtype)), x)
-    (weight, pull), _ = jax.lax.scan(add, nothing, (face.points, face.shares, face.wanted))
-    return face.softness * jnp.log(weight), face.slope + pull / weight
+    nothing = varying_like(
+        tuple(jnp.zeros(shape, x.dtype) for shape in ((), x.shape, face.exchanges.shape[1])), x
+    )
+    return jax.lax.scan(add, nothing, (face.wanted, face.points, shares, face.exchanges))[0]
 
 
 def _conditions(problem: Problem, face: Face, unknowns: Array) -> tuple[Array, tuple[Array, Array, Array]]:
     """The residuals of optimality. Then the Lagrangian, its gradient, and the limits that hold a variable."""
-    region, (x, prices) = problem.region, jnp.split(unknowns, [len(face.centre)])
-    height, slope = _soft_maximum(problem.objective, face, x)
+    region, n = problem.region, len(face.centre)
+    x, prices, exchanged = jnp.split(unknowns, [n, n + len(face.prices)])
+    height, slope, uneven = _pieces(
+        problem.objective, face, x, face.shares + matmul(face.exchanges, exchanged)
+    )
     force, excess = slope + matmul(prices, region.rows), region.excess(x)
     held = jnp.where(face.at_lower, region.lower, jnp.where(face.at_upper, region.upper, 0))
     pinned = face.at_lower | face.at_upper
-    residuals = jnp.append(jnp.where(pinned, x - held, force), jnp.where(face.binding, excess, prices))
-    return residuals, (height + matmul(prices, excess), jnp.where(pinned, force, 0), held)
+    residuals = [
+        jnp.where(pinned, x - held, force),
+        jnp.where(face.binding, excess, prices),
+        uneven - face.regularization * exchanged,
+    ]
+    return jnp.concatenate(residuals), (height + matmul(prices, excess), jnp.where(pinned, force, 0), held)
 
 
 @one_at_a_time
@@ -126,14 +140,16 @@ def _pseudo_inverse(matrix: Array) -> Array:
 def _inverse(apply: Callable[[Array], Array], face: Face) -> Array:
     """Of the linearized conditions. Where the minimum is not unique, it gives the least move."""
     n, solved = len(face.centre), jnp.append(face.at_lower | face.at_upper, ~face.binding)
+    solved = jnp.pad(solved, (0, face.exchanges.shape[1]))
     identity = varying_like(jnp.eye(len(solved), dtype=face.centre.dtype), face.centre)
     if len(solved) <= _COLUMNS_AT_ONCE:
         matrix = jax.vmap(apply)(identity).T
     else:
         matrix = in_chunks(jax.vmap(apply), (identity,), len(solved), _COLUMNS_AT_ONCE).T
     inner = jnp.where(solved | solved[:, None], 0, matrix)
-    units = jax.lax.rsqrt(jnp.abs(jnp.diag(inner)[:n]) + face.least_curvature)
-    lengths = jnp.abs(inner[n:, :n] * units).max(axis=1)
+    diagonal = jnp.abs(jnp.diag(inner))
+    units = jax.lax.rsqrt(diagonal[:n] + face.least_curvature)
+    lengths = jnp.abs(inner[n:, :n] * units).max(axis=1) + jnp.sqrt(diagonal[n:])
     units = jnp.append(units, 1 / jnp.where(lengths > 0, lengths, 1))
     inverse = units[:, None] * _pseudo_inverse(units[:, None] * inner * units) * units
     inverse = jnp.where(solved | solved[:, None], 0, inverse)
@@ -161,11 +177,11 @@ def _tangent(
         solve=lambda _, b: matmul(_inverse(apply, face), b),
         transpose_solve=lambda _, b: matmul(b, _inverse(apply, face)),
     )
-    return rise + matmul(force, shift), move
+    return jax.tree.map(lambda part: jnp.where(face.sound, part, 0), (rise + matmul(force, shift), move))
 
 
 def differentiable(problem: Problem, face: Face, value: Array) -> tuple[Array, Array]:
-    """The best value and decision of a finished search, with their derivatives to any order."""
-    unknowns = jnp.append(face.centre, jnp.where(face.binding, face.prices, 0))
+    """The minimum's value and decision, with their derivatives to any order. All are 0 unless it is sound."""
+    unknowns = jnp.concatenate([face.centre, face.prices, jnp.zeros_like(face.exchanges[0])])
     value, unknowns = implicit(_tangent, (value, unknowns), (problem, face))
     return value, unknowns[: len(face.centre)]

@@ -33,11 +33,24 @@ def test_continuous_laws_with_array_parameters(name):
         stats.binom(np.array([3, 12]), 0.3, loc=-2),
         stats.bernoulli(np.array([0.2, 0.7])),
         stats.randint(low=-2, high=5),
+        stats.boltzmann(np.array([0.4, 1.5]), 12),
+        stats.betabinom(5, np.array([2.0, 0.5]), 0.7),
+        stats.poisson_binom(p=[0.1, 0.5, 0.9], loc=np.array([0, 3])),
         stats.rv_discrete(values=([0.5, 2, 7], [0.2, 0.3, 0.5])),
     ],
 )
 def test_keywords_and_finite_discrete_laws(law):
     assert_same_law(law)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (3,), (4,), (2, 3)])
+def test_a_poisson_binomial_law_takes_its_trials_from_the_last_axis(shape):
+    p = np.array([0.1, 0.5, 0.9]) * np.random.default_rng(0).uniform(0.5, 1, (*shape, 1)) ** len(shape)
+    c = m.from_scipy(stats.poisson_binom(p.tolist(), loc=2))
+    mean, sf = summarise(c, np.reshape([2.5, 4.5], (2, *[1] * len(shape))))
+    assert c.shape == shape
+    assert_allclose(mean, 2 + p.sum(axis=-1), rtol=1e-12)
+    assert_allclose(sf, [1 - (1 - p).prod(axis=-1), p.prod(axis=-1)], rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -46,6 +59,7 @@ def test_keywords_and_finite_discrete_laws(law):
         (stats.poisson(3), ValueError, "support must be finite"),
         (stats.randint(0, 10**12), ValueError, "at most 10,000,000"),
         (stats.binom(3, 1.5), ValueError, "not valid parameters of binom"),
+        (stats.poisson_binom([0.1, 1.5]), ValueError, "not valid parameters of poisson_binom"),
         (stats.cauchy(), ValueError, "no exact counterpart of cauchy.*Empirical"),
         (stats.pareto(0.5), ValueError, "no finite mean"),
         (stats.norm(0, -1), ValueError, "scale = -1"),

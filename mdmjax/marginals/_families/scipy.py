@@ -128,7 +128,9 @@ def _shape_names(family: Any) -> list[str]:
 def _enumerated(family: Any, shapes: list[Any]) -> Marginal:
     if hasattr(family, "xk"):
         return Discrete(family.xk, family.pk)
-    low, high, *_ = np.broadcast_arrays(*family.support(*shapes), *shapes)
+    # A parameter may be a vector for each law, as in poisson_binom, so only SciPy can tell the batch's shape.
+    low, high = family.support(*shapes)
+    low, high, _ = np.broadcast_arrays(low, high, family.pmf(np.nan_to_num(low), *shapes))
     if np.isnan(low).any():
         raise ValueError(f"from_scipy: {shapes} are not valid parameters of {family.name}.")
     size = np.max(high - low, initial=0) + 1.0
@@ -137,5 +139,5 @@ def _enumerated(family: Any, shapes: list[Any]) -> Marginal:
             f"from_scipy: {family.name} has {size * low.size:.0f} atoms in all, but the support must be "
             f"finite, with at most {_MAX_ATOMS:,}. {_WAYS_OUT}"
         )
-    values = low[..., None] + np.arange(size)
-    return Discrete(values, family.pmf(values, *(np.asarray(shape)[..., None] for shape in shapes)))
+    values = np.add.outer(np.arange(size), low)
+    return Discrete(np.moveaxis(values, 0, -1), np.moveaxis(family.pmf(values, *shapes), 0, -1))
