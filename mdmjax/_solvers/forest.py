@@ -17,7 +17,7 @@ from ..marginals._contract import view
 from ..polytopes.base import Structure
 from ..polytopes.encoding.forest import (
     Forest,
-    best_steps,
+    best_value,
     counts_of,
     gain,
     gathered_up,
@@ -135,12 +135,17 @@ class OnForest(Solver[None]):
     def separation(self, task: Task, proposed: Table, candidate: Candidate[None]) -> Separation:
         forest, (masses, thresholds, free) = task.X.forest, candidate[:3]
         assert forest is not None
-        # The program needs gains that fall from step to step. Raising one can only add to the bound.
-        raised = jax.lax.cummax(jnp.where(free, thresholds, -jnp.inf), axis=1, reverse=True)
-        best = best_steps(forest, jnp.where(free, raised, _ends(masses)))
-        terms = jnp.where(free, raised * best - thresholds * masses, 0)
-        lost, size, residual = summarized([terms, jnp.abs(terms)], maxima=[violations(forest, masses)])
-        return Separation(jnp.maximum(lost - 4 * ROUNDING * size, 0), residual)
+        # What each step gains on the masses if it is taken, and if it is not. A decided one has no large term.
+        taken = jnp.where(free, thresholds * (1 - masses), jnp.where(masses > 0, 0, -jnp.inf))
+        left = jnp.where(free, -thresholds * masses, jnp.where(masses > 0, -jnp.inf, 0))
+        payoffs = jnp.pad(jnp.cumsum(taken, axis=1), ((0, 0), (1, 0), (0, 0)))
+        payoffs += jnp.pad(jax.lax.cumsum(left, axis=1, reverse=True), ((0, 0), (0, 1), (0, 0)))
+        undecided = jnp.where((masses > 0) & (masses < 1), jnp.abs(thresholds), 0)
+        size, residual = summarized([undecided], maxima=[violations(forest, masses)])
+        rounding = 4 * ROUNDING * size
+        return Separation(
+            jnp.maximum(best_value(forest, payoffs), 0) + rounding, residual, resolution=2 * rounding
+        )
 
     def differentiable(self, problem: Problem, candidate: Candidate[None]) -> Optimum:
         X = problem.structure()

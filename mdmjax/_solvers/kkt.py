@@ -23,7 +23,7 @@ from .scales import Scales
 from .tolerances import ROUNDING
 
 _SOLVES = 3  # the later ones are iterative refinement
-_FLAT = 1e-7  # the least curvature that is factored, in units
+_FLAT = 1e-5  # the least curvature that is factored, in units
 _RIGID = 1e10  # times the curvature of the widest law: what is held this firmly does not move at all
 _FIRM = 1e3  # a barrier's curvature may be this large at a variable that is merely forced to be small
 _YIELDING = 1e8  # a factorization may let a constraint yield as if it had this curvature
@@ -102,7 +102,7 @@ def _refined(system_of: SystemOf, hessian: Variables, rigid: Row, rhs: Array) ->
     system, hessian, wide = system_of(jnp.float64), hessian.astype(jnp.float64), rhs.astype(jnp.float64)
     one = jnp.ones_like(hessian[0])
     factors = system.factor(
-        jnp.maximum(hessian, _FLAT), 64 * ROUNDING * one, jnp.maximum(_YIELDING * one, rigid / _RIGID * 1e4)
+        jnp.maximum(hessian, _FLAT), 16 * ROUNDING * one, jnp.maximum(_YIELDING * one, rigid / _RIGID * 1e4)
     )
 
     def refine(_: int, known: Array) -> Array:

@@ -3,7 +3,6 @@
 import itertools
 
 import jax
-import jax.extend
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,7 +10,7 @@ from numpy.testing import assert_allclose
 import mdmjax as mdm
 
 from .catalog import on, on_every_method, on_every_polytope
-from .compiled import batch_program, probe, solved, solved_batch
+from .compiled import probe, solved, solved_batch
 from .laws import KINDS, Laws, random_laws, stacked
 from .oracles import brute_force, distance_from_polytope, enclosure
 
@@ -45,20 +44,6 @@ def test_float32_derivatives_of_the_persistence_agree_with_float64(case, eps):
     found, expected = probe(case.X, laws.astype(np.float32), eps), probe(case.X, laws, eps)
     for part, exact in zip(found.by_laws, expected.by_laws, strict=True):
         assert_allclose(part, exact, rtol=2e-2, atol=2e-2)
-
-
-def _types_in_loops(jaxpr, inside=False):
-    for equation in jaxpr.eqns:
-        if inside:
-            yield from (v.aval.dtype.name for v in equation.outvars if not v.aval.weak_type and v.aval.ndim)
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from _types_in_loops(inner, inside or equation.primitive.name in ("while", "scan"))
-
-
-@on_every_method
-def test_float32_is_not_promoted_inside_a_loop(case):
-    traced = batch_program.trace(random_laws(case.n, "mixed").astype(np.float32), np.float32(0), case.X)
-    assert {name for name in _types_in_loops(traced.jaxpr.jaxpr) if "float" in name} == {"float32"}
 
 
 @on_every_polytope

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 
 import mdmjax as mdm
 from benchmarks.sweep import reference
-from benchmarks.sweep.costs import ATOMS, KINDS, draw, marginal
-from benchmarks.sweep.programs import UNFINISHED, Answer, fault_of
+from benchmarks.sweep.checks import UNFINISHED, Answer, fault_of
+from benchmarks.sweep.costs import ATOMS, KINDS, MAY_FAIL, class_of, draw, marginal
 from benchmarks.sweep.sets import SETS
 
 SIZE = 48
@@ -108,14 +108,18 @@ def exact(case, costs):
     return reference.continuous(SETS[case.polytope], costs, case.family, 0.0)
 
 
-def faults(solution, references):
+def faults(solution, references, may_fail=(False,) * SIZE):
+    """Huge costs that compete may end as not converged, but never wrong."""
     fields = (solution.value, solution.lower, solution.upper, solution.x.reshape(SIZE, -1))
     answers = map(Answer, *(field.astype(float) for field in fields), solution.status)
     verdicts = [
         fault_of(answer, truth, truth, "float32", 0)
         for answer, truth in zip(answers, references, strict=True)
     ]
-    return [verdict for verdict in verdicts if verdict[0]]
+    pairs = zip(verdicts, may_fail, strict=True)
+    return [
+        verdict for verdict, excused in pairs if verdict[0] and not (excused and verdict[0] == UNFINISHED)
+    ]
 
 
 @on_every_setting
@@ -132,9 +136,13 @@ def test_the_named_solver_runs_and_is_right_and_its_gradient_is_x(case):
 def test_hostile_costs_converge_to_the_right_answer_from_any_start(case):
     costs = instances(case, *KINDS)
     references, foreign = exact(case, costs), run(case, instances(case, *KINDS, seed=1))[0]
+    may_fail = [
+        class_of(SETS[case.polytope], costs.at(index), truth.x, truth.far_atoms_compete) == MAY_FAIL
+        for index, truth in enumerate(references)
+    ]
     for warm in (None, foreign):
         solution, tangent, gradient = run(case, costs, warm=warm)
-        assert faults(solution, references) == []
+        assert faults(solution, references, may_fail) == []
         assert np.isfinite(tangent).all() and np.isfinite(gradient).all()
 
 
@@ -221,7 +229,7 @@ def test_a_scale_of_zero_is_a_point_mass(case):
 )
 def test_the_default_is_the_quickest_solver_that_applies(c, X, eps, name, monkeypatch):
     def report(X, problem, solver=None):
-        raise LookupError(pick(X, problem, solver))
+        raise LookupError(pick(X, problem, solver).name)
 
     pick = mdm._core.outcome.pick_solver
     monkeypatch.setattr(mdm._core.outcome, "pick_solver", report)

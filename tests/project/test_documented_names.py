@@ -75,7 +75,9 @@ def unknown_in(text):
             if name.split(".")[0] in roots and not is_file and not exists(name):
                 yield name
         if call := re.match(r"([\w.]+)\((.*)\)$", span):
-            allowed = keywords_of([*NAMES.get(call[1], ()), *NAMES.get(f"{call[1].capitalize()}.__call__", ())])
+            allowed = keywords_of(
+                [*NAMES.get(call[1], ()), *NAMES.get(f"{call[1].capitalize()}.__call__", ())]
+            )
             allowed = ANY_KEYWORD if "**" in allowed else allowed
             outer = re.sub(r"\([^()]*\)|\"[^\"]*\"", "", call[2])
             yield from (

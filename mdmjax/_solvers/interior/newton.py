@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._numerics.loops import batched_while_loop
-from ..._numerics.reductions import any_entry, summarized
+from ..._numerics.reductions import any_entry, summarized, total
 from ...marginals._contract import view
 from ...polytopes.encoding.program import Duals, Priced, Program, Row, Variables
 from ..interface import Counts, Flags
@@ -23,6 +23,7 @@ from .objective import Objective, PrimalDual, Start
 _MOST_STEPS = 40
 _SHRINK = 0.005  # a step leaves at least this share of a mass's distance to 0 or 1
 _NEAREST = 1e-14
+_SMALL = 50  # the residual is relative for masses and spreads below the inverse of this
 _FLAT, _RIGID = 1e-7, 1e12  # in units: the curvatures of a slack that has room, and of one that has none
 
 
@@ -61,8 +62,9 @@ def search(
         program.spread(jnp.ones((len(program.thresholds), 1), bool)),
         len(program.thresholds) < len(free),
     )
+    scales = objective.scales
     # A point mass has no slope to follow.
-    smooth = ~any_entry(free[program.priced] & (objective.scales.spreads == 0))
+    smooth = ~any_entry(free[program.priced] & (scales.spreads == 0))
     budget = jnp.where(smooth, jnp.minimum(max_steps, _MOST_STEPS), 0)
 
     def going(run: _Run) -> Flags:
@@ -99,9 +101,12 @@ def search(
             # A slack's column is a single 1.
             room = system.adjoint(program.targets - system.apply(variables))
             variables += jnp.where(is_mass | run.tight, 0, jnp.maximum(room, 0))
-            priced_out = jnp.abs(pushed) > tolerances.barrier * objective.scales.narrowest
+            priced_out = jnp.abs(pushed) > tolerances.barrier * scales.narrowest
             wrong = any_entry(~is_mass & jnp.where(run.tight, pushed < 0, priced_out))
         (error,) = summarized(maxima=[jnp.abs(program.targets - system.apply(variables))])
+        # Where all is nearly decided, the derivatives of narrow laws rest on their tiny masses.
+        size = _SMALL * total(jnp.minimum(exact, 1 - exact)) + _SMALL * scales.narrowness(scales.narrowest)
+        error /= jnp.minimum(size, 1)
         return _Run(
             jnp.where(free, point, objective.face.point),
             tight,

@@ -19,7 +19,8 @@ ACCEPTED = 0.5  # an error of 1 is about what the certificate allows
 _WARM_BARRIER = 0.01  # as a share of that of a cold start
 _LAG = 0.1  # the barrier stays above this share of the part of the gap that it does not explain
 _PROGRESS = 0.7  # a step makes progress if it leaves less than this share of the error
-_LATE, _SPENT = 1e-9, 1e-16  # in units: barriers below which rounding may stall the steps, and surely does
+# In units: barriers below which rounding may stall the steps, may spoil them, and surely does.
+_LATE, _FRAGILE, _SPENT = 1e-9, 1e-12, 1e-16
 _LATE_PATIENCE = 3
 
 
@@ -126,7 +127,9 @@ def descend(
     def unfinished(run: Run) -> Flags:
         barrier = run.control.barrier / objective.unit
         stalled = run.idle >= jnp.where((barrier < _LATE) | (run.error <= ACCEPTED), _LATE_PATIENCE, patience)
-        return ~(run.error <= tolerances.aim) & ~stalled & (barrier > _SPENT) & (run.steps < max_steps)
+        # Near the end of the precision, a further step may spoil a point that will do.
+        goal = jnp.where(barrier < _FRAGILE, ACCEPTED, tolerances.aim)
+        return ~(run.error <= goal) & ~stalled & (barrier > _SPENT) & (run.steps < max_steps)
 
     def step(state: tuple[Run, Flags]) -> tuple[Run, Flags]:
         run, going = state

@@ -196,9 +196,10 @@ class Interior(Solver[State]):
             task.eps,
             scales,
         )
+        quick = self._quick(program, task)
         start = _start(program, problem.warm, scales.magnitude)
         result, face, shift, unit, empty = _search_as_one_batch(
-            self._quick(program, task), program, costs, start, task.tolerances, problem.max_steps
+            quick, program, costs, start, task.tolerances, problem.max_steps
         )
 
         weights = jnp.where(face.free[program.priced], costs.weights, 0)
@@ -211,10 +212,11 @@ class Interior(Solver[State]):
         near = jnp.abs((gains > 0) - result.variables) <= task.tolerances.negligible
         near &= face.free & ~program.spread(weights > 0) & (result.bounds > unit + own)
         variables = jnp.where(near, gains > 0, result.variables)
-        if program.corner is not None:
-            # The start is not feasible, so a search that was cut short may have no point to show.
+        if quick is not None or program.corner is not None:
+            # Not every iterate is feasible, so a search that was cut short may have no point to show.
             lost = largest(jnp.abs(program.infeasibility(variables))) > task.tolerances.residual
-            variables = jnp.where(lost & face.free, program.corner[:, None], variables)
+            feasible = program.start if program.corner is None else program.corner
+            variables = jnp.where(lost & face.free, feasible[:, None], variables)
 
         def table(values: Priced, others: Array | float = 0.0) -> Table:
             others = jnp.broadcast_to(others, (shape[0] * shape[1], 1)).astype(values.dtype)

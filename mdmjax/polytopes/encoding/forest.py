@@ -77,6 +77,23 @@ def best_steps(forest: Forest, gains: Float[Array, "n steps batch"]) -> Float[Ar
     return (counts > 0).astype(gains.dtype)
 
 
+def best_value(forest: Forest, payoffs: Float[Array, "n L batch"]) -> Float[Array, " batch"]:
+    """The most that a point earns, for any payoff of each coordinate at each of its levels."""
+    levels = jnp.arange(payoffs.shape[1], dtype=jnp.int32)
+
+    def send(values: Array, edge: Forest) -> tuple[Array, None]:
+        low, high = (jnp.clip(levels - offset, 0, len(levels) - 1) for offset in (edge.needed_by, edge.needs))
+        # Row k holds the maxima of 2**k neighbours, and two of those cover any range.
+        rows = [values[edge.children]]
+        while 2 ** len(rows) <= len(levels):
+            rows.append(jnp.maximum(rows[-1], jnp.roll(rows[-1], -(2 ** (len(rows) - 1)), axis=0)))
+        table, k = jnp.stack(rows), 31 - jax.lax.clz(jnp.maximum(high - low + 1, 1))
+        total = values[edge.parents] + jnp.maximum(table[k, low], table[k, high + 1 - (1 << k)])
+        return jax.lax.dynamic_update_index_in_dim(values, total, edge.parents, 0), None
+
+    return jax.lax.scan(send, varying_like(with_root(payoffs), forest), forest, reverse=True)[0][-1, 0]
+
+
 def violations(forest: Forest, masses: Float[Array, "n steps batch"]) -> Float[Array, "n steps batch"]:
     """By how much each mass breaks a constraint."""
     own, parents = masses[forest.children], with_root(masses)[forest.parents]
