@@ -42,6 +42,25 @@ def on_grid(program: Program, duals: Duals) -> Duals:
     return jnp.where(jnp.isfinite(top), jnp.round(duals / grid) * grid, 0)
 
 
+def rounding_of(program: Program, duals: Duals) -> Row:
+    """A bound on the rounding of `C.T @ duals`."""
+    return ROUNDING * jnp.maximum(program.span, 4) * largest(jnp.abs(duals))
+
+
+def usual_rounding(scales: Scales) -> Row:
+    """That of the duals which capped costs leave."""
+    return 4 * ROUNDING * REACH * scales.magnitude
+
+
+def fine_enough(program: Program, duals: Duals, scales: Scales, tolerances: Tolerances) -> Flags:
+    """Duals that have taken up a huge cost are too coarse for the others."""
+    blur = rounding_of(program, duals)
+    fine = 32 * blur <= jnp.maximum(
+        tolerances.gap * scales.spread, 32 * usual_rounding(scales) * (scales.narrowest == jnp.inf)
+    )
+    return fine & (32 * blur <= tolerances.stationarity * scales.narrowest)
+
+
 def reduced_costs(program: Program, weights: Priced, shift: Duals) -> tuple[Priced, Variables]:
     """With the duals `shift` taken out: the origin of each law that has weight, and the other rewards."""
     prices, moving = program.system.adjoint(shift) - program.reward[:, None], weights > 0

@@ -19,7 +19,7 @@ from ..interface import Counts, Flags
 from ..tolerances import Tolerances
 from .model import Exact, as_one_piece
 from .objective import REACH, Face, PrimalDual, Start
-from .reduction import Costs, face_after_phase_one, first_face, on_grid, phase_one, reduced
+from .reduction import Costs, face_after_phase_one, fine_enough, first_face, on_grid, phase_one, reduced
 from .search import ACCEPTED, Run, descend, first_run, result_of
 
 _MOST_RUNS = 6
@@ -103,7 +103,8 @@ def search(program: Program, costs: Costs, start: Start, tolerances: Tolerances,
         finer = jnp.fmax(
             jnp.fmin(4 * run.gap, unit), jnp.minimum(jnp.minimum(scales.spread, scales.narrowest), unit)
         )
-        done = jnp.where(searching, (run.error <= ACCEPTED) & (binding == jnp.inf), empty)
+        solved = (run.error <= ACCEPTED) & (binding == jnp.inf)
+        done = jnp.where(searching, solved & fine_enough(program, run.point.duals, scales, tolerances), empty)
         steps = state.steps + run.steps
         return _State(
             run,

@@ -20,7 +20,7 @@ _WARM_BARRIER = 0.01  # as a share of that of a cold start
 _LAG = 0.1  # the barrier stays above this share of the part of the gap that it does not explain
 _PROGRESS = 0.7  # a step makes progress if it leaves less than this share of the error
 # In units: barriers below which rounding may stall the steps, may spoil them, and surely does.
-_LATE, _FRAGILE, _SPENT = 1e-9, 1e-12, 1e-16
+_LATE, _FRAGILE, _SPENT = 1e-9, 1e-10, 1e-16
 _LATE_PATIENCE = 3
 
 
@@ -110,7 +110,7 @@ def _measured(program: Program, objective: Objective, model: Model, tolerances: 
     barrier = slack / (2 * len(variables))
     error += (barrier / (tolerances.barrier * scales.narrowest)) ** 2
     control = run.control._replace(residual=residual, barrier=barrier, least_gap=_LAG * (gap - slack))
-    return run._replace(control=control, gap=gap, error=error)
+    return run._replace(control=control, gap=jnp.maximum(gap, slack), error=error)
 
 
 def descend(

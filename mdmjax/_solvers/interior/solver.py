@@ -19,11 +19,11 @@ from ...polytopes.base import Structure, describe
 from ...polytopes.encoding.program import Duals, Priced, Program, Row, Variables, shortfall
 from .. import kkt
 from ..interface import Candidate, Counts, Flags, Optimum, Problem, Separation, Solver, Table, Task, Witness
-from ..tolerances import ROUNDING, Tolerances, sum_rounding
+from ..tolerances import Tolerances, sum_rounding
 from . import newton, restarts
 from .nearby import Nearby
 from .objective import REACH, Objective, PrimalDual, QuickSearch, Start
-from .reduction import Costs, first_face, reduced, reduced_costs
+from .reduction import Costs, fine_enough, first_face, reduced, reduced_costs, rounding_of, usual_rounding
 from .restarts import Found, where
 from .search import ACCEPTED, descend, first_run, result_of
 
@@ -70,8 +70,7 @@ def _with_masses(program: Program, candidate: Candidate[State]) -> Variables:
 def _blur(program: Program, duals: Duals, shift: Duals) -> Row:
     """A bound on the rounding of a reduced cost. That of `shift` is none if C is whole."""
     inexact = (program.span == 0) | jnp.any(program.reward != 0) | (not program.unit_steps)
-    (size,) = summarized(maxima=[jnp.abs(duals) + inexact * jnp.abs(shift)])
-    return ROUNDING * jnp.maximum(program.span, 4) * size
+    return rounding_of(program, jnp.abs(duals) + inexact * jnp.abs(shift))
 
 
 def _start(program: Program, warm: Witness, magnitude: Row) -> Start:
@@ -117,9 +116,7 @@ def _search(
     result, solved = quick(
         program, objective._replace(reward=reward), start, tolerances, jnp.where(plain, max_steps, 0)
     )
-    # Duals that have taken up a huge cost are too coarse for the others.
-    scales, blur = costs.scales, 16 * _blur(program, result.duals, shift)
-    solved &= blur <= jnp.minimum(tolerances.gap * scales.spread, tolerances.stationarity * scales.narrowest)
+    solved &= fine_enough(program, result.duals, costs.scales, tolerances)
     first, left = (
         Found(result, face, shift, unit, jnp.zeros_like(plain)),
         jnp.where(solved, 0, max_steps - result.steps),
@@ -285,8 +282,7 @@ class Interior(Solver[State]):
             reward=reward + program.constant,
             entropy=0.0 if task.eps is None else program.entropy(variables),
             complementarity=complementarity,
-            # Capped costs leave duals of up to this size, and so this much rounding in every tie.
-            resolution=4 * ties * jnp.minimum(blur, 4 * ROUNDING * REACH * task.scales.magnitude),
+            resolution=4 * ties * jnp.minimum(blur, usual_rounding(task.scales)),
         )
 
     def differentiable(self, problem: Problem, candidate: Candidate[State]) -> Optimum:
