@@ -36,14 +36,15 @@ class Cuts(NamedTuple):
     points: Float[Array, "cuts n"]
     slopes: Float[Array, "cuts n"]
     depths: Float[Array, " cuts"]
-    ages: Float[Array, " cuts"]  # steps since each cut last mattered
+    idle: Float[Array, " cuts"]  # steps since each cut last mattered
+    ages: Float[Array, " cuts"]
     recipes: Float[Array, "2 cuts"]  # the mixtures, as shares of the other cuts
 
     @staticmethod
     def unfilled(point: Array) -> "Cuts":
         zeros = jnp.zeros_like(point, shape=min(3 * point.size + 12, _MOST_CUTS))
         table = zeros[:, None] * point
-        return Cuts(table, table, zeros + jnp.inf, zeros + jnp.inf, jnp.stack([zeros] * _MIXTURES))
+        return Cuts(table, table, zeros + jnp.inf, zeros + jnp.inf, zeros, jnp.stack([zeros] * _MIXTURES))
 
     def recentred(self, move: Array, change: Array) -> "Cuts":
         """The same planes, after the best point moves by `move` and its value changes by `change`."""
@@ -52,14 +53,15 @@ class Cuts(NamedTuple):
     def with_cut(
         self, point: Array, slope: Array, depth: Array, certificate: Certificate
     ) -> tuple["Cuts", Array]:
-        """Evict the oldest cut that `certificate` can spare. Also returns 1 at the new cut's place."""
-        ages = jnp.where(certificate.shares > _MATTERS * certificate.shares.max(), 0, self.ages)
-        new = jnp.arange(len(ages)) == _MIXTURES + jnp.argmax((ages - certificate.shares)[_MIXTURES:])
+        """Evict the oldest of the cuts that have been idle longest. Also returns 1 at the new cut's place."""
+        idle = jnp.where(certificate.shares > _MATTERS * certificate.shares.max(), 0, self.idle)
+        new = jnp.arange(len(idle)) == _MIXTURES + jnp.argmax((idle - 1 / (2 + self.ages))[_MIXTURES:])
         return Cuts(
             jnp.where(new[:, None], point, self.points),
             jnp.where(new[:, None], slope, self.slopes),
             jnp.where(new, depth, self.depths),
-            jnp.where(new, 0, ages + 1),
+            jnp.where(new, 0, idle + 1),
+            jnp.where(new, 0, self.ages + 1),
             jnp.where(new, 0, self.recipes),
         ), new.astype(depth.dtype)
 
@@ -121,7 +123,8 @@ class Cuts(NamedTuple):
             self.points,
             self.slopes.at[:_MIXTURES].set(matmul(shares, self.slopes)),
             self.depths.at[:_MIXTURES].set(matmul(shares, depths) if len(depths) == _MOST_CUTS else jnp.inf),
-            jnp.where((shares > _MATTERS * shares.max(axis=1, keepdims=True)).any(axis=0), 0, self.ages),
+            jnp.where((shares > _MATTERS * shares.max(axis=1, keepdims=True)).any(axis=0), 0, self.idle),
+            self.ages,
             self._unmixed(shares),
         )
         return (

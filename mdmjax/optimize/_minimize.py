@@ -34,7 +34,7 @@ class Minimum(Result):
         lower: a lower bound on the minimum of a convex objective, whether or not the run converged. It is
             `-inf` if the feasible set is unbounded or the objective was seen not to be convex.
         converged: whether the stopping rule was met.
-        steps: the number of evaluations of the objective and its gradient.
+        steps: the steps taken. Each evaluates the objective once, unless the optimizer has a line search.
     """
 
     decision: Float[Array, "..."]
@@ -63,13 +63,14 @@ def minimize(
 ) -> Minimum:
     """Minimize `objective(x)` over a box, a budget and linear constraints.
 
-    Projected optax steps come first. When they stall, as they do at the kinks that atoms give a bound at
-    `eps = 0`, the gradients seen so far serve as cutting planes, and the level method finishes the job.
-    That and the certificate need a convex objective, such as a `sense="max"` bound in a shift or a scale
-    of its marginals. On one that is seen not to be convex, descent goes on alone to a stationary point.
+    The method is projected gradient descent. If that stalls, as it does at the kinks that atoms give a bound
+    at `eps = 0`, the level method continues from the gradients seen so far. That and `lower` need a convex
+    objective, such as a `sense="max"` bound in a shift or a scale of its marginals. On one that is seen not
+    to be convex, descent continues alone to a stationary point.
 
     Works under `jit` and `vmap` when `progress` is off. The value and the decision are differentiable in
-    whatever `objective` closes over, and in every limit and constraint.
+    whatever `objective` closes over, and in every limit and constraint. A run that has not converged adds
+    zero to every derivative.
 
     Args:
         objective: maps a decision to a scalar; JAX must be able to differentiate it. Where it is NaN, as
@@ -82,13 +83,11 @@ def minimize(
         b_eq: `A_eq @ x == b_eq`.
         A_ub: likewise.
         b_ub: `A_ub @ x <= b_ub`. Concrete constraints that contradict each other raise `ValueError`.
-        optimizer: any optax optimizer that needs only gradients and values. The default takes
+        optimizer: an optax optimizer, such as `optax.adam(0.1)` or `optax.lbfgs()`. The default takes
             Barzilai-Borwein steps, and has no learning rate to tune.
-        tol: stop once the value is provably within this fraction of the minimum (for a minimum near zero,
-            within this fraction of 2% of the fall so far). Where a limit is infinite, the certificate
-            covers as wide a neighbourhood as the decision is large or has moved. The default is 1e-7 in
-            float64 and 1e-4 in float32.
-        max_steps: the most evaluations of the objective.
+        tol: the largest gap that counts as converged, relative to `|gradient| @ |x|`, or at a smooth
+            minimum to that plus `x @ Hessian @ x`. The default is 1e-7 in float64 and 1e-4 in float32.
+        max_steps: the most steps.
         progress: show a progress bar; needs the `progress` extra.
     """
     traced = isinstance(numbers("start", start), jax.Array)

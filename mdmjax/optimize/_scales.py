@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
 from .._numerics.dense import matmul
@@ -33,10 +32,14 @@ class Scales(NamedTuple):
         size = jnp.clip(jnp.abs(best), eps**0.75 * extent, extent)
         # Slopes that were seen from afar say little of those near the best point.
         shrinkage = jnp.where(size.max() < self.size.max(), size.max() / self.size.max(), 1)
-        change = jnp.abs(trial - self.last)
-        pushed = jnp.concatenate([self.secants[1:], change[None]])
-        secants = optax.tree.where((change[0] > _RESOLVED * eps * size).any(), pushed, self.secants)
+        pushed = jnp.concatenate([self.secants[1:], jnp.abs(trial - self.last)[None]])
+        secants = jnp.where(self.resolution_of(x - self.last[0]) > 1, pushed, self.secants)
         return Scales(size, extent, jnp.maximum(shrinkage * self.steepest, jnp.abs(slope)), trial, secants)
+
+    def resolution_of(self, step: Array) -> Float[Array, ""]:
+        """How many times longer a step is than the shortest that shows the curvature."""
+        shortest = _RESOLVED * jnp.finfo(step.dtype).eps * self.size
+        return jnp.where(step == 0, 0, jnp.abs(step) / shortest).max()
 
     def second_order(self) -> Float[Array, ""]:
         """`size' H size`, by the least curvature of the latest steps."""

@@ -27,8 +27,10 @@ _LEVEL, _DEEP_LEVEL, _SHALLOW_LEVEL = 0.5, 0.999, 0.1
 _PREDICTED = 0.01  # of the gap
 # Along a kink the decision is only as accurate as the root of the gap, so the level method aims this much lower.
 _REFINEMENT = 100
+_PROBE = 4  # the least step from a point that seems stationary, in the shortest steps that show the curvature
 _RETRIES = 3  # of a projection that rounding has left just outside the region
 _CONVEXITY_SLACK = 1e-3  # a plane may pass above the objective by this share of its change
+_NEGLIGIBLE_SHARE = 1e-4  # a certificate outlives the eviction of such a plane
 _ROUNDINGS = 4  # in a value of the objective
 
 
@@ -47,7 +49,8 @@ class State(NamedTuple):
     stalled: Array  # steps since then
     cutting: Array  # the level method has taken over
     convex: Array  # no cut has yet been seen above the objective
-    stationary: Array  # trials in a row whose own gradient closed the gap
+    stationary: Array  # the last trial's own gradient closed the gap, given the curvature seen so far
+    confirmed: Array  # and it still did once the curvature was measured next to it
     misses: Array  # projections in a row that were not feasible
     converged: Array
     finished: Array
@@ -82,8 +85,8 @@ class Search(eqx.Module):
             descent=self.descent.init(self.region.clip(x)),
             convex=~no,
             **dict.fromkeys(["value", "milestone"], unknown),
-            **dict.fromkeys(["stalled", "stationary", "misses", "steps"], zero),
-            **dict.fromkeys(["cutting", "converged", "finished"], no),
+            **dict.fromkeys(["stalled", "misses", "steps"], zero),
+            **dict.fromkeys(["cutting", "stationary", "confirmed", "converged", "finished"], no),
         )
 
     def unfinished(self, state: State, max_steps: Array) -> Bool[Array, ""]:
@@ -118,6 +121,8 @@ class Search(eqx.Module):
         updates, descent = self.descent.update(
             slope, state.descent, x, value=value, **self._extras(state, slope)
         )
+        stretch = _PROBE / state.scales.resolution_of(updates)
+        updates *= jnp.where(state.stationary & (stretch > 1) & jnp.isfinite(stretch), stretch, 1)
         default = state.cuts, state.certificate, optax.apply_updates(x, updates)
         cuts, certificate, trial = replaced_if(cutting_now, cut, default)
         again = ~feasible & (state.misses < _RETRIES)
@@ -169,7 +174,7 @@ class Search(eqx.Module):
         rounding = self.eps * terms + jnp.minimum(self.eps * jnp.abs(state.value), resolved)
         widest = _ROUNDINGS * self.eps * (terms + jnp.abs(state.value))
         target = jnp.where(state.cutting, self.tol * terms / _REFINEMENT + rounding, self.tol * terms)
-        met = (gap <= target) | (state.stationary > 1)
+        met = (gap <= target) | state.confirmed
         converged = met | (gap <= self.tol * terms + exhausted * jnp.minimum(widest, resolved))
         converged &= jnp.isfinite(gap)
         return state._replace(converged=converged, finished=converged & (met | exhausted))
@@ -207,8 +212,10 @@ class Search(eqx.Module):
         kept = ~improved | (
             convex & self.region.is_bounded() & state.cutting & ~stationary & (gap + change > 0)
         )
+        kept &= matmul(shares, new) <= _NEGLIGIBLE_SHARE
         earlier = Certificate(jnp.where(kept, gap + change, jnp.inf), shares * (1 - new), prices)
         certificate = earlier.or_better(own)
+        measured = state.stationary & (state.scales.resolution_of(x - state.scales.last[0]) > 1)
         terms = matmul(jnp.abs(certificate.prices), jnp.abs(self.region.rows))
         return state._replace(
             best=best,
@@ -221,5 +228,6 @@ class Search(eqx.Module):
             certificate=certificate._replace(gap=jnp.maximum(certificate.gap, 0)),
             cuts=cuts,
             convex=convex,
-            stationary=jnp.where(stationary, state.stationary + 1, 0),
+            stationary=stationary,
+            confirmed=measured & (certificate.gap <= self.tol * scale) & (decrease <= self.tol**0.5 * scale),
         )

@@ -183,5 +183,7 @@ def _tangent(
 def differentiable(problem: Problem, face: Face, value: Array) -> tuple[Array, Array]:
     """The minimum's value and decision, with their derivatives to any order. All are 0 unless it is sound."""
     unknowns = jnp.concatenate([face.centre, face.prices, jnp.zeros_like(face.exchanges[0])])
-    value, unknowns = implicit(_tangent, (value, unknowns), (problem, face))
+    arrays, static = eqx.partition((problem, face), eqx.is_array)
+    attach = jax.jit(lambda point, arrays: implicit(_tangent, point, eqx.combine(arrays, static)))
+    value, unknowns = attach((value, unknowns), arrays)
     return value, unknowns[: len(face.centre)]

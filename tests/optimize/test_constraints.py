@@ -95,11 +95,9 @@ def test_derivatives_in_the_objective_and_every_constraint_match_differences_of_
     rates = jax.jit(jax.vmap(lambda *pair: jax.jvp(solved, *zip(pair))[1]))(stacked(problems), stacked(moves))
     for k, pair in enumerate(zip(problems, moves, strict=True)):
         ahead, behind = (by_cvxpy(jax.tree.map(lambda a, b, h=h: a + h * b, *pair)) for h in (1e-5, -1e-5))
-        # Where a kink meets curvature, the decision is only as accurate as the root of the gap.
-        tolerance = 1e-2 if k % 3 == 2 else 1e-3
-        assert_allclose(rates.value[k], (ahead[0] - behind[0]) / 2e-5, atol=tolerance, rtol=tolerance)
+        assert_allclose(rates.value[k], (ahead[0] - behind[0]) / 2e-5, atol=1e-3, rtol=1e-3)
         expected = (ahead[1] - behind[1]) / 2e-5
-        assert_allclose(rates.decision[k], expected, atol=tolerance * (1 + np.abs(expected).max()))
+        assert_allclose(rates.decision[k], expected, atol=1e-3 * (1 + np.abs(expected).max()))
 
 
 @pytest.mark.slow

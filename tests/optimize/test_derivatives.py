@@ -13,9 +13,16 @@ from mdmjax.optimize import minimize
 POINT = np.array([4.0, 2.0, 2.4, -3.0, 2.0, 0.7])
 
 
-def levelled(point, bound=jax.nn.logsumexp):
+def levelled(point, bound=jax.nn.logsumexp, max_steps=1000):
     upper = jnp.full(4, jnp.inf, point.dtype).at[0].set(point[5])
-    found = minimize(lambda x: bound(point[:4] - x), 0 * point[:4], lower=0, upper=upper, budget=point[4])
+    found = minimize(
+        lambda x: bound(point[:4] - x),
+        0 * point[:4],
+        lower=0,
+        upper=upper,
+        budget=point[4],
+        max_steps=max_steps,
+    )
     return jnp.append(found.decision, found.value)
 
 
@@ -27,12 +34,14 @@ def closed_form(point):
 
 
 @pytest.mark.slow
-def test_reverse_derivatives_match_the_closed_form_and_a_masked_failure_adds_nothing():
+def test_reverse_derivatives_match_the_closed_form_and_a_failed_or_unfinished_run_adds_nothing():
     def loss(point, shifts):
-        found = jax.vmap(lambda shift: levelled(point + shift))(shifts)
+        found = jax.vmap(lambda shift, most: levelled(point + shift, max_steps=most))(
+            shifts, np.array([1000] * 3 + [2])
+        )
         return jnp.where(jnp.isnan(found), 0, found).sum(axis=0)
 
-    shifts = np.zeros((3, 6))
+    shifts = np.zeros((4, 6))
     shifts[1, 0], shifts[2, 4] = np.nan, -5
     assert_allclose(jax.jit(jax.jacrev(loss))(POINT, shifts), jax.jacobian(closed_form)(POINT), atol=1e-6)
 
@@ -41,6 +50,27 @@ def test_reverse_derivatives_match_the_closed_form_and_a_masked_failure_adds_not
 def test_second_derivatives_of_the_value_are_those_of_the_closed_form():
     found = jax.jit(jax.hessian(lambda point: levelled(point)[-1]))(POINT)
     assert_allclose(found, jax.hessian(lambda point: closed_form(point)[-1])(POINT), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_higher_derivatives_hold_inside_scan_map_checkpoint_and_vmap():
+    """The minimum of exp(x) - t x is at log t, where it is t - t log t."""
+
+    def found(t):
+        best = minimize(lambda x: jnp.exp(x) - t * x, 0.0)
+        return best.decision + best.value
+
+    def nested(t, function):
+        def step(t, _):
+            rows = t + np.array([[0.0, 0.5], [1.0, 0.2]])
+            return jax.lax.map(jax.checkpoint(jax.vmap(function)), rows).mean() ** 2, None
+
+        return jax.lax.scan(step, t, length=2)[0]
+
+    def third(function):
+        return jax.jit(jax.jacfwd(jax.grad(jax.grad(lambda t: nested(t, function)))))(1.5)
+
+    assert_allclose(third(found), third(lambda t: jnp.log(t) + t - t * jnp.log(t)), rtol=1e-5)
 
 
 @pytest.mark.slow
