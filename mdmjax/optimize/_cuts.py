@@ -47,8 +47,9 @@ class Cuts(NamedTuple):
         return Cuts(table, table, zeros + jnp.inf, zeros + jnp.inf, zeros, jnp.stack([zeros] * _MIXTURES))
 
     def recentred(self, move: Array, change: Array) -> "Cuts":
-        """The same planes, after the best point moves by `move` and its value changes by `change`."""
-        return self._replace(depths=self.depths + change - matmul(self.slopes, move))
+        """The planes, lowered by the rounding, after the best point and its value have changed by so much."""
+        rounding = jnp.finfo(move.dtype).eps * (jnp.abs(change) + matmul(jnp.abs(self.slopes), jnp.abs(move)))
+        return self._replace(depths=self.depths + change - matmul(self.slopes, move) + rounding)
 
     def with_cut(
         self, point: Array, slope: Array, depth: Array, certificate: Certificate

@@ -199,7 +199,13 @@ class Search(eqx.Module):
         best, least = jnp.where(improved, x, state.best), jnp.where(improved, value, state.value)
 
         change = jnp.where(first, 0, least - state.value)
-        depth = least - value - matmul(slope, best - x)
+        # A plane from afar is lowered by its rounding, which would otherwise hide the minimum.
+        depth = (
+            least
+            - value
+            - matmul(slope, best - x)
+            + _ROUNDINGS * self.eps * matmul(jnp.abs(slope), jnp.abs(best - x))
+        )
         cuts = state.cuts.recentred(best - state.best, change)
         slack = 4 * rounding + self.tol**0.5 * self.first_order(state) + _CONVEXITY_SLACK * jnp.abs(rise)
         convex = state.convex & (cuts.height(x - best) <= value - least + slack) & (depth >= -slack)
