@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 
 def parser() -> argparse.ArgumentParser:
@@ -22,14 +23,15 @@ def parser() -> argparse.ArgumentParser:
         "a task list in CSV or .xlsx, Microsoft Project XML, Primavera XER, or a .sm or .rcp file",
     )
     _add_project_flags(project)
-    _add_common_flags(project, "duration=Dauer", dates=True)
+    _add_common_flags(project, "duration=Dauer")
     appointments = command(
         "appointments",
         "make a clinic's timetable from the lengths of past visits",
         "CSV or .xlsx: a log with one past visit to a row, or one column of durations for each patient",
     )
     _add_appointment_flags(appointments)
-    _add_common_flags(appointments, "type=Art", dates=False)
+    _add_log_flags(appointments)
+    _add_common_flags(appointments, "type=Art")
     return top
 
 
@@ -40,7 +42,7 @@ def _role_and_column(text: str) -> tuple[str, str]:
     return role.strip().casefold().replace("-", "_").replace(" ", "_"), column.strip()
 
 
-def _add_common_flags(sub: argparse.ArgumentParser, example: str, *, dates: bool) -> None:
+def _add_common_flags(sub: argparse.ArgumentParser, example: str) -> None:
     add = sub.add_argument_group("reading the file").add_argument
     add("--sheet", metavar="NAME", help="the workbook's sheet (default: the one that fits best)")
     add(
@@ -53,12 +55,26 @@ def _add_common_flags(sub: argparse.ArgumentParser, example: str, *, dates: bool
     )
     add("--encoding", help="the file's encoding, such as cp1251 (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' (default: detected)")
-    if dates:
-        add("--date-order", choices=["dmy", "mdy"], help="for dates such as 6/8/26 (default: detected)")
+    add("--date-order", choices=["dmy", "mdy"], help="for dates such as 6/8/26 (default: detected)")
     add = sub.add_argument_group("output").add_argument
     add("--report", type=Path, metavar="FILE.html", help="also write the report as one page, with charts")
     add("--csv", type=Path, metavar="FILE.csv", help="also write the table")
     add("--json", action="store_true", help="print JSON for programs")
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags on how to read the file, as keywords for `Options` or for the public readers."""
+    names = ("encoding", "decimal", "sheet", "date_order", "unit", "seen", "no_show")
+    given = {name: getattr(arguments, name) for name in names if name in arguments}
+    return {**given, "columns": dict(arguments.column)}
+
+
+def _add_log_flags(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument_group("the log").add_argument
+    add("--unit", choices=["seconds", "minutes", "hours"], help="of bare durations (default: minutes)")
+    for flag, meaning in (("--seen", "was seen"), ("--no-show", "did not come")):
+        text = f"a status which means that the patient {meaning}; may be repeated"
+        add(flag, action="append", default=[], metavar="STATUS", help=text)
 
 
 def _add_project_flags(sub: argparse.ArgumentParser) -> None:

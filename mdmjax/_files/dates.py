@@ -1,66 +1,89 @@
-"""Dates and times of day as people write them."""
+"""Dates, times of day and ISO durations. Each text is parsed whole, and none is guessed at."""
 
-import datetime
+import functools
 import re
 from collections.abc import Iterable
+from datetime import date, datetime, timedelta
+from typing import NamedTuple
+
+import isodate
+from dateutil import parser
 
 from .numbers import MISSING
 from .table import Cell
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-_CLOCK = (
-    r"(?P<hour>[0-9]{1,2})(:(?P<minute>[0-9]{2})(:(?P<second>[0-9]{2})(\.[0-9]+)?)?)? ?(?P<half>[ap]\.?m\.?)?"
-)
-# Primavera marks an actual date with an A, and a constrained one with a star.
-_DATE = re.compile(
-    r"((?P<weekday>[^\W\d]{2,9})\.?,? )??(?P<a>[0-9]{1,4}|[a-z]{3,9})(st|nd|rd|th)?(?P<mark>[-/. ]) ?"
-    r"(?P<b>[0-9]{1,2}|[a-z]{3,9})(st|nd|rd|th)?[-/., ] ?'?(?P<c>[0-9]{1,4})"
-    r"(,?[ t](?P<time>[0-9]{1,2}:[0-9:.]+( ?[ap]m)?)(z|[+-][0-9:]{4,5})?)?( a| ?\*)?"
-)
-SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
-_FIRST_OLD_YEAR = 70  # years of two digits from here on are of the 20th century
+SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_LONGEST_TEXT = 60
+# The parser fills in what a text lacks from a default, so a second default shows what that was.
+_DEFAULT, _OTHER_DEFAULT = datetime(1, 1, 1), datetime(1, 3, 3)
+_WEEKDAY = re.compile(r"([^\W\d]{2,9})\.?,? (?=[0-9]+[-/.])")
+_DAY_AND_MONTH = re.compile(r"([0-9]{1,2})([-/. ]) ?([0-9]{1,2})[-/. ] ?[0-9]")
 
 
-def clock_minutes(text: str) -> float | None:
-    """The minutes since midnight of a time such as `8:30`, `08:30:00` or `1 pm`."""
-    match = re.fullmatch(_CLOCK, text.casefold())
-    if match is None or not (match["minute"] or match["half"]):
-        return None
-    hour, minute, second = (int(match[part] or 0) for part in ("hour", "minute", "second"))
-    if hour > (12 if match["half"] else 24) or minute > 59 or second > 59:
-        return None
-    if match["half"]:
-        hour = hour % 12 + 12 * match["half"].startswith("p")
-    return 60 * hour + minute + second / 60
+class Stamp(NamedTuple):
+    """What a text says, and whether it has a date and a time of day."""
+
+    moment: datetime
+    dated: bool
+    timed: bool
+
+    @property
+    def minutes(self) -> float:
+        """Since midnight."""
+        return 60 * self.moment.hour + self.moment.minute + self.moment.second / 60
 
 
-def _moment(text: str, order: str) -> datetime.datetime | None:
-    """The date, if it is a real one under this order of day and month, and falls on its stated weekday."""
+def _parse(text: str, order: str) -> Stamp | None:
+    """None unless the text is a whole date or time under this order, and falls on its stated weekday."""
     if re.fullmatch(r"[3-6][0-9]{4}(\.[0-9]+)?", text):
-        return SPREADSHEET_EPOCH + datetime.timedelta(minutes=round(1440 * float(text)))
-    text = re.sub(r"^((?:19|20)[0-9]{2})([0-9]{2})([0-9]{2})$", r"\1-\2-\3", text)
-    match = _DATE.fullmatch(text.casefold())
-    if match is None:
+        return Stamp(SPREADSHEET_EPOCH + timedelta(seconds=round(86400 * float(text))), True, "." in text)
+    if len(text) > _LONGEST_TEXT:
         return None
-    a, b, year = match["a"], match["b"], match["c"]
-    if a.isdigit() and len(a) == 4:
-        year, month, day = a, b, year
-    else:
-        day_first = a.isdigit() and (b.isalpha() or order == "dmy")
-        day, month = (a, b) if day_first else (b, a)
-    minutes = clock_minutes(match["time"]) if match["time"] else 0
-    if minutes is None or len(year) not in (2, 4):
-        return None
+    text = re.sub(r"( A| ?\*)$", "", text)  # Primavera's marks for an actual and a constrained date
+    weekday = _WEEKDAY.match(text)
+    text = text[weekday.end() :] if weekday else text
+    pair = _DAY_AND_MONTH.match(text)
+    timed = bool(re.search(r":|[0-9]T[0-9]|[0-9] ?[ap]\.?m", text, re.IGNORECASE))
+    # The parser ignores a zone that is only a name, which both ends of a visit share.
+    parse = functools.partial(parser.parse, dayfirst=bool(pair) and order == "dmy", tzinfos=lambda _, s: s)
     try:
-        century = 0 if len(year) == 4 else 1900 if int(year) >= _FIRST_OLD_YEAR else 2000
-        number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
-        date = datetime.datetime(century + int(year), number, int(day))
-        moment = date + datetime.timedelta(minutes=minutes)
-    except (ValueError, OverflowError):
+        if re.match("[0-9]{4}-[0-9]{2}-[0-9]{2}($|[T ][0-9]{2}:[-+0-9:.Z]+$)", text):
+            moment = datetime.fromisoformat(text)  # a hundred times as fast
+        else:
+            moment = parse(text, default=_DEFAULT)
+            doubtful = moment.year > 1 and not pair and 1 in (moment.month, moment.day)
+            if doubtful and parse(text, default=_OTHER_DEFAULT) != moment:
+                return None
+        moment.utcoffset()
+    except (ValueError, ArithmeticError):
         return None
-    weekday = (match["weekday"] or "")[:3]
-    return None if weekday in WEEKDAYS and weekday != WEEKDAYS[date.weekday()] else moment
+    if moment.year == 1:
+        # In 8:30-9:00, the second time would pass for a UTC offset.
+        whole = timed and moment.date() == _DEFAULT.date() and not re.match(r"[0-9]+:[0-9]+ ?[a-z]* ?-", text)
+        return Stamp(moment, False, True) if whole and text[0].isdigit() else None
+    stated = weekday[1][:3].casefold() if weekday else ""
+    if pair and moment.day != int(pair[1 if order == "dmy" else 3]):
+        return None
+    return None if stated in WEEKDAYS and stated != WEEKDAYS[moment.weekday()] else Stamp(moment, True, timed)
+
+
+@functools.lru_cache(maxsize=4096)
+def clock_minutes(text: str) -> float | None:
+    """The minutes since midnight of a time such as `8:30`, `08:30:00`, `1 pm` or `24:00`."""
+    if text in ("24:00", "24:00:00"):
+        return 1440
+    stamp = _parse(text, "mdy")
+    return stamp.minutes if stamp and not stamp.dated else None
+
+
+def iso_minutes(text: str) -> float | None:
+    """The length of a duration such as `PT1H30M`. One in months or years has none."""
+    try:
+        length = isodate.parse_duration(text[:_LONGEST_TEXT])
+    except (ValueError, ArithmeticError):
+        return None
+    return length.total_seconds() / 60 if isinstance(length, timedelta) else None
 
 
 class Dates:
@@ -69,38 +92,44 @@ class Dates:
     def __init__(self, texts: Iterable[str], order: str | None):
         if order not in (None, "dmy", "mdy"):
             raise ValueError(f"date_order = {order!r}, but it must be 'dmy' or 'mdy'.")
+        self._parse = functools.cache(_parse)
         self._orders = [order] if order else ["dmy", "mdy"]
-        self._read = {text: {each: _moment(text, each) for each in self._orders} for text in set(texts)}
-        dated = [readings for readings in self._read.values() if any(readings.values())]
-        self._orders = [each for each in self._orders if all(r[each] for r in dated)] or self._orders
+        # One date of each kind is enough: its time of day says nothing of the order.
+        samples = {
+            text[: pair.end() + 3]: text for text in texts if (pair := _DAY_AND_MONTH.search(text[:30]))
+        }
+        fits = [{each for each in self._orders if self._parse(text, each)} for text in samples.values()]
+        self._orders = [each for each in self._orders if all(each in fit for fit in fits if fit)] or (
+            self._orders
+        )
 
-    def moment(self, cell: Cell, *, end_of_day: bool = False) -> datetime.datetime | None:
-        """None for an empty cell. A date without a time means the start of that day, or else its end."""
+    def readings(self, cell: Cell) -> list[Stamp | None]:
+        """What the cell means under each order that the file leaves open."""
+        weekday = _WEEKDAY.match(cell.text)
+        pair = _DAY_AND_MONTH.match(cell.text, weekday.end() if weekday else 0)
+        # Only those who put the day first write dates with points.
+        orders = self._orders if pair and pair[2] != "." else self._orders[:1]
+        return [self._parse(cell.text, order) for order in orders]
+
+    def moment(self, cell: Cell, *, end_of_day: bool = False) -> datetime | None:
+        """The local time, or None for an empty cell. A bare date is the day's start, or else its end."""
         if cell.text.casefold() in MISSING:
             return None
-        readings = self._read.get(cell.text) or {order: _moment(cell.text, order) for order in self._orders}
-        # Only those who put the day first write dates with points.
-        dotted = len(self._orders) == 2 and re.match(r"\D*[0-9]+\.[0-9]+\.", cell.text)
-        found = [readings[order] for order in (["dmy"] if dotted else self._orders)]
-        if not any(found):
+        found = self.readings(cell)
+        if not any(stamp and stamp.dated for stamp in found):
             raise cell.error(f"{cell.text!r} is not a date; expected one such as 2026-03-31.")
         if found[0] is None or found[0] != found[-1]:
             raise cell.error(
                 f"the day or the month could come first in {cell.text!r}. "
                 "Say which with the date order option, dmy or mdy."
             )
+        moment = found[0].moment.replace(tzinfo=None)
         return (
-            found[0].replace(hour=23, minute=59, second=59)
-            if end_of_day and _is_midnight(found[0])
-            else found[0]
+            moment.replace(hour=23, minute=59, second=59) if end_of_day and not found[0].minutes else moment
         )
 
 
-def _is_midnight(moment: datetime.datetime) -> bool:
-    return moment.time() == datetime.time()
-
-
-def as_moment(name: str, given: str | datetime.date, *, end_of_day: bool = False) -> datetime.datetime:
+def as_moment(name: str, given: str | date, *, end_of_day: bool = False) -> datetime:
     """A date that the user gave for the option `name`."""
     text = str(given).strip()
     try:

@@ -22,6 +22,9 @@ class Options:
     sheet: str | None = None
     columns: Mapping[str, str | int] = field(default_factory=dict)
     date_order: str | None = None
+    unit: str | None = None  # this and the rest are for logs of visits
+    seen: Sequence[str] = ()
+    no_show: Sequence[str] = ()
 
 
 class Row(NamedTuple):
@@ -82,20 +85,12 @@ class Table:
         if not self.rows:
             raise ValueError(f"there are no rows below the header in row {header.number}.")
         self.width = max(header.width, *(row.width for row in self.rows))
-        if separator and headings:
-            self._check_widths()
-
-    def _check_widths(self) -> None:
-        """An unquoted separator shifts the later cells, even when all that spills over is an empty one."""
-        usual_length = max(len(self.header.cells), statistics.mode(len(row.cells) for row in self.rows))
-        width = self.header.width
-        for row in self.rows:
-            if len(row.cells) > usual_length or any(row.cells[width:]):
-                raise ValueError(
-                    f"row {row.number} has {len(row.cells)} cells, but the header in row "
-                    f"{self.header.number} names {width}. Name every column, and put quotes around a cell "
-                    f'that holds {self.separator!r}, as in "3{self.separator}7".'
-                )
+        for row in overlong(header, self.rows, separator):
+            raise ValueError(
+                f"row {row.number} has {len(row.cells)} cells, but the header in row {header.number} names "
+                f"{header.width}. Name every column, and put quotes around a cell that holds {separator!r}, "
+                f'as in "3{separator}7".'
+            )
 
     def heading(self, index: int) -> str:
         return self.header.text(index) or f"#{index + 1}"
@@ -106,6 +101,14 @@ class Table:
             name = self.heading(index)
             self._columns[index] = [Cell(row.text(index), row.number, name) for row in self.rows]
         return self._columns[index]
+
+
+def overlong(header: Row, rows: list[Row], separator: str) -> list[Row]:
+    """An unquoted separator shifts the later cells, even when all that spills over is an empty one."""
+    if not (separator and rows and (width := header.width)):
+        return []
+    usual_length = max(len(header.cells), statistics.mode(len(row.cells) for row in rows))
+    return [row for row in rows if len(row.cells) > usual_length or any(row.cells[width:])]
 
 
 def is_aggregate(label: str) -> bool:

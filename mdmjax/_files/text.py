@@ -106,12 +106,15 @@ def plain(text: str) -> str:
     return " ".join(text.split())
 
 
-def listed(names: Sequence[str], most: int = 3) -> str:
-    """A few names in a sentence: `'a', 'b', 'c' and 4 more`."""
-    shown = [repr(name) for name in names[:most]]
-    if len(names) > most:
-        shown.append(f"{len(names) - most:,} more")
+def joined(texts: Sequence[str], most: int = 3) -> str:
+    """A few texts in a sentence: `a, b, c and 4 more`."""
+    shown = [*texts[:most], *[f"{len(texts) - most:,} more"] * (len(texts) > most)]
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def listed(names: Sequence[str], most: int = 3) -> str:
+    """The same, with each name in quotes."""
+    return joined([repr(name) for name in names], most)
 
 
 def counted(count: int, noun: str) -> str:

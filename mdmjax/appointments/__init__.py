@@ -7,7 +7,8 @@ the overtime. The cost of a day is the weighted sum of the delays.
 
 from ._cost import worst_case_cost
 from ._plot import plot
+from ._read import Visits, read
 from ._report import Report, report
 from ._schedule import Schedule, schedule
 
-__all__ = ["Report", "Schedule", "plot", "report", "schedule", "worst_case_cost"]
+__all__ = ["Report", "Schedule", "Visits", "plot", "read", "report", "schedule", "worst_case_cost"]

@@ -32,6 +32,11 @@ class Plan:
     def nominal(self) -> np.ndarray:
         return self.estimates[:, 1]
 
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The chance that each activity happens. Its estimates are for the case that it does."""
+        return np.array([1.0 if task.started else task.probability for task in self.tasks])
+
     def length(self, time: float) -> str:
         """A length of time in words: `1 day`, `2.5 weeks`."""
         digits = f"{round(time, 1 if abs(time) >= 1 else 2) + 0.0:,.10g}"

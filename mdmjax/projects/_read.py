@@ -35,6 +35,7 @@ class Project(eqx.Module):
         network: The precedence network.
         durations: `Triangular` marginals if any activity is uncertain, otherwise the array `nominal`.
         nominal: The most likely duration of each activity, or of what remains of it.
+        probabilities: The chance that each activity happens. One that does not takes no time.
         unit: That of all lengths of time: the table's own if it has only one, and otherwise working days.
         notes: Sentences on how the file was understood.
     """
@@ -42,6 +43,7 @@ class Project(eqx.Module):
     network: Network
     durations: Triangular | Float[Array, " n"]
     nominal: Float[Array, " n"]
+    probabilities: Float[Array, " n"]
     unit: str = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
     _clock: Clock | None = eqx.field(static=True)
@@ -50,6 +52,7 @@ class Project(eqx.Module):
         self, network: Network, durations: Triangular | Array, nominal: Array, *, plan: Plan | None = None
     ):
         self.network, self.durations, self.nominal = network, durations, nominal
+        self.probabilities = as_float(plan.probabilities if plan else np.ones(np.shape(nominal)))
         self.unit, self.notes = (plan.unit, tuple(plan.notes)) if plan else ("days", ())
         self._clock = plan.clock if plan else None
 

@@ -74,9 +74,9 @@ def test_patients_may_be_numbered_and_durations_may_look_like_numbering(read):
         ("12,20\n14,22\n", "row 1 should name the patients"),
         ("Ana,Ben\n12,\n", "column 'Ben' has no durations"),
         ("Ana,Ben\n12,20\n14,no-show\n", "row 3, column 'Ben': 'no-show' is not a number"),
-        ("Ana,Ben\n12,12:30\n14,09:10\n", "row 2, column 'Ben': '12:30' is not a number"),
+        ("Ana,Ben\n12,12:30\n14,09:10\n", "row 2, column 'Ben': '12:30' could be hours or minutes"),
         ("Ana,Ben\n12,-3\n", "'-3' is negative"),
-        ("Ana (min),Ben (h)\n12,1\n", "Use one unit"),
+        ("Ana,Ben (h)\n12,1\n", "Use one unit"),
         ("Ana,,Ben\n12,5,20\n", "has no name in the header"),
         ("Ana,Ben\n12,20\n12,5,20\n", "row 3 has 3 cells"),
     ],
@@ -101,10 +101,7 @@ BY_TYPE = (["New", "Review"], [[30, 41], [12.5]])
             "Patient ID,Procedure,Duration (min),Status / 7,New,30,Seen / 8,Review,12.5, / 9,New,41, "
             "/ 3,New,0,DNA"
         ),
-        lines(
-            "Type,Start,End / New,8:00 AM,8:30 AM / Review,12:50,1:02:30 pm / New,2026-03-03 "
-            "09:00,2026-03-03 09:41"
-        ),
+        lines("Type,Start,End / New,8:00 AM,8:30 AM / Review,12:50,1:02:30 pm / New,09:00,09:41"),
         workbook(
             About=[["Clinic 4"]],
             Log=[

@@ -33,6 +33,7 @@ class Task:
     id: str
     name: str
     estimate: Estimate  # of the whole task, on its calendar
+    probability: float = 1.0  # that it happens; if it does not, it takes no time
     remaining: float = 1.0  # the share of it that is still to do
     started: bool = False
     active: bool = True

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 
-from ..numbers import ELAPSED, Quantity
+from ..numbers import ELAPSED, Quantity, match_quantity
 from ..sheets import read_sheet
 from ..table import Cell, Options, Row
 from ..text import counted
@@ -14,6 +14,23 @@ from .model import Schedule, Task
 from .predecessors import id_key
 from .units import Scale, is_given, read_estimate
 from .vocabulary import POINTS, TaskHeadings
+
+
+def read_probabilities(columns: Columns, tasks: list[Task]) -> None:
+    """Set the chance that each row's task happens. A bare number is a share, unless the heading has %."""
+    cells = [
+        (task, cell) for task, cell in zip(tasks, columns.cells("probability"), strict=True) if is_given(cell)
+    ]
+    for task, cell in cells:
+        percent = cell.text.endswith("%") or re.search("%|percent", cell.column, re.IGNORECASE)
+        number = cell._replace(text=cell.text.removesuffix("%").strip())
+        if (match := match_quantity(number.text)) and not match["unit"]:
+            task.probability = columns.numbers.signed(number).value / (100 if percent else 1)
+        if not match or match["unit"] or not 0 <= task.probability <= 1:
+            raise cell.error(
+                f"{cell.text!r} is not a probability, such as 0.3 or 30%. If the column holds something "
+                "else, pass: --column probability="
+            )
 
 
 def read_crashing(
@@ -49,7 +66,7 @@ def apply_ranges(schedule: Schedule, data: bytes, options: Options) -> None:
     headings = TaskHeadings(options)
 
     def score(rows: list[Row]) -> int:
-        wanted = {"optimistic", "pessimistic", "crash_cost", "crash_limit"}
+        wanted = {"optimistic", "pessimistic", "crash_cost", "crash_limit", "probability"}
         return max((len(wanted & set(headings.roles(row))) for row in rows), default=0)
 
     sheet = read_sheet(data, options, score)
@@ -82,6 +99,7 @@ def apply_ranges(schedule: Schedule, data: bytes, options: Options) -> None:
             estimate = read_estimate(cells, row, task.estimate.mode, scale, columns.numbers)
             changed += not math.isclose(estimate.mode, task.estimate.mode)
             task.estimate = estimate
+    read_probabilities(columns, tasks)
     read_crashing(columns, tasks, lengths, scale)
     columns.account()
     schedule.notes.append(f"The table of ranges covers {counted(len(tasks), 'activity')}.")

@@ -11,7 +11,7 @@ from .columns import LENGTHS, Columns
 from .model import Estimate, Link, Part, Schedule, Task, warn_of
 from .outline import read_outline
 from .predecessors import id_key
-from .ranges import read_crashing
+from .ranges import read_crashing, read_probabilities
 from .table_links import index_ids, links_of, read_entries, read_links
 from .table_progress import hold_unlinked, read_dates, read_progress, yes_or_no
 from .units import Scale, is_given, read_estimate
@@ -45,6 +45,7 @@ def read_task_list(data: bytes, options: Options, calendar: Calendar) -> Schedul
     read_dates(columns, by_row, options.date_order)
     timed = _read_durations(columns, by_row, lengths, scale)
     read_progress(columns, by_row, lengths, scale)
+    read_probabilities(columns, by_row)
     read_crashing(columns, by_row, lengths, scale)
 
     task_of_row, rows = _merge_repeated_rows(columns, by_row, timed)

@@ -22,6 +22,8 @@ ROLES = {
     "pessimistic": "pessimistic worstcase maximum max high pess pes worst longest",
     "duration": "duration original nominal planned estimated normal expected est dur estimate time days "
     "workdays workingdays weeks",
+    "probability": "probability probabilitypercent percentprobability prob riskprobability "
+    "probabilityofoccurrence likelihood chance",
     "unit": "durationunit unit units timeunit uom",
     "level": "outlinelevel wbslevel indentlevel indent level",
     "wbs": "outlinenumber wbs wbscode wbsnumber outline",

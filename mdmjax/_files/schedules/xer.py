@@ -186,8 +186,8 @@ def _task(record: Record, hours: float) -> Task:
         record.text("task_code") or record.text("task_id"),
         record.text("task_name"),
         Estimate.certain(whole / hours),
-        left / whole if whole else float(status != "TK_Complete"),
-        started,
+        remaining=left / whole if whole else float(status != "TK_Complete"),
+        started=started,
         start=next(filter(None, map(record.moment, starts)), None),
         finish=next(filter(None, map(record.moment, finishes)), None),
     )

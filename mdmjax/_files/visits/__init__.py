@@ -3,6 +3,7 @@
 import dataclasses
 from pathlib import Path
 
+from ..numbers import MINUTES
 from ..sheets import read_sheet
 from ..table import Options, Row
 from ..text import naming_file, read_bytes
@@ -14,6 +15,8 @@ _LOG_WEIGHT = 10_000  # the headings of a log outweigh any count of numbers
 
 
 def read_visits(path: Path, options: Options) -> Visits:
+    if options.unit is not None and options.unit not in MINUTES:
+        raise ValueError(f"unit = {options.unit!r}, but it must be 'seconds', 'minutes' or 'hours'.")
     headings = log_headings(options)
 
     def score(rows: list[Row]) -> int:
@@ -22,6 +25,6 @@ def read_visits(path: Path, options: Options) -> Visits:
 
     with naming_file(path):
         sheet = read_sheet(read_bytes(path), options, score)
-        visits = read_log(sheet, options) or read_patient_columns(sheet, options.decimal)
+        visits = read_log(sheet, options) or read_patient_columns(sheet, options)
     notes = [f"Read from the sheet {sheet.name!r}."] * bool(sheet.name)
     return dataclasses.replace(visits, notes=[*notes, *visits.notes, f"Times are in {visits.unit}."])

@@ -1,33 +1,58 @@
 """Observed durations of appointments: one column per patient, of any lengths."""
 
 import re
+import statistics
 import warnings
 
-from ..numbers import MISSING, Numbers, is_units_row, match_quantity, split_unit, unit_of
-from ..table import Cell, Row, Sheet, Table, is_aggregate
-from .model import LOG_ADVICE, Visits, lengths_in_one_unit, read_length
+import numpy as np
+
+from ..dates import clock_minutes
+from ..headings import heading_key
+from ..numbers import MISSING, Numbers, Quantity, is_units_row, match_quantity, split_unit, unit_of
+from ..table import Cell, Options, Row, Sheet, Table, is_aggregate
+from .model import LOG_ADVICE, Visits, in_one_unit, outliers, places, read_length
 
 _ROW_LABELS = {"", "#", "id", "no", "index", "row", "day", "date", "week", "session", "observation", "sample"}
+_NOTES = re.compile("notes?|comments?|remarks?|weekday|month")
+_OF_A_LOG = re.compile("age|sex|gender|mrn|(patient|visit|chart)id|.*count|wait(ing)?")
+_MOST_UNLIKE = 50
+_LONGEST_CLOCK_MINUTES = 360  # beyond this, h:mm:ss is a time of day
 _DATE = re.compile(r"[0-9]{1,4}([-/.])[0-9A-Za-z]{1,3}\1[0-9]{1,4}")
 
 
-def read_patient_columns(sheet: Sheet, decimal: str | None) -> Visits:
+def read_patient_columns(sheet: Sheet, options: Options) -> Visits:
     """Empty cells and markers such as `NA` are no observation. Dates, row numbers and notes are left out."""
     header, *below = sheet.rows[_find_header(sheet.rows) :]
     units = below.pop(0) if below and is_units_row(below[0]) else Row(0, [])
     table = Table(header, below, sheet.separator)
     columns = _patient_columns(table)
-    numbers = Numbers((cell for cells in columns.values() for cell in cells), sheet.separator, decimal)
-    names, lengths = [], []
-    for index, cells in columns.items():
+    cells = (cell for column in columns.values() for cell in column)
+    numbers = Numbers(cells, sheet.separator, options.decimal)
+    lengths: dict[str, list[Quantity]] = {}
+    for index, column in columns.items():
         name, unit = split_unit(header.cells[index])
-        if not cells:
+        if not column:
             raise ValueError(f"column {name!r} has no durations. Give at least one, or delete the column.")
-        names.append(name)
-        lengths.append([read_length(cell, unit or unit_of(units.text(index)), numbers) for cell in cells])
-    observed, unit = lengths_in_one_unit(lengths)
+        unit = options.unit or unit or unit_of(units.text(index))
+        name = f"{name} (column {index + 1})" if name in lengths else name
+        lengths[name] = [read_length(cell, unit, numbers, options.unit) for cell in column]
+    lengths, unit = in_one_unit(lengths, options.unit)
+    medians = {name: statistics.median(length.value for length in own) for name, own in lengths.items()}
+    longest = max(medians, key=medians.__getitem__)
+    if any(0 < _MOST_UNLIKE * median < medians[longest] for median in medians.values()):
+        raise ValueError(
+            f"the numbers in {longest!r} are over {_MOST_UNLIKE} times those of another column, so the "
+            f"columns are not all patients' durations. {LOG_ADVICE}"
+        )
+    if wrong := outliers(lengths):
+        warnings.warn(f"Left out, as too long to be one visit: {places(wrong)}.", stacklevel=2)
+    dropped = set(wrong)
+    durations = {
+        name: np.array([length.value for length in own if length.cell not in dropped])
+        for name, own in lengths.items()
+    }
     notes = ["Each column is read as one patient's past durations, in the order of the appointments."]
-    return Visits(names, observed, unit, by_type=False, notes=notes)
+    return Visits(durations, dict.fromkeys(durations, 0.0), [], unit, notes, by_type=False)
 
 
 def _count_numbers(row: Row) -> int:
@@ -77,7 +102,7 @@ def _patient_columns(table: Table) -> dict[int, list[Cell]]:
     """The filled cells of each column that holds durations, without rows of totals."""
     columns = {index: table.column(index) for index in range(table.width)}
     aggregates = {cell.row for cell in columns[0] if is_aggregate(cell.text)}
-    patients, left_out, categories = {}, [], []
+    patients, left_out = {}, []
     for index, column in columns.items():
         name = table.header.text(index)
         cells = [
@@ -88,25 +113,31 @@ def _patient_columns(table: Table) -> dict[int, list[Cell]]:
             continue
         if not name and index > 0:
             raise cells[0].error("this column has no name in the header. Name it, or delete it.")
+        if name and 2 * len(texts) > len(column) and _belongs_to_a_log(name, texts):
+            raise ValueError(
+                f"the headings in row {table.header.number} are not those of a log, but the column "
+                f"{name!r} is not a patient's durations either. {LOG_ADVICE} Otherwise delete that column."
+            )
         if _labels_rows(name, texts, first=index == 0):
             left_out.append(column[0].column)
-            words = texts and all(text[0].isalpha() for text in texts)
-            if words and 2 * len(texts) > len(column) and name.casefold() not in {*_ROW_LABELS, "notes"}:
-                categories.append(column[0].column)
         else:
             patients[index] = cells
     if not patients:
         raise ValueError(
             f"no column below the header in row {table.header.number} holds durations. {LOG_ADVICE}"
         )
-    if categories and len(patients) == 1:
-        raise ValueError(f"this is one column of numbers beside the words in {categories[0]!r}. {LOG_ADVICE}")
     for name in left_out:
-        advice = f" {LOG_ADVICE}" if name in categories else ""
-        warnings.warn(
-            f"Column {name!r} is not a patient's durations, so it is left out.{advice}", stacklevel=2
-        )
+        warnings.warn(f"Column {name!r} is not a patient's durations, so it is left out.", stacklevel=2)
     return patients
+
+
+def _belongs_to_a_log(name: str, texts: list[str]) -> bool:
+    """Whether a column holds categories, times of day or facts about patients."""
+    key = heading_key(name)
+    if key in _ROW_LABELS or _NOTES.fullmatch(key):
+        return False
+    times = all(text.count(":") > 1 and (clock_minutes(text) or 0) > _LONGEST_CLOCK_MINUTES for text in texts)
+    return times or bool(_OF_A_LOG.fullmatch(key)) or all(text[0].isalpha() for text in texts)
 
 
 def _labels_rows(name: str, texts: list[str], *, first: bool) -> bool:
