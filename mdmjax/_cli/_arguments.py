@@ -87,12 +87,24 @@ def _add_project_flags(sub: argparse.ArgumentParser) -> None:
         help="make each single duration triangular, from LOW to HIGH times its value, such as 0.8 1.5",
     )
     add("--ranges", type=Path, metavar="FILE", help="a table of id, optimistic and pessimistic")
-    add("--correlation", type=float, metavar="R", help="between any two activities, from 0 to 1")
+    add(
+        "--correlation",
+        type=float,
+        default=0.3,
+        metavar="R",
+        help="how strongly delays go together, from 0 to 1 (default: 0.3)",
+    )
     add = sub.add_argument_group("questions").add_argument
-    add("--confidence", type=float, metavar="P", help="the chance of meeting the headline's date")
+    add(
+        "--confidence",
+        type=float,
+        default=0.8,
+        metavar="P",
+        help="the chance of meeting the headline's date (default: 0.8)",
+    )
     add("--deadline", metavar="WHEN", help="give the chance of missing this date, or this length of time")
     add("--budget", type=float, metavar="X", help="say what to shorten with X days, or X of the crash costs")
-    add("--top", type=int, default=10, metavar="N", help="activities to list (default: 10)")
+    add("--top", type=int, default=10, metavar="N", help="drivers to list (default: 10)")
     add("--project", metavar="NAME", help="one of the file's projects (default: all together)")
     add = sub.add_argument_group("calendar").add_argument
     add("--start", metavar="DATE", help="when the remaining work starts, such as 2026-03-02")

@@ -4,7 +4,8 @@ import argparse
 import csv
 import io
 import json
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from .._files.text import plain
 from ._document import Block, Heading, Items, as_text
 from ._page import as_page
 
+_READING = "How the file was read"
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 
@@ -45,10 +47,10 @@ def _same_file(target: Path, source: Path) -> bool:
 
 def deliver(result: Result, warned: Sequence[str], arguments: argparse.Namespace) -> None:
     title = plain(result.title)
-    reading: list[Block] = [Heading("How the file was read"), Items(result.notes)]
     if arguments.report:
-        cautions: list[Block] = [Heading("Warnings"), Items(warned)] if warned else []
-        arguments.report.write_text(as_page(title, result.blocks + cautions + reading), encoding="utf-8")
+        page = result.blocks + _section("Warnings", map(_without_flags, warned))
+        page += _section(_READING, map(_without_flags, result.notes))
+        arguments.report.write_text(as_page(title, page), encoding="utf-8")
     if arguments.csv:
         # The byte-order mark is what makes Excel read the file as UTF-8.
         arguments.csv.write_bytes(as_csv(result.table).encode("utf-8-sig"))
@@ -57,7 +59,20 @@ def deliver(result: Result, warned: Sequence[str], arguments: argparse.Namespace
             json.dumps({**result.facts, "notes": result.notes, "warnings": warned}, indent=2, allow_nan=False)
         )
     else:
-        print(as_text(title, result.blocks + reading))
+        print(as_text(title, result.blocks + _section(_READING, result.notes)))
+
+
+def _section(title: str, texts: Iterable[str]) -> list[Block]:
+    items = list(filter(None, texts))
+    return [Heading(title), Items(items)] if items else []
+
+
+def _without_flags(text: str) -> str:
+    """The page goes to people who do not run the command, so it has no sentence on flags."""
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", text)
+    return " ".join(
+        sentences[:1] + [part for part in sentences[1:] if not re.search(r" --\w| option\b", part)]
+    )
 
 
 def as_csv(rows: Sequence[Sequence[str | float]]) -> str:

@@ -1,6 +1,7 @@
 """What every project file comes to: activities and links, in working time on one calendar."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,11 +29,12 @@ class Plan:
     projects: dict[int, Part]
     notes: list[str]
 
-    @property
+    @cached_property
     def nominal(self) -> np.ndarray:
-        return self.estimates[:, 1]
+        """The most likely durations, in a project in which no risk happens."""
+        return np.where(self.probabilities < 1, 0, self.estimates[:, 1])
 
-    @property
+    @cached_property
     def probabilities(self) -> np.ndarray:
         """The chance that each activity happens. Its estimates are for the case that it does."""
         return np.array([1.0 if task.started else task.probability for task in self.tasks])
