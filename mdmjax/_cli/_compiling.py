@@ -2,18 +2,12 @@
 
 import contextlib
 import os
-import sys
-from pathlib import Path
 
 import jax
 import jaxlib
+import platformdirs
 
 _MOST_ENTRIES = 200
-
-
-def cache_folder() -> Path:
-    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}.get(sys.platform)
-    return Path(os.environ.get("XDG_CACHE_HOME") or usual or "~/.cache").expanduser() / "mdmjax"
 
 
 def use_compilation_cache() -> None:
@@ -24,7 +18,7 @@ def use_compilation_cache() -> None:
     ):
         return
     with contextlib.suppress(OSError, RuntimeError):  # the second is for a user with no home
-        folder = cache_folder()
+        folder = platformdirs.user_cache_path("mdmjax", appauthor=False)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -77,6 +77,7 @@ def clock_minutes(text: str) -> float | None:
     return stamp.minutes if stamp and not stamp.dated else None
 
 
+@functools.lru_cache(maxsize=4096)
 def iso_minutes(text: str) -> float | None:
     """The length of a duration such as `PT1H30M`. One in months or years has none."""
     try:
@@ -111,12 +112,15 @@ class Dates:
         orders = self._orders if pair and pair[2] != "." else self._orders[:1]
         return [self._parse(cell.text, order) for order in orders]
 
+    def is_date(self, cell: Cell) -> bool:
+        return any(stamp and stamp.dated for stamp in self.readings(cell))
+
     def moment(self, cell: Cell, *, end_of_day: bool = False) -> datetime | None:
         """The local time, or None for an empty cell. A bare date is the day's start, or else its end."""
         if cell.text.casefold() in MISSING:
             return None
         found = self.readings(cell)
-        if not any(stamp and stamp.dated for stamp in found):
+        if not self.is_date(cell):
             raise cell.error(f"{cell.text!r} is not a date; expected one such as 2026-03-31.")
         if found[0] is None or found[0] != found[-1]:
             raise cell.error(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .table import Cell, Row
 
-MISSING = frozenset({"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "none", "null"})
+MISSING = frozenset({"", "-", "--", "\u2013", "\u2014", "na", "n/a", "nan", "none", "null"})
 
 _SPELLINGS = {
     "seconds": "s sec secs second seconds",

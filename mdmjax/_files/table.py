@@ -6,10 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .text import counted
+
 MAX_ROWS = 200_000
 HEAD_ROWS = 100
 """A header is looked for in this many rows."""
 
+UNCALCULATED = "#UNCALCULATED"
+_SPREADSHEET_ERRORS = frozenset(
+    {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"}
+)
 _AGGREGATE = re.compile(r"((grand|sub) ?)?totals?:?|sum|summe|gesamt|average|mean|median", re.IGNORECASE)
 
 
@@ -60,6 +66,15 @@ class Sheet(NamedTuple):
     rows: list[Row]
     separator: str = ""
     name: str = ""
+    notes: Sequence[str] = ()
+    hidden: frozenset[int] = frozenset()  # the numbers of the rows that a filter or the user has hidden
+
+    def visible(self) -> "Sheet":
+        rows = [row for row in self.rows if row.number not in self.hidden]
+        if not rows:
+            raise ValueError(f"all the rows of the sheet {self.name!r} are hidden.")
+        left_out = f"Left out, as hidden or filtered out: {counted(len(self.hidden), 'row')}."
+        return self._replace(rows=rows, notes=[*self.notes, *[left_out] * bool(self.hidden)])
 
 
 class Cell(NamedTuple):
@@ -68,9 +83,24 @@ class Cell(NamedTuple):
     text: str
     row: int
     column: str
+    place: int = 0  # of the column, from 0
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"row {self.row}, column {self.column!r}: {message}")
+
+    def check(self) -> None:
+        """Refuse a cell whose formula has no value. It must not pass for an empty cell or a name."""
+        if self.text in _SPREADSHEET_ERRORS or self.text == UNCALCULATED:
+            letters, rest = "", self.place + 1
+            while rest:
+                rest, letter = divmod(rest - 1, 26)
+                letters = chr(ord("A") + letter) + letters
+            raise self.error(
+                f"the formula in {letters}{self.row} was never calculated. Open the workbook in a "
+                "spreadsheet, recalculate it and save it."
+                if self.text == UNCALCULATED
+                else f"the cell {letters}{self.row} holds the error {self.text}. Correct its formula."
+            )
 
 
 class Table:
@@ -99,7 +129,7 @@ class Table:
         """One cell for each row; rows that stop short give empty cells."""
         if index not in self._columns:
             name = self.heading(index)
-            self._columns[index] = [Cell(row.text(index), row.number, name) for row in self.rows]
+            self._columns[index] = [Cell(row.text(index), row.number, name, index) for row in self.rows]
         return self._columns[index]
 
 

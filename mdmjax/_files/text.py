@@ -1,30 +1,22 @@
 """From a path to its bytes, and from bytes to text."""
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import charset_normalizer
+
 MAX_FILE_BYTES = 100_000_000
 
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_ENCODING_ADVICE = (
-    'Save the file as "CSV UTF-8", or name its encoding with the encoding option, such as cp1251.'
+# Among all code pages, a few accents in a table of numbers are often taken for another language's.
+_ENCODINGS = ("ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1251", "latin_1")
+_ENCODING_ADVICE = 'Save it as "CSV UTF-8", or name its encoding with the encoding option, such as cp1250.'
+ENTITIES_REFUSED = (
+    "its XML declares entities, so it is not read. Export it again from the program that made it."
 )
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": (
-        "a binary Office file (.mpp, .xls) or a workbook with a password. In Microsoft Project, choose File, "
-        'Save As, and the type "XML Format (*.xml)". In Excel, save it as .xlsx with no password.'
-    ),
     b"\x1f\x8b": "a gzip archive. Unpack it first.",
     b"%PDF": "a PDF. Export the table as CSV or as a workbook.",
 }
@@ -57,46 +49,28 @@ def check_size(size: int, limit: int, what: str) -> None:
         raise ValueError(f"{what} is over the limit of {limit / 1e6:g} MB. Export fewer rows or columns.")
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """The text with plain line ends, and without byte-order marks, padding or a code fence."""
-    encoding = encoding or _detect_encoding(data)
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text, with plain line ends and without padding or a code fence, and a note if it is a guess."""
+    notes = []
+    if not encoding:
+        declared = charset_normalizer.utils.any_specified_encoding(data)  # as XML does
+        candidates = [declared] if declared and not declared.startswith("utf") else list(_ENCODINGS)
+        matches = charset_normalizer.from_bytes(data, cp_isolation=["utf_8", *candidates], threshold=1.0)
+        encoding = min((match.encoding for match in matches), key="utf_8".__ne__, default="utf_8")
+        if not encoding.startswith(("utf", "ascii")):
+            notes.append(f"The text is read as {encoding}. If names look wrong, set the encoding option.")
     try:
         text = data.decode(encoding)
     except LookupError:
         raise ValueError(f"{encoding!r} is not a text encoding; try utf-8, cp1252 or cp1251.") from None
     except UnicodeDecodeError as error:
-        raise ValueError(
-            f"line {_line_at(data, error.start)} is not {encoding}. {_ENCODING_ADVICE}"
-        ) from None
-    text = re.sub(r"\r{0,3}\n|\r", "\n", text)
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not {encoding}. {_ENCODING_ADVICE}") from None
+    text = re.sub(r"\r{0,3}\n|\r", "\n", text) if "\r" in text else text
     text = re.sub(r"\x1b\[[0-9;]*m|[\x00\x1a\u200b\ufeff]|(?m:^```.*)", "", text)
     if not text.strip():
         raise ValueError("the file is empty.")
-    return text
-
-
-def _detect_encoding(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if data[offset::2].count(0) > len(data) / 4:
-            return encoding
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Western text has isolated accents. A run of high bytes is another script, which cp1252 would garble.
-        if run := re.search(rb"[\x80-\x9f\xa1-\xff]{4}", data):
-            raise ValueError(
-                f"line {_line_at(data, run.start())} is neither UTF-8 nor Western European text. "
-                + _ENCODING_ADVICE
-            ) from None
-        return "cp1252"
-    return "utf-8"
-
-
-def _line_at(data: bytes, offset: int) -> int:
-    return data.count(b"\n", 0, offset) + 1
+    return text, notes
 
 
 def plain(text: str) -> str:

@@ -1,10 +1,12 @@
 """A schedule's tasks as nodes, and its links, outline, progress and constraints as ties between them."""
 
+import copy
 import graphlib
 
+from .._files.schedules.calendar import ROUND_THE_CLOCK
 from .._files.schedules.model import Link, Schedule, Task, warn_of
 from ..polytopes.graphs import cycle_message
-from ._dates import Clock, Tie, nominal_dates
+from ._dates import Clock, Dated, Tie, nominal_dates
 
 MAX_OUTLINE_DEPTH = 100
 
@@ -28,6 +30,8 @@ class Graph:
         for k, node in self.nodes.items():
             for summary in self.ancestors[k]:
                 self.members.get(summary, []).append(node)
+        for summary, nodes in self.members.items():
+            _roll_up_progress(tasks[summary], [self.activities[node] for node in nodes])
         self.labels = [task.name or task.id for task in self.activities] + ["the start"]
         self.origin = len(self.activities)
         self.calendars = [
@@ -65,6 +69,7 @@ class Graph:
             "A date can hold work back, but cannot get it done. So links outrank a fixed or latest date, or "
             '"as late as possible", on',
         )
+        self._link_count = len(self.ties)
         if dated:
             for index in sorted(inside):
                 self._add_dates(index, clock)
@@ -95,15 +100,28 @@ class Graph:
         before, after = (self.schedule.tasks[index] for index in link[:2])
         lag = link.lag + link.share * before.estimate.mode
         calendar = link.calendar or self.schedule.projects[after.project].calendar
+        if link.share and before.calendar is ROUND_THE_CLOCK:
+            calendar = ROUND_THE_CLOCK
         head, from_finish = self._node(link.successor, link.kind[1]), link.kind[0] == "F"
-        stored = before.finish if from_finish else before.start
+        stored, part = before.finish if from_finish else before.start, self.schedule.projects[before.project]
         # A lag from something that has happened, or that is outside the plan, runs from its stored date.
         if not inside or (before.finished if from_finish else before.started):
+            if (
+                inside
+                and link.successor in self.nodes
+                and after.started
+                and link.kind[1] == "S"
+                and not part.retained_ends
+            ):
+                return True  # both ends are in the past
             if stored and dated:
-                status_date = self.schedule.projects[before.project].status_date
-                stored = min(stored, status_date) if inside and status_date else stored
+                if inside and part.status_date and not part.future_actuals:
+                    stored = min(stored, part.status_date)
                 self.ties.append(Tie(self.origin, head, link.kind, lag, calendar, stored))
-                lag = min(lag, 0)
+                if link.kind[0] not in part.retained_ends or not part.status_date:
+                    return True
+                passing = calendar if from_finish else before.calendar or part.calendar
+                lag = max(lag - max(passing.between(stored, part.status_date), 0) / self.schedule.minutes, 0)
             elif not inside:
                 return False
             elif not from_finish:
@@ -126,7 +144,7 @@ class Graph:
                 starts.append(self.calendars[self.nodes[index]].after(task.start, done))
         bounds = {"S": max(filter(None, starts), default=None), "F": task.finish_not_before}
         if task.finished:
-            bounds = {} if part.status_date else {"F": task.finish}
+            bounds = {"F": task.finish} if part.future_actuals or not part.status_date else {}
         for end, date in bounds.items():
             if date and date > clock.origin:
                 self.ties.append(
@@ -136,17 +154,36 @@ class Graph:
     def settle(self, durations: list[float], clock: Clock) -> list[int]:
         """The nodes in order. A summary starts with whichever of its activities is nominally first."""
         if self._from_starts:
-            ready = nominal_dates(
-                self.padded(durations), self.calendars, self.ties, self._order(), clock
-            ).ready
+            ready = self.dates(durations, self._order(), clock).ready
             for index, summary in self._from_starts.items():
                 self.ties[index] = self.ties[index]._replace(
                     tail=min(self.members[summary], key=ready.__getitem__)
                 )
         return self._order()
 
-    def padded(self, durations: list[float]) -> list[float]:
-        return durations + [0.0] * (len(self.labels) - len(durations))
+    def dates(self, durations: list[float], order: list[int], clock: Clock) -> Dated:
+        """The nominal schedule for these durations of the activities."""
+        padded = durations + [0.0] * (len(self.labels) - len(durations))
+        return nominal_dates(padded, self.calendars, self.ties, order, clock, self.activities)
+
+    def warn_of_outranked_dates(self, durations: list[float], order: list[int], clock: Clock) -> None:
+        """Outside Primavera, a planning tool may leave these where they are, whatever their links say."""
+        pinned = {
+            node: task
+            for node, task in enumerate(self.activities)
+            if (task.manual or task.started)
+            and not (task.finished or self.schedule.projects[task.project].retained_ends)
+        }
+        if any(tie.head in pinned for tie in self.ties[: self._link_count]):
+            free = copy.copy(self)
+            free.ties = [
+                tie for k, tie in enumerate(self.ties) if tie.head not in pinned or k >= self._link_count
+            ]
+            linked, alone = (graph.dates(durations, order, clock).finishes for graph in (self, free))
+            warn_of(
+                [task for node, task in pinned.items() if linked[node] > alone[node]],
+                "Though under way or manually scheduled, these wait for their predecessors",
+            )
 
     def _order(self) -> list[int]:
         sorter = graphlib.TopologicalSorter[int]({node: () for node in range(len(self.labels))})
@@ -158,11 +195,20 @@ class Graph:
             raise ValueError(cycle_message("links", [self.labels[node] for node in error.args[1]])) from None
 
 
+def _roll_up_progress(summary: Task, parts: list[Task]) -> None:
+    """A summary has started once any of its parts has, and finished once all have."""
+    if starts := [task.start for task in parts if task.started and task.start]:
+        summary.started, summary.start = True, min(starts)
+    if parts and all(task.finished and task.finish for task in parts):
+        summary.started, summary.remaining = True, 0.0
+        summary.finish = max(task.finish for task in parts if task.finish)
+
+
 def _ancestors(tasks: list[Task], index: int) -> list[int]:
     above: list[int] = []
     while (parent := tasks[above[-1] if above else index].parent) is not None:
         above.append(parent)
-        if len(above) > MAX_OUTLINE_DEPTH:
+        if len(above) >= MAX_OUTLINE_DEPTH:
             raise ValueError(
                 f"the outline above {tasks[index].name or tasks[index].id!r} runs in a circle, or "
                 "is more than "

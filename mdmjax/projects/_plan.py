@@ -37,7 +37,7 @@ class Plan:
     @cached_property
     def probabilities(self) -> np.ndarray:
         """The chance that each activity happens. Its estimates are for the case that it does."""
-        return np.array([1.0 if task.started else task.probability for task in self.tasks])
+        return np.array([task.chance for task in self.tasks])
 
     def length(self, time: float) -> str:
         """A length of time in words: `1 day`, `2.5 weeks`."""

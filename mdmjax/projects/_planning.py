@@ -6,9 +6,10 @@ from datetime import datetime
 
 import numpy as np
 
+from .._files.schedules.calendar import ROUND_THE_CLOCK
 from .._files.schedules.model import Schedule, Task
 from .._files.text import counted, listed
-from ._dates import Clock, nominal_dates
+from ._dates import Clock, Dated
 from ._graph import Graph
 from ._plan import Plan
 
@@ -19,24 +20,34 @@ def plan_of(schedule: Schedule, project: str | None = None) -> Plan:
     """The plan of one project of the schedule, or of all of them together."""
     chosen = _chosen_projects(schedule, project)
     graph = Graph(schedule, chosen)
-    sizes = Counter(task.project for task in graph.activities)
-    parts = {number: schedule.projects[number] for number in chosen if sizes[number]}
+    by_project: dict[int, list[Task]] = {}
+    for task in graph.activities:
+        by_project.setdefault(task.project, []).append(task)
+    parts = {number: schedule.projects[number] for number in sorted(by_project)}
     origins = [origin for part in parts.values() if (origin := part.status_date or part.start)]
     if not origins and any(part.finish for part in parts.values()):
         origins = [task.start for task in graph.activities if task.start]
-    clock = Clock(
-        parts[sizes.most_common(1)[0][0]].calendar, min(origins, default=_SOME_MONDAY), schedule.minutes
-    )
+    largest = parts[max(by_project, key=lambda number: len(by_project[number]))]
+    clock = Clock(largest.calendar, min(origins, default=_SOME_MONDAY), schedule.minutes)
     graph.link(clock, dated=bool(origins))
 
-    estimates = np.array([task.estimate.scaled(task.remaining) for task in graph.activities])
-    order = graph.settle(estimates[:, 1].tolist(), clock)
+    tasks = graph.activities
+    estimates = np.array([task.estimate.scaled(task.remaining) for task in tasks])
+    estimates += np.array([[task.gap] for task in tasks])
+    happens = np.array([task.chance == 1 for task in tasks])
+    order = graph.settle((estimates[:, 1] * happens).tolist(), clock)
+    if any(task.expected_finish for task in tasks):
+        _meet_expected_finishes(
+            graph, estimates, graph.dates((estimates[:, 1] * happens).tolist(), order, clock)
+        )
+    graph.warn_of_outranked_dates((estimates[:, 1] * happens).tolist(), order, clock)
     elsewhere = [
         node for node, calendar in enumerate(graph.calendars[: len(estimates)]) if calendar != clock.calendar
     ]
     converted = bool(elsewhere) or any(tie.lag and tie.calendar != clock.calendar for tie in graph.ties)
     if converted:
-        lags = _convert(graph, estimates, elsewhere, order, clock)
+        dated = graph.dates((estimates[:, 1] * happens).tolist(), order, clock)
+        lags = _convert(graph, estimates, elsewhere, dated, clock)
     else:
         lags = [tie.lag + (clock.time(tie.date) if tie.date else 0) for tie in graph.ties]
     links = [
@@ -53,6 +64,9 @@ def plan_of(schedule: Schedule, project: str | None = None) -> Plan:
         )
     events = len(order) - len(estimates)
     names = _distinct_names(graph.activities, schedule)
+    for number, part in parts.items():
+        finishes = [task.finish for task in by_project[number]]
+        part.finish = part.finish or (max(filter(None, finishes)) if all(finishes) else None)
     return Plan(
         graph.activities,
         names,
@@ -67,6 +81,17 @@ def plan_of(schedule: Schedule, project: str | None = None) -> Plan:
     )
 
 
+def _meet_expected_finishes(graph: Graph, estimates: np.ndarray, dated: Dated) -> None:
+    """Scale the estimates, in place, so that these activities nominally finish when they are expected to."""
+    for node, task in enumerate(graph.activities):
+        if task.expected_finish == dated.finishes[node]:
+            length = (
+                graph.calendars[node].between(dated.ready[node], dated.finishes[node])
+                / graph.schedule.minutes
+            )
+            estimates[node] = estimates[node] * length / estimates[node, 1] if estimates[node, 1] else length
+
+
 def _chosen_projects(schedule: Schedule, name: str | None) -> list[int]:
     names = [part.name for part in schedule.projects]
     chosen = [k for k, own in enumerate(names) if name is None or own.casefold() == name.strip().casefold()]
@@ -76,19 +101,16 @@ def _chosen_projects(schedule: Schedule, name: str | None) -> list[int]:
 
 
 def _convert(
-    graph: Graph, estimates: np.ndarray, elsewhere: list[int], order: list[int], clock: Clock
+    graph: Graph, estimates: np.ndarray, elsewhere: list[int], dated: Dated, clock: Clock
 ) -> list[float]:
     """Put the estimates, in place, and the lags on the project's calendar, keeping nominal dates exact."""
-    dated = nominal_dates(graph.padded(estimates[:, 1].tolist()), graph.calendars, graph.ties, order, clock)
     starts, finishes = (list(map(clock.time, moments)) for moments in (dated.ready, dated.finishes))
     for node in elsewhere:
-        calendar = graph.calendars[node]
-        low, mode, high = estimates[node].tolist()
-        ends = (clock.time(calendar.after(dated.ready[node], d * clock.minutes)) for d in (low, high))
-        earliest, latest = (
-            end if d != mode else finishes[node] for end, d in zip(ends, (low, high), strict=True)
-        )
-        estimates[node] = np.array([earliest, finishes[node], max(latest, finishes[node])]) - starts[node]
+        calendar, points = graph.calendars[node], estimates[node].tolist()
+        ends = np.array([clock.time(calendar.after(dated.ready[node], d * clock.minutes)) for d in points])
+        if graph.activities[node].chance == 1:  # a link into its finish may leave the finish later still
+            ends = np.where(estimates[node] < points[1], ends, np.maximum(ends, finishes[node]))
+        estimates[node] = ends - starts[node]
     return [
         clock.time(demand) - (0 if tie.date else (finishes if tie.kind[0] == "F" else starts)[tie.tail])
         for tie, demand in zip(graph.ties, dated.demands, strict=True)
@@ -109,14 +131,23 @@ def _notes(schedule: Schedule, graph: Graph, clock: Clock | None) -> list[str]:
     notes = [f"Found {counted(len(tasks), 'activity')}, {found}."]
     if graph.members or counts["inactive task"]:
         notes.append(
-            "Summaries and inactive tasks are not activities. A summary's links hold for all its parts."
+            "Summaries and inactive tasks are not activities. A summary starts with its first part, and its "
+            "links hold for all its parts, with lags on the project's calendar."
+        )
+    if any(task.calendar is ROUND_THE_CLOCK for task in tasks):
+        notes.append("An activity in elapsed time starts as soon as its links allow, even in time off.")
+    to_finishes = (tie for tie in graph.ties if tie.kind[1] == "F")
+    if any(not tie.calendar == graph.calendars[tie.head] == graph.calendars[tie.tail] for tie in to_finishes):
+        notes.append(
+            "Where a link into a finish crosses calendars, its lag is counted first, and the activity is then "
+            "fitted into its own working time."
         )
     if any(link.share for link in schedule.links):
         notes.append("A lag in percent is fixed at that share of its predecessor's nominal duration.")
     if started:
         notes.append(
             f"Only remaining work counts, with ranges scaled to it: {finished:,} finished, "
-            f"{started - finished:,} under way."
+            f"{started - finished:,} under way. Lags run from actual dates."
         )
         if not any(part.status_date for part in schedule.projects):
             warnings.warn(

@@ -23,6 +23,7 @@ from ._dates import Clock
 from ._network import Network
 from ._plan import Plan
 from ._planning import plan_of
+from ._stored import warn_if_different
 
 PathLike = str | os.PathLike[str]
 Date = str | datetime.date
@@ -116,7 +117,7 @@ def read(
     options = Options(encoding, decimal, sheet, columns or {}, date_order)
     plan = read_plan(path, options, spread, ranges, project, start, workdays, holidays)
     low, mode, high = plan.estimates.T
-    nominal = as_float(mode)
+    nominal = as_float(plan.nominal)
     durations = Triangular(low, mode, high) if (low < high).any() else nominal
     with _without_collecting():
         network = Network(len(mode), plan.links, names=plan.names, events=plan.events)
@@ -174,4 +175,6 @@ def read_plan(
     for part in schedule.projects:
         part.status_date = origin or part.status_date
     with naming_file(Path(path)):
-        return plan_of(schedule, project)
+        plan = plan_of(schedule, project)
+        warn_if_different(plan)
+    return plan

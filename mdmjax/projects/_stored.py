@@ -1,5 +1,6 @@
 """Our nominal finish beside the one that the file stores, and what explains a difference."""
 
+import warnings
 from datetime import datetime
 from typing import NamedTuple
 
@@ -21,27 +22,46 @@ class Comparison(NamedTuple):
 
 def compare_with_stored(plan: Plan) -> list[Comparison]:
     """One comparison for each project that stores a finish."""
-    if (clock := plan.clock) is None:
+    if (clock := plan.clock) is None or not any(part.finish for part in plan.projects.values()):
         return []
     starts, finishes = (times.tolist() for times in plan.times(plan.nominal))
-    ours, stored = {"S": starts, "F": finishes}, _stored_times(plan, clock)
-    comparisons = []
+    ours, stored = {"S": starts, "F": finishes}, dict[str, list[float]]()
+    members: dict[int, list[int]] = {number: [] for number in plan.projects}
+    for node, task in enumerate(plan.tasks):
+        members[task.project].append(node)
+    into, comparisons = plan.links_into(), []
     for number, part in plan.projects.items():
-        nodes = [node for node, task in enumerate(plan.tasks) if task.project == number]
+        nodes = members[number]
         if part.finish is None or all(plan.tasks[node].finished for node in nodes):
             continue
         finish = max(finishes[node] for node in nodes)
         moment, difference = clock.moment(finish), finish - clock.time(part.finish)
         causes = []
-        if moment.date() != part.finish.date():
+        timed = (part.finish.hour, part.finish.minute) != (23, 59)  # a bare date stands for all of its day
+        if abs(difference) * clock.minutes >= 1 and (timed or moment.date() != part.finish.date()):
+            stored = stored or _stored_times(plan, clock)
             later = ours if difference > 0 else stored
             causes = _general_causes(plan, clock, nodes)
-            causes += _causes_on_chain(plan, clock, max(nodes, key=later["F"].__getitem__), later, stored)
+            causes += _causes_on_chain(
+                plan, clock, into, max(nodes, key=later["F"].__getitem__), later, stored
+            )
             causes = causes or [
                 "The stored finish does not follow from the file's activities. Reschedule it."
             ]
         comparisons.append(Comparison(part.name, part.finish, moment, difference, causes))
     return comparisons
+
+
+def warn_if_different(plan: Plan) -> None:
+    for project, stored, ours, _, causes in compare_with_stored(plan):
+        if causes:
+            name = f" of {project!r}" * (len(plan.projects) > 1)
+            form = "%Y-%m-%d" + " %H:%M" * (stored.date() == ours.date())
+            warnings.warn(
+                f"The nominal finish{name} is {ours:{form}}, but the file stores {stored:{form}}. "
+                + " ".join(causes),
+                stacklevel=2,
+            )
 
 
 def _duration(plan: Plan, node: int) -> float:
@@ -91,10 +111,15 @@ def _general_causes(plan: Plan, clock: Clock, nodes: list[int]) -> list[str]:
 
 
 def _causes_on_chain(
-    plan: Plan, clock: Clock, last: int, later: dict[str, list[float]], stored: dict[str, list[float]]
+    plan: Plan,
+    clock: Clock,
+    into: list[list[Link]],
+    last: int,
+    later: dict[str, list[float]],
+    stored: dict[str, list[float]],
 ) -> list[str]:
     """Where the stored dates depart from the links and durations, on the chain to the later finish."""
-    into, found = plan.links_into(), []
+    found = []
     node: int | None = last
     while node is not None:
         if node < len(plan.tasks):

@@ -112,6 +112,10 @@ class Calendar:
             left -= end - start
         return datetime.datetime.fromordinal(day) + datetime.timedelta(minutes=minute)
 
+    def between(self, start: datetime.datetime, end: datetime.datetime) -> float:
+        """The working minutes from one moment to another."""
+        return self.worked(end) - self.worked(start)
+
     def after(self, moment: datetime.datetime, minutes: float) -> datetime.datetime:
         """The moment that many working minutes later, or earlier if they are negative."""
         return self.moment(self.worked(moment) + minutes, starting=minutes < 0) if minutes else moment

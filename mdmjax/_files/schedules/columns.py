@@ -1,5 +1,6 @@
 """A task list's columns by their role, and a record of which have been used."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import TypeVar
 from ..headings import describe_roles, heading_key, one_column, unused_headings
 from ..numbers import Numbers, Quantity, is_units_row, match_quantity, split_unit, unit_of
 from ..table import Cell, Options, Row, Sheet, Table, is_aggregate
-from ..text import listed
+from ..text import joined, listed
 from .units import Scale, is_given
 from .vocabulary import HARMLESS, POINTS, TaskHeadings
 
@@ -33,6 +34,12 @@ class Columns:
         self._units_row = rows.pop(0) if rows and is_units_row(rows[0]) else Row(0, [])
         rows = [row for row in self._own_rows(header, rows) if not self._is_total(row)]
         self.table = Table(header, rows, sheet.separator)
+        if hidden := [str(row.number) for row in rows if row.number in sheet.hidden]:
+            warnings.warn(
+                f"Hidden and filtered rows count as part of the plan: {joined(hidden, 9)}. To leave a task "
+                "out, delete its row, or mark it in a column named Active.",
+                stacklevel=2,
+            )
         modes = {cell.text.casefold()[:4] for cell in self.peek("most_likely")}
         if modes & {"auto", "manu"} and "most_likely" not in self.required:
             self.places["task_mode"] = self.places.pop("most_likely")
@@ -73,7 +80,10 @@ class Columns:
         """Every column of the role, which from now on counts as used."""
         if indices := indices or self.places.get(role):
             self._used[role] = indices
-        return [self.table.column(index) for index in indices or []]
+        columns = [self.table.column(index) for index in indices or []]
+        for cell in itertools.chain(*columns):
+            cell.check()
+        return columns
 
     def cells(self, role: str) -> list[Cell]:
         """One cell for each row, and empty ones if no column has the role."""
@@ -122,7 +132,9 @@ class Columns:
         return rows
 
     def _length(self, cell: Cell, unit: str | None, days: Scale) -> Quantity:
-        """A duration, which may be a rough `~0` or a sum such as `1w 2d`."""
+        """A duration, which may be a rough `~0`, a sum such as `1w 2d`, or hours as in `30:00:00`."""
+        if clock := re.fullmatch("([0-9]{1,6}):([0-5][0-9])(?::([0-5][0-9]))?", cell.text):
+            return Quantity(int(clock[1]) + int(clock[2]) / 60 + int(clock[3] or 0) / 3600, "hours", cell)
         texts = re.split(r"(?<=[A-Za-z]) (?=[0-9])", cell.text.removeprefix("~"))
         terms = [self.numbers.duration(cell._replace(text=text), unit) for text in texts]
         if len(terms) > 1 and any(

@@ -1,6 +1,7 @@
 """What every reader of a project file returns."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
@@ -35,13 +36,18 @@ class Task:
     estimate: Estimate  # of the whole task, on its calendar
     probability: float = 1.0  # that it happens; if it does not, it takes no time
     remaining: float = 1.0  # the share of it that is still to do
+    gap: float = 0.0  # idle time within what remains, as in a split task
     started: bool = False
+    manual: bool = False
+    # In Primavera, a milestone or a linked finish that falls in time off moves on to the next working time.
+    opens_work: bool = False
     active: bool = True
     parent: int | None = None
     project: int = 0
     calendar: Calendar | None = None  # None for its project's
     not_before: datetime | None = None
     finish_not_before: datetime | None = None
+    expected_finish: datetime | None = None  # which sets the remaining duration
     fixed: bool = False  # whether a constraint was applied in part, or not at all
     start: datetime | None = None  # as the file stores it, and actual if the task has started
     finish: datetime | None = None
@@ -51,6 +57,11 @@ class Task:
     @property
     def finished(self) -> bool:
         return self.started and self.remaining == 0
+
+    @property
+    def chance(self) -> float:
+        """That it happens, given that it has started or not."""
+        return 1.0 if self.started else self.probability
 
     def constrain(self, kind: str, date: datetime | None) -> None:
         """Apply the part of a date constraint that holds a task back."""
@@ -82,6 +93,9 @@ class Part:
     start: datetime | None = None
     status_date: datetime | None = None
     finish: datetime | None = None
+    # Primavera counts the rest of a lag from where the predecessor's remaining work starts or finishes.
+    retained_ends: str = ""  # "S" and "F", where it does
+    future_actuals: bool = False  # whether an actual date counts even if it is after the status date
 
 
 @dataclass
@@ -98,14 +112,35 @@ class Schedule:
     def __post_init__(self) -> None:
         if not self.tasks:
             raise ValueError("the file has no tasks.")
-        if len(self.tasks) > MAX_TASKS:
-            raise ValueError(f"the file has {len(self.tasks):,} tasks, and the limit is {MAX_TASKS:,}.")
+        check_tasks(len(self.tasks))
 
 
-def warn_of(tasks: list[Task], message: str) -> None:
-    """Warn, if there are any such tasks, with some of their names."""
+def check_tasks(count: int) -> None:
+    if count > MAX_TASKS:
+        raise ValueError(f"the file has {count:,} tasks, and the limit is {MAX_TASKS:,}.")
+
+
+class TaskWarning(UserWarning):
+    """A rule that bears on some tasks. The message names the first few, and `tasks` holds them all."""
+
+    def __init__(self, message: str, tasks: Sequence[Task] = ()):
+        super().__init__(message)
+        self.tasks = tasks
+
+
+def warn_of(tasks: list[Task], rule: str) -> None:
     if tasks:
-        warnings.warn(f"{message}: {listed([task.name or task.id for task in tasks])}.", stacklevel=2)
+        names = listed([task.name or task.id for task in tasks])
+        warnings.warn(TaskWarning(f"{rule}: {names}.", tasks), stacklevel=2)
+
+
+def start_early(part: Part, tasks: list[Task], early: datetime) -> None:
+    """Let time count from before a project's start, which still holds for the tasks not stored before it."""
+    if part.start and early < part.start:
+        for task in tasks:
+            if not task.started and not (task.start and task.start < part.start):
+                task.not_before = max(task.not_before or part.start, part.start)
+    part.start = min(part.start or early, early)
 
 
 def parents_by_level(levels: list[int]) -> list[int | None]:

@@ -3,14 +3,15 @@
 import re
 import warnings
 from datetime import datetime
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, ParseError
 
+from defusedxml import DefusedXmlException, ElementTree
+
+from ..dates import iso_minutes
 from ..headings import heading_key
-from ..markup import refuse_entities
-from ..text import counted
-from .calendar import ROUND_THE_CLOCK, Calendar
-from .model import Estimate, Link, Part, Schedule, Task, parents_by_level, warn_of
+from ..text import ENTITIES_REFUSED, counted
+from .calendar import DAY, ROUND_THE_CLOCK, Calendar
+from .model import Estimate, Link, Part, Schedule, Task, check_tasks, parents_by_level, start_early, warn_of
 from .project_xml_calendars import Calendars
 from .record import Record
 from .vocabulary import POINTS, ROLES
@@ -22,18 +23,33 @@ _CONSTRAINTS = (
 )
 _ELAPSED_FORMATS, _PERCENT_FORMATS = {4, 6, 8, 10, 12, 20}, {19, 20}
 _ESTIMATED = 32  # added to a format's code where the value is shown with a question mark
-_LENGTH = re.compile(r"P(?:([0-9]{1,9})D)?T(?:([0-9.]{1,20})H)?(?:([0-9.]{1,20})M)?(?:([0-9.]{1,20})S)?")
+MAX_TAGS = 10_000_000
+_SHORTEST_GAP_MINUTES = 10
 
 
 def is_xml(data: bytes) -> bool:
     return (
-        re.match(rb"[\xef\xbb\xbf\xff\xfe\s]*<(\?xml|!|\w*Project)", data[:400].replace(b"\0", b""))
+        re.match(
+            rb"[\xef\xbb\xbf\xff\xfe\s]*<(\?xml|!|\w*Project|APIBusinessObjects)",
+            data[:400].replace(b"\0", b""),
+        )
         is not None
     )
 
 
-def read_project_xml(data: bytes) -> Schedule:
-    root = _root(data.lstrip(b" \t\r\n"))
+def parse_xml(text: str) -> Element:
+    check_tasks(text.count("</Task>") + text.count("</Activity>") - ("<UID>0</UID>" in text))
+    if text.count("<") > MAX_TAGS:
+        raise ValueError(f"the XML is over the limit of {MAX_TAGS:,} tags.")
+    try:
+        return ElementTree.fromstring(text.lstrip())
+    except DefusedXmlException:
+        raise ValueError(ENTITIES_REFUSED) from None
+    except ParseError as error:
+        raise ValueError(f"this XML is damaged or cut short ({error}). Export it again.") from None
+
+
+def read_project_xml(root: Element) -> Schedule:
     settings = Record.of(root, "the project")
     minutes = settings.number("MinutesPerDay", 480) or 480
     calendars = Calendars(root, settings.text("CalendarUID"))
@@ -55,43 +71,27 @@ def read_project_xml(data: bytes) -> Schedule:
     for task, parent in zip(tasks, parents_by_level(levels), strict=True):
         task.parent = parent
 
-    start = min(
-        filter(None, [settings.moment("StartDate"), *(t.start for t in tasks if t.active)]), default=None
-    )
-    status = settings.moment("StatusDate")
+    name = settings.text("Title") or settings.text("Name")
     part = Part(
-        settings.text("Title") or settings.text("Name"),
+        name,
         calendars.main,
-        start,
-        status if status and start and status > start else None,
+        settings.moment("StartDate"),
+        None,
         settings.moment("FinishDate"),
+        future_actuals=True,
     )
-    schedule = Schedule(tasks, _links(pairs, tasks, minutes), [part], minutes=minutes)
+    # Unless it may split a task, Microsoft Project lets an actual start outrank the links.
+    links = _links(pairs, tasks, minutes, settings.text("SplitsInProgressTasks") not in ("0", "false"))
+    schedule = Schedule(tasks, links, [part], minutes=minutes)
     schedule.notes.append(
         f"Read as Microsoft Project XML, in which a day has {minutes / 60:g} hours of work."
     )
-    _hold_back(schedule, records)
+    _apply_dates(schedule, records, settings.moment("StatusDate"))
     if settings.text("ScheduleFromStart") == "0":
         warnings.warn(
             "The file is scheduled back from its finish. It is read forward from its start.", stacklevel=2
         )
     return schedule
-
-
-def _root(data: bytes) -> Element:
-    refuse_entities(data)
-    try:
-        root = ElementTree.fromstring(data)
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise ValueError(f"this XML is damaged or cut short ({error}). Export it again.") from None
-    name = root.tag.rpartition("}")[2]
-    if name == "APIBusinessObjects":
-        raise ValueError("this is Primavera's XML. Export the project as XER, or as Microsoft Project XML.")
-    if name != "Project":
-        raise ValueError(
-            f"this XML starts with <{name[:40]}>, but Microsoft Project's starts with <Project>."
-        )
-    return root
 
 
 def _estimate_fields(root: Element) -> dict[str, str]:
@@ -108,11 +108,13 @@ def _estimate_fields(root: Element) -> dict[str, str]:
 
 
 def _length(record: Record, name: str, minutes: float) -> float:
-    match = _LENGTH.fullmatch(record.text(name) or "PT")
-    if match is None or any(part.count(".") > 1 or part == "." for part in match.groups("")):
+    """Microsoft Project writes hours. Other programs write days, and mean working days."""
+    text = record.text(name)
+    length = 0 if text in ("", "0") else iso_minutes(text)
+    if length is None or length < 0:
         raise record.error(name, "a length of time such as PT8H0M0S")
-    days, hours, rest, seconds = map(float, match.groups("0"))
-    return (1440 * days + 60 * hours + rest + seconds / 60) / minutes
+    in_days = re.search("[1-9][0-9.]*D", text) and _format(record, "DurationFormat") not in _ELAPSED_FORMATS
+    return length / (DAY if in_days else minutes)
 
 
 def _format(record: Record, name: str) -> int:
@@ -122,12 +124,24 @@ def _format(record: Record, name: str) -> int:
 def _task(
     element: Element, record: Record, minutes: float, calendars: Calendars, points: dict[str, str]
 ) -> Task:
-    duration = _length(record, "Duration", minutes)
-    done = min(record.number("PercentComplete", 0) / 100, 1)
-    started = done > 0 or _length(record, "ActualDuration", minutes) > 0
-    remaining = 1 - done if started else 1.0
-    if started and duration and record.text("RemainingDuration"):
-        remaining = _length(record, "RemainingDuration", minutes) / duration
+    elapsed = _format(record, "DurationFormat") in _ELAPSED_FORMATS
+    calendar = ROUND_THE_CLOCK if elapsed else calendars.other(record.text("CalendarUID"))
+    percent = min(record.number("PercentComplete", 0) / 100, 1)
+    began, ended = record.moment("ActualStart"), record.moment("ActualFinish")
+    if began == ended and record.text("PercentComplete") == "0":  # some programs write one date for "none"
+        began = ended = None
+    start = began or record.moment("Start") or record.moment("ManualStart")
+    finish = ended or record.moment("Finish") or record.moment("ManualFinish")
+    duration = _length(record, "Duration" if record.text("Duration") else "ManualDuration", minutes)
+    if not (duration or record.text("Duration") or record.flag("Milestone")) and start and finish:
+        duration = max((calendar or calendars.main).between(start, finish), 0) / minutes
+    done = 1.0 if ended else percent
+    actual = _length(record, "ActualDuration", minutes)
+    started = bool(done or actual or began)
+    remaining = 1 - done
+    if started and duration and done < 1 and (actual or record.text("RemainingDuration")):
+        stated = _length(record, "RemainingDuration", minutes)
+        remaining = (stated if record.text("RemainingDuration") else max(duration - actual, 0)) / duration
 
     given = {}
     for field in element.iterfind("{*}ExtendedAttribute") if points else ():
@@ -141,7 +155,6 @@ def _task(
             f"{record.place}: expected optimistic <= most likely <= pessimistic in its custom fields."
         )
 
-    elapsed = _format(record, "DurationFormat") in _ELAPSED_FORMATS
     return Task(
         record.text("ID") or record.text("UID"),
         record.text("Name"),
@@ -149,38 +162,63 @@ def _task(
         remaining=remaining,
         started=started,
         active=record.text("Active") not in ("0", "false"),
-        calendar=ROUND_THE_CLOCK if elapsed else calendars.other(record.text("CalendarUID")),
-        start=record.moment("Start"),
-        finish=record.moment("Finish"),
+        manual=record.flag("Manual") or record.flag("ExternalTask"),
+        calendar=calendar,
+        start=start,
+        finish=finish,
     )
 
 
-def _hold_back(schedule: Schedule, records: list[Record]) -> None:
-    """Apply the dates that keep tasks from starting sooner."""
-    summaries = {task.parent for task in schedule.tasks}
-    pinned, levelled = [], []
+def _apply_dates(schedule: Schedule, records: list[Record], status: datetime | None) -> None:
+    """Apply the dates that hold tasks back, or that show a gap in them."""
+    (part,), summaries = schedule.projects, {task.parent for task in schedule.tasks}
+    to_do, levelled, untimed = [], [], []
     for index, (task, record) in enumerate(zip(schedule.tasks, records, strict=True)):
-        kind = record.choice("ConstraintType", _CONSTRAINTS, 0)
-        task.constrain(kind, record.moment("ConstraintDate"))
-        if index in summaries:
+        task.constrain(record.choice("ConstraintType", _CONSTRAINTS, 0), record.moment("ConstraintDate"))
+        if index in summaries or task.finished or not task.active:
             continue
+        calendar, whole = (
+            task.calendar or part.calendar,
+            _length(record, "Duration", 1) or task.estimate.mode * schedule.minutes,
+        )
+        resume = task.start
         if task.started:
-            resume: datetime | None = record.moment("Resume")
-            task.not_before = resume if resume and task.start and resume > task.start else None
-        elif record.flag("Manual") or record.flag("ExternalTask"):
+            resume = task.start and calendar.after(task.start, whole * max(1 - task.remaining, 0))
+            resume = task.not_before = max(filter(None, [resume, record.moment("Resume")]), default=None)
+        elif task.manual:
             task.not_before = task.start
-            pinned.append(task)
-        if record.number("LevelingDelay", 0):
-            levelled.append(task)
+        if resume and task.finish and whole and not task.finish_not_before:
+            gap = calendar.between(resume, task.finish) - whole * task.remaining
+            task.gap = gap / schedule.minutes if gap > _SHORTEST_GAP_MINUTES else 0.0
+        to_do.append((task, resume))
+        levelled += [task] * bool(record.number("LevelingDelay", 0))
+        untimed += [task] * (not (whole or record.text("Duration") or record.flag("Milestone")))
+
+    if resumes := [resume for _, resume in to_do if resume]:
+        start_early(part, [task for task, _ in to_do], min(resumes))
+    if status and part.start and status > part.start:
+        part.status_date = status
+        late = [
+            task
+            for task, resume in to_do
+            if resume and (task.calendar or part.calendar).between(resume, status) > 0
+        ]
+        warn_of(late, f"Work that was due before the status date, {status:%Y-%m-%d}, is moved up to it")
     warn_of(levelled, "Delays from resource levelling are not applied")
-    if pinned:
+    warn_of(untimed, "With neither a duration nor dates, these take no time")
+    warn_of(
+        [task for task, _ in to_do if task.gap],
+        "The stored dates span more than the duration, as after a split, so the gap counts as a delay in",
+    )
+    if manual := sum(task.manual and not task.started for task, _ in to_do):
         schedule.notes.append(
-            "Manually scheduled or external, so starting no earlier than stored: "
-            f"{counted(len(pinned), 'task')}."
+            f"Manually scheduled or external, so starting no earlier than stored: {counted(manual, 'task')}."
         )
 
 
-def _links(pairs: list[tuple[Element, Record]], tasks: list[Task], minutes: float) -> list[Link]:
+def _links(
+    pairs: list[tuple[Element, Record]], tasks: list[Task], minutes: float, splits: bool
+) -> list[Link]:
     indices: dict[str, int] = {}
     for index, (_, record) in enumerate(pairs):
         if record.text("UID") and indices.setdefault(record.text("UID"), index) != index:
@@ -189,9 +227,13 @@ def _links(pairs: list[tuple[Element, Record]], tasks: list[Task], minutes: floa
     for successor, (element, owner) in enumerate(pairs):
         for child in element.iterfind("{*}PredecessorLink"):
             record = Record.of(child, f"a link into {owner.place}")
-            if record.text("PredecessorUID") not in indices:
+            index = indices.get(record.text("PredecessorUID"))
+            # A link from another file has that file's UID, unless a task here stands in for its source.
+            if index is None or (record.flag("CrossProject") and not pairs[index][1].flag("ExternalTask")):
                 dangling.append(tasks[successor])
-            elif not tasks[successor].finished:
+            elif not tasks[successor].finished and (
+                splits or owner.flag("Summary") or not tasks[successor].started
+            ):
                 lag, form = record.number("LinkLag", 0, signed=True), _format(record, "LagFormat")
                 calendar: Calendar | None = tasks[successor].calendar
                 if form in _ELAPSED_FORMATS or calendar is ROUND_THE_CLOCK:
@@ -199,8 +241,6 @@ def _links(pairs: list[tuple[Element, Record]], tasks: list[Task], minutes: floa
                 # A lag is in percent, or else in tenths of a minute.
                 amounts = (0.0, lag / 100) if form in _PERCENT_FORMATS else (lag / 10 / minutes, 0.0)
                 kind = record.choice("Type", _LINK_KINDS, 1)
-                links.append(
-                    Link(indices[record.text("PredecessorUID")], successor, kind, *amounts, calendar)
-                )
+                links.append(Link(index, successor, kind, *amounts, calendar))
     warn_of(dangling, "Links from tasks that are not in the file are left out, into")
     return links

@@ -1,9 +1,11 @@
 """The calendars of Microsoft Project's XML format, with their recurring exceptions."""
 
 import warnings
-from calendar import monthrange
-from datetime import date
+from datetime import datetime
+from typing import Any
 from xml.etree.ElementTree import Element
+
+from dateutil import rrule
 
 from ..dates import clock_minutes
 from .calendar import FIVE_DAYS, OFFICE_HOURS, Calendar, Hours, hours_of
@@ -16,7 +18,16 @@ _RECURRENCES = (
     *("once", "daily", "yearly by date", "yearly by position", "monthly by date", "monthly by position"),
     *("weekly", "every few days", "every few weekdays", "once"),
 )
-_LAST_POSITION = 4
+_PRECEDENCE = (
+    "weekly",
+    "monthly",
+    "yearly",
+    "every",
+    "daily",
+    "once",
+)  # where exceptions overlap, the last wins
+_FROM_SUNDAY = (rrule.SU, *rrule.weekdays[:6])
+_MONTH_ITEMS = (rrule.weekdays, rrule.weekdays[:5], rrule.weekdays[5:], *([day] for day in _FROM_SUNDAY))
 
 
 class Calendars:
@@ -44,24 +55,36 @@ class Calendars:
             record = Record.of(element, "calendar", "UID")
             base = self._elements.get(record.text("BaseCalendarUID"))
             week, exceptions = list(FIVE_DAYS.week), dict[int, Hours]()
-            for source in [element] if base is None else [base, element]:
+            sources = [element] if base is None else [base, element]
+            for source in sources:
                 week = _week(source, week)
-                exceptions |= self._exceptions(source, week)
+            # A week that holds for a period yields to every exception, even to an inherited one.
+            for period in (
+                each for source in sources for each in source.iterfind("{*}WorkWeeks/{*}WorkWeek")
+            ):
+                other_week = _week(period, week)
+                exceptions |= {day: other_week[(day - 1) % 7] for day in self._period(period)}
+            for source in sources:
+                exceptions |= self._exceptions(source)
             self._built[uid] = Calendar(tuple(week), name=record.text("Name")).with_exceptions(exceptions)
         return self._built[uid]
 
-    def _exceptions(self, calendar: Element, week: list[Hours]) -> dict[int, Hours]:
-        days: dict[int, Hours] = {}
-        for element in calendar.iterfind("{*}WorkWeeks/{*}WorkWeek"):
-            other_week = _week(element, week)
-            days |= {day: other_week[(day - 1) % 7] for day in self._period(element)}
+    def _exceptions(self, calendar: Element) -> dict[int, Hours]:
         # Older versions list exceptions as weekdays of type 0, and newer ones write both forms.
-        for element in calendar.iterfind("{*}WeekDays/{*}WeekDay"):
-            if Record.of(element, "a weekday").text("DayType") == "0":
-                days |= dict.fromkeys(self._period(element), _hours(element))
-        for element in calendar.iterfind("{*}Exceptions/{*}Exception"):
-            days |= dict.fromkeys(_occurrences(element, self._period(element)), _hours(element))
-        return days
+        elements = calendar.findall("{*}Exceptions/{*}Exception") or [
+            day
+            for day in calendar.iterfind("{*}WeekDays/{*}WeekDay")
+            if Record.of(day, "").text("DayType") == "0"
+        ]
+        found = []
+        for element in elements:
+            record = Record.of(element, "the exception", "Name")
+            kind = record.choice("Type", _RECURRENCES, 1)
+            days = _occurrences(record, kind, self._period(element))
+            found.append(
+                (_PRECEDENCE.index("once" if len(days) == 1 else kind.split()[0]), days, _hours(element))
+            )
+        return {day: hours for _, days, hours in sorted(found, key=lambda each: each[0]) for day in days}
 
     def _period(self, element: Element) -> range:
         period = element.find("{*}TimePeriod")
@@ -97,33 +120,29 @@ def _hours(day: Element) -> Hours:
     return hours_of(periods) or OFFICE_HOURS
 
 
-def _occurrences(exception: Element, days: range) -> list[int]:
-    record = Record.of(exception, "the exception", "Name")
-    kind, period = (
-        record.choice("Type", _RECURRENCES, 1),
-        max(int(record.number("Period", 1, signed=True)), 1),
-    )
+def _occurrences(record: Record, kind: str, days: range) -> list[int]:
+    def code(name: str, least: int, most: int) -> int:
+        return int(min(max(record.number(name, least, signed=True), least), most))
+
+    period = code("Period", 1, 999)
     if not days or kind in ("once", "daily", "every few days"):
         return list(days[:: period if kind == "every few days" else 1])
-    if kind == "every few weekdays":
-        return [day for day in days if (day - 1) % 7 < 5][::period]
-    if kind == "weekly":  # an ordinal that 7 divides is a Sunday, and so is the mask's lowest bit
-        mask = int(record.number("DaysOfWeek", 0))
-        return [day for day in days if mask >> day % 7 & 1 and (day // 7 - days[0] // 7) % period == 0]
-    first, last = (12 * day.year + day.month - 1 for day in map(date.fromordinal, (days[0], days[-1])))
-    months = range(first, last + 1)
-    if kind.startswith("yearly"):
-        months = months[(int(record.number("Month", 0)) - first) % 12 :: 12]
-    found = [day for month in months if (day := _day_in(record, kind, *divmod(month, 12))) in days]
-    return found[:: period if kind.startswith("monthly") else 1]
-
-
-def _day_in(record: Record, kind: str, year: int, month: int) -> int:
-    first = date(year, month + 1, 1).toordinal()
-    days = list(range(first, first + monthrange(year, month + 1)[1]))
-    if kind.endswith("by date"):
-        return days[min(max(int(record.number("MonthDay", 1)), 1), len(days)) - 1]
-    # The items are any day, a weekday, a day of the weekend, and then Sunday to Saturday.
-    item, position = int(record.number("MonthItem", 0)), int(record.number("MonthPosition", 0))
-    wanted = [range(7), range(1, 6), (0, 6)][item] if item < 3 else [(item - 3) % 7]
-    return [day for day in days if day % 7 in wanted][position if position < _LAST_POSITION else -1]
+    rule: dict[str, Any]
+    if kind == "weekly":
+        rule = {
+            "byweekday": [
+                day for bit, day in enumerate(_FROM_SUNDAY) if code("DaysOfWeek", 0, 127) >> bit & 1
+            ]
+        }
+    elif kind == "every few weekdays":
+        rule = {"byweekday": rrule.weekdays[:5]}
+    elif kind.endswith("by date"):  # a month that is too short takes its last day
+        rule = {"bymonthday": (code("MonthDay", 1, 31), -1), "bysetpos": 1}
+    else:
+        position = (1, 2, 3, 4, -1)[code("MonthPosition", 0, 4)]
+        rule = {"byweekday": _MONTH_ITEMS[code("MonthItem", 0, 9)], "bysetpos": position}
+    rule |= {"bymonth": code("Month", 0, 11) + 1} if kind.startswith("yearly") else {}
+    first, last = map(datetime.fromordinal, (days[0], days[-1]))
+    frequency, interval = (rrule.WEEKLY, period) if kind == "weekly" else (rrule.MONTHLY, 1)
+    found = [day.toordinal() for day in rrule.rrule(frequency, first, interval, rrule.SU, until=last, **rule)]
+    return found[:: period if kind.startswith(("monthly", "every")) else 1]

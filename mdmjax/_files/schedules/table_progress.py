@@ -47,6 +47,7 @@ def read_dates(columns: Columns, tasks: list[Task], order: str | None) -> None:
         task.started, task.remaining = bool(start or finish), float(not finish)
     for task, mode in zip(tasks, columns.cells("task_mode"), strict=True):
         if mode.text.casefold().startswith("manual") and task.start:
+            task.manual = True
             task.constrain("start no earlier than", task.start)
     if "constraint" in columns:
         kinds = columns.optional("constraint", _constraint)

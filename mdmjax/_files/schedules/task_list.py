@@ -8,7 +8,7 @@ from ..sheets import read_sheet
 from ..table import Options, Row
 from .calendar import ROUND_THE_CLOCK, Calendar
 from .columns import LENGTHS, Columns
-from .model import Estimate, Link, Part, Schedule, Task, warn_of
+from .model import Estimate, Link, Part, Schedule, Task, check_tasks, warn_of
 from .outline import read_outline
 from .predecessors import id_key
 from .ranges import read_crashing, read_probabilities
@@ -30,6 +30,8 @@ def read_task_list(data: bytes, options: Options, calendar: Calendar) -> Schedul
     linked = "predecessors" in columns or "successors" in columns
     link_sheet = _sheet_of_links(data, options) if sheet.name and not linked else None
     _check_roles(columns, linked or link_sheet is not None)
+    labels = zip(*(columns.peek(role) for role in ("project", "id", "name") if role in columns), strict=True)
+    check_tasks(len({tuple(cell.text for cell in cells) for cells in labels}))
 
     lengths = columns.quantities(LENGTHS, Scale("days", calendar))
     scale = Scale.of(
@@ -50,13 +52,20 @@ def read_task_list(data: bytes, options: Options, calendar: Calendar) -> Schedul
 
     task_of_row, rows = _merge_repeated_rows(columns, by_row, timed)
     tasks = [by_row[row] for row in rows]
-    notes = [f"Read from the sheet {sheet.name!r}."] * bool(sheet.name)
-    notes += _classify_rows(columns, tasks, rows, timed)
+    source, titles = _classify_rows(columns, tasks, rows, timed)
+    notes = [*sheet.notes, *[f"The outline is read from {source}."] * bool(source)]
     if link_sheet is None:
         links = read_links(columns, scale, tasks, task_of_row)
     else:
         links = _read_sheet_of_links(link_sheet, scale, tasks)
     notes += hold_unlinked(tasks, links)
+    for link in links:
+        if link.predecessor in titles:
+            title = tasks[link.predecessor]
+            raise ValueError(
+                f"a link comes from {title.name or title.id!r}, which has no duration. If it is a summary, "
+                "indent its tasks or add a column of outline levels."
+            )
     links = [link for link in links if not tasks[link.successor].finished]
 
     units = {quantity.unit for row in lengths for quantity in row.values() if quantity.value}
@@ -108,7 +117,8 @@ def _project_names(columns: Columns) -> dict[str, int]:
 def _part(name: str, calendar: Calendar, tasks: list[Task]) -> Part:
     starts = [task.start for task in tasks if task.start and task.active]
     finishes = [task.finish for task in tasks if task.finish and task.active]
-    return Part(name, calendar, min(starts, default=None), None, max(finishes, default=None))
+    stored = any(task.finish and task.active and not task.finished for task in tasks)
+    return Part(name, calendar, min(starts, default=None), None, max(finishes) if stored else None)
 
 
 def _read_durations(
@@ -122,9 +132,7 @@ def _read_durations(
         middle = row.get("duration") or row.get("most_likely") or row.get("remaining")
         mode = scale.amount(middle) if middle else None
         if by_dates and task.start and task.finish and task.start <= task.finish:
-            mode = (scale.working.worked(task.finish) - scale.working.worked(task.start)) / scale.minutes(
-                scale.unit
-            )
+            mode = scale.working.between(task.start, task.finish) / scale.minutes(scale.unit)
         timed.append(mode is not None)
         if mode is not None:
             cells = {role: column[index] for role, column in points.items()}
@@ -158,8 +166,13 @@ def _merge_repeated_rows(
     return task_of_row, rows
 
 
-def _classify_rows(columns: Columns, tasks: list[Task], rows: list[int], timed: list[bool]) -> list[str]:
-    """Find the summaries and the rows that are no work, and check that all the others are whole."""
+def _classify_rows(
+    columns: Columns, tasks: list[Task], rows: list[int], timed: list[bool]
+) -> tuple[str, set[int]]:
+    """Find the summaries and the rows that are no work, and check that all the others are whole.
+
+    Return what showed the outline, and the rows that are only titles.
+    """
     types = [cell.text.casefold() for cell in columns.cells("activity_type")]
     milestones, marked = columns.optional("milestone", yes_or_no), columns.optional("summary", yes_or_no)
     flagged = [bool(marked[row]) or types[row] in ("summary", "group", "phase") for row in rows]
@@ -173,13 +186,15 @@ def _classify_rows(columns: Columns, tasks: list[Task], rows: list[int], timed: 
         or columns.peek("finish")
     )
     seen: dict[tuple[int, str], int] = {}
-    idle = []
+    idle, titles = [], set()
     for index, (task, row) in enumerate(zip(tasks, rows, strict=True)):
         if index in summaries or not task.active:
             continue
         point = milestones[row] or "milestone" in types[row]
         linked = links and is_given(links[row])
-        title = not (timed[row] or point or linked) and len(columns.table.rows[row].filled) == 1
+        undated = _timed_by_dates(columns) and not (task.start or task.finish)
+        title = not (timed[row] or point or linked) and (undated or len(columns.table.rows[row].filled) == 1)
+        titles |= {index} if title else set()
         if title or re.fullmatch("level of effort|wbs summary|hammock", types[row]):
             task.active = False
             idle.append(task)
@@ -200,7 +215,7 @@ def _classify_rows(columns: Columns, tasks: list[Task], rows: list[int], timed: 
         if ids and (first := seen.setdefault((task.project, id_key(task.id)), row)) != row:
             raise ids[row].error(f"{task.id!r} is already the id of row {ids[first].row}. Ids must differ.")
     warn_of([task for task in idle if task.id], "Titles, and rows that only span other work, are left out")
-    return [f"The outline is read from {source}."] * bool(source)
+    return source, titles
 
 
 def _sheet_of_links(data: bytes, options: Options) -> Columns | None:

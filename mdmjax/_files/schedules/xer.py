@@ -2,15 +2,15 @@
 
 import re
 import warnings
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
 from functools import cache
 
 from ..dates import SPREADSHEET_EPOCH, clock_minutes
 from ..headings import heading_key
 from ..text import counted, listed
 from .calendar import FIVE_DAYS, ROUND_THE_CLOCK, Calendar, Hours, hours_of
-from .model import Estimate, Link, Part, Schedule, Task, warn_of
+from .model import Estimate, Link, Part, Schedule, Task, check_tasks, start_early, warn_of
 from .record import Record
 from .vocabulary import POINTS, ROLES
 
@@ -48,6 +48,10 @@ def is_xer(data: bytes) -> bool:
 
 def read_xer(text: str) -> Schedule:
     tables = _tables(text)
+    check_tasks(len(tables["TASK"]))
+    options = defaultdict(
+        lambda: Record({}, ""), {row.text("proj_id"): row for row in tables["SCHEDOPTIONS"]}
+    )
     calendar_of = _calendars(tables["CALENDAR"])
     spanning = [record for record in tables["TASK"] if record.text("task_type") in _SPANNING_TYPES]
     records = [record for record in tables["TASK"] if record.text("task_type") not in _SPANNING_TYPES]
@@ -58,14 +62,17 @@ def read_xer(text: str) -> Schedule:
     usage = Counter((record.text("proj_id"), record.text("clndr_id")) for record in records)
     usual = {project: calendar for (project, calendar), _ in reversed(usage.most_common())}
     projects = [record for record in tables["PROJECT"] if record.text("proj_id") in usual]
-    parts = [_part(record, calendar_of(usual[record.text("proj_id")])) for record in projects]
+    parts = [
+        _part(record, calendar_of(usual[record.text("proj_id")]), options[record.text("proj_id")])
+        for record in projects
+    ]
     numbers = {record.text("proj_id"): number for number, record in enumerate(projects)}
     main = usage.most_common(1)[0][0][1]
     hours = (
         next((r.number("day_hr_cnt", 8) for r in tables["CALENDAR"] if r.text("clndr_id") == main), 8) or 8
     )
 
-    tasks = []
+    tasks, by_project = [], defaultdict(list)
     for record in records:
         if record.text("proj_id") not in numbers:
             raise record.error("proj_id", "a project in the table PROJECT")
@@ -75,26 +82,51 @@ def read_xer(text: str) -> Schedule:
             task.calendar = calendar_of(record.text("clndr_id"))
         for kind, date in (("cstr_type", "cstr_date"), ("cstr_type2", "cstr_date2")):
             task.constrain(_CONSTRAINTS.get(record.text(kind), "late"), record.moment(date))
+        settings = options[record.text("proj_id")]
         if task.started:
-            task.not_before = record.moment("resume_date")
-        elif external := record.moment("external_early_start_date"):
+            task.not_before, task.finish_not_before = record.moment("resume_date"), None
+        elif _follows_other_projects(settings) and (external := record.moment("external_early_start_date")):
             task.constrain("start no earlier than", external)
+        if settings.flag("sched_use_expect_end_flag") and not task.finished:
+            task.expected_finish = record.moment("expect_end_date")
         tasks.append(task)
+        by_project[task.project].append(task)
+
+    for number, (record, part) in enumerate(zip(projects, parts, strict=True)):
+        own, status = by_project[number], record.moment("last_recalc_date")
+        # Work under way resumes at the data date, even if that is before the planned start.
+        if status and (any(task.started for task in own) or not part.start or status > part.start):
+            start_early(part, own, status)
+            part.status_date = status
+
+    def lag_calendar(predecessor: Task, successor: Task) -> Calendar:
+        project = projects[successor.project]
+        rule = options[project.text("proj_id")].text("sched_calendar_on_relationship_lag")
+        if rule == "rcal_24Hour":
+            return ROUND_THE_CLOCK
+        if rule == "rcal_ProjDefault" and project.text("clndr_id"):
+            return calendar_of(project.text("clndr_id"))
+        task = successor if rule in ("rcal_Successor", "rcal_ProjDefault") else predecessor
+        return task.calendar or parts[task.project].calendar
 
     left_out = {record.text("task_id") for record in spanning}
-    schedule = Schedule(
-        tasks, _links(tables, records, tasks, parts, hours, left_out), parts, minutes=60 * hours
-    )
+    links = _links(tables["TASKPRED"], records, tasks, options, hours, left_out)
+    links = [link._replace(calendar=lag_calendar(tasks[link[0]], tasks[link[1]])) for link in links]
+    schedule = Schedule(tasks, links, parts, minutes=60 * hours)
     schedule.notes.append(f"Read as Primavera XER, in which a day has {hours:g} hours of work.")
     if spanning:
         schedule.notes.append(
             "Left out, as they only span other work: "
             f"{counted(len(spanning), 'level-of-effort or WBS activity')}."
         )
-    if any(record.flag("sched_progress_override") for record in tables["SCHEDOPTIONS"]):
-        schedule.notes.append(
-            "Progress override is on, so work that has started no longer waits for its links."
-        )
+    rules = {
+        "Progress override is on, so work that has started no longer waits for its links.": _overrides,
+        "Actual dates are used, so finished work no longer passes on a wait.": _uses_actual_dates,
+        "Links with other projects are ignored, as the file sets.": lambda row: (
+            not _follows_other_projects(row)
+        ),
+    }
+    schedule.notes += [text for text, holds in rules.items() if any(map(holds, tables["SCHEDOPTIONS"]))]
     _pin_linked_projects(schedule, projects)
     keys = {key for role in POINTS for key in ROLES[role].split()}
     labels = [record.text("udf_type_label") for record in tables["UDFTYPE"]]
@@ -167,11 +199,27 @@ def _days(record: Record) -> tuple[tuple[Hours, ...], dict[int, Hours]]:
     return tuple(map(hours_of, week)), {day: hours_of(periods) for day, periods in exceptions.items()}
 
 
-def _part(record: Record, calendar: Calendar) -> Part:
-    start, status = record.moment("plan_start_date"), record.moment("last_recalc_date")
-    name = record.text("proj_short_name") or record.text("proj_id")
-    under_way = status and not (start and status <= start)
-    return Part(name, calendar, start, status if under_way else None, record.moment("scd_end_date"))
+def _overrides(settings: Record) -> bool:
+    return settings.flag("sched_progress_override")
+
+
+def _uses_actual_dates(settings: Record) -> bool:
+    return settings.text("sched_retained_logic") == "N" and not _overrides(settings)
+
+
+def _follows_other_projects(settings: Record) -> bool:
+    return settings.text("sched_outer_depend_type") != "SD_None"
+
+
+def _part(record: Record, calendar: Calendar, settings: Record) -> Part:
+    return Part(
+        record.text("proj_short_name") or record.text("proj_id"),
+        calendar,
+        start=record.moment("plan_start_date"),
+        finish=record.moment("scd_end_date"),
+        retained_ends="F" if settings.text("sched_lag_early_start_flag") == "N" else "SF",
+        future_actuals=_uses_actual_dates(settings),
+    )
 
 
 def _task(record: Record, hours: float) -> Task:
@@ -184,20 +232,21 @@ def _task(record: Record, hours: float) -> Task:
     finishes = ("act_end_date", "reend_date", "early_end_date", "target_end_date")
     return Task(
         record.text("task_code") or record.text("task_id"),
-        record.text("task_name"),
+        record.text("task_name").replace('""', '"'),
         Estimate.certain(whole / hours),
         remaining=left / whole if whole else float(status != "TK_Complete"),
         started=started,
+        opens_work=record.text("task_type") != "TT_FinMile",
         start=next(filter(None, map(record.moment, starts)), None),
         finish=next(filter(None, map(record.moment, finishes)), None),
     )
 
 
 def _links(
-    tables: Tables,
+    rows: list[Record],
     records: list[Record],
     tasks: list[Task],
-    parts: list[Part],
+    options: Mapping[str, Record],
     hours: float,
     left_out: set[str],
 ) -> list[Link]:
@@ -205,30 +254,27 @@ def _links(
     for index, record in enumerate(records):
         if indices.setdefault(record.text("task_id"), index) != index:
             raise record.error("task_id", "a number that no other activity has")
-    options = {record.text("proj_id"): record for record in tables["SCHEDOPTIONS"]}
     links, dangling = [], []
-    for record in tables["TASKPRED"]:
+    for record in rows:
         kind = record.text("pred_type").removeprefix("PR_")[:2]
         if kind not in ("FS", "SS", "FF", "SF"):
             raise record.error("pred_type", "PR_FS, PR_SS, PR_FF or PR_SF")
         i, j = indices.get(record.text("pred_task_id")), indices.get(record.text("task_id"))
         if j is None or record.text("pred_task_id") in left_out:
             continue
-        if i is None:
-            dangling.append(tasks[j])
-            continue
-        settings = options.get(records[j].text("proj_id"), Record({}, ""))
-        # With progress override, work that has started no longer waits for its predecessors.
-        if settings.flag("sched_progress_override") and (
-            tasks[j].finished or (tasks[j].started and kind[1] == "S")
+        settings, after = options[records[j].text("proj_id")], tasks[j]
+        foreign = i is None or tasks[i].project != after.project
+        overridden = _overrides(settings) and (after.finished or (after.started and kind[1] == "S"))
+        if (
+            overridden
+            or (after.finished and _uses_actual_dates(settings))
+            or (foreign and not _follows_other_projects(settings))
         ):
             continue
-        calendar = {
-            "rcal_Successor": tasks[j].calendar,
-            "rcal_24Hour": ROUND_THE_CLOCK,
-            "rcal_ProjDefault": None,
-        }.get(settings.text("sched_calendar_on_relationship_lag"), tasks[i].calendar)
-        links.append(Link(i, j, kind, record.number("lag_hr_cnt", 0, signed=True) / hours, calendar=calendar))
+        if i is None:
+            dangling.append(after)
+        else:
+            links.append(Link(i, j, kind, record.number("lag_hr_cnt", 0, signed=True) / hours))
     warn_of(dangling, "Links from activities that are not in the file are left out, into")
     return links
 

@@ -24,7 +24,6 @@ def read_visits(path: Path, options: Options) -> Visits:
         return _LOG_WEIGHT * fit * (fit > 1) + numbers_under_a_header(rows)
 
     with naming_file(path):
-        sheet = read_sheet(read_bytes(path), options, score)
+        sheet = read_sheet(read_bytes(path), options, score).visible()
         visits = read_log(sheet, options) or read_patient_columns(sheet, options)
-    notes = [f"Read from the sheet {sheet.name!r}."] * bool(sheet.name)
-    return dataclasses.replace(visits, notes=[*notes, *visits.notes, f"Times are in {visits.unit}."])
+    return dataclasses.replace(visits, notes=[*sheet.notes, *visits.notes, f"Times are in {visits.unit}."])

@@ -13,6 +13,7 @@ from ..table import Cell, Options, Row, Sheet, Table, is_aggregate
 from .model import LOG_ADVICE, Visits, in_one_unit, outliers, places, read_length
 
 _ROW_LABELS = {"", "#", "id", "no", "index", "row", "day", "date", "week", "session", "observation", "sample"}
+_EMPTY = MISSING | {"#n/a"}
 _NOTES = re.compile("notes?|comments?|remarks?|weekday|month")
 _OF_A_LOG = re.compile("age|sex|gender|mrn|(patient|visit|chart)id|.*count|wait(ing)?")
 _MOST_UNLIKE = 50
@@ -105,9 +106,7 @@ def _patient_columns(table: Table) -> dict[int, list[Cell]]:
     patients, left_out = {}, []
     for index, column in columns.items():
         name = table.header.text(index)
-        cells = [
-            cell for cell in column if cell.text.casefold() not in MISSING and cell.row not in aggregates
-        ]
+        cells = [cell for cell in column if cell.text.casefold() not in _EMPTY and cell.row not in aggregates]
         texts = [cell.text for cell in cells]
         if not name and not cells:
             continue

@@ -90,7 +90,7 @@ def _from_table(path: Path, visits: Visits, known: dict[str, int], options: Opti
         logged = any("duration" in log_headings(Options()).roles(row) for row in rows[:5])
         return bool(matches(rows)) * (1 + (not logged))
 
-    sheet = read_sheet(read_bytes(path), options, score)
+    sheet = read_sheet(read_bytes(path), options, score).visible()
     if not (found := matches(sheet.rows)):
         raise ValueError(f"no cell names one of the types {listed(visits.names, 20)}.")
     column = found.most_common(1)[0][0]

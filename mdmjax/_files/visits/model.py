@@ -78,6 +78,7 @@ class Visits:
 
 def read_length(cell: Cell, unit: str | None, numbers: Numbers, leading: str | None) -> Quantity:
     """A number, `PT12M` or `h:mm:ss`. `12:30` is read only given the `leading` unit: hours or minutes."""
+    cell.check()
     if clock := re.fullmatch(r"([0-9]{1,4}):([0-5][0-9])(:[0-5][0-9](\.[0-9]+)?)?", cell.text):
         if not clock[3] and leading not in ("hours", "minutes"):
             raise cell.error(

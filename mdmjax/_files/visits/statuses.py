@@ -1,8 +1,8 @@
 """What a log's statuses say of a visit."""
 
 import enum
+import functools
 import re
-from collections.abc import Sequence
 
 from ..headings import heading_key
 
@@ -11,8 +11,8 @@ ATTENDED_KEYS, ABSENT_KEYS = "attended showed showedup came seen", "noshow dna m
 
 class Status(enum.Enum):
     SEEN = (
-        "(patient )?seen|attended|arrived|completed?|fulfilled|finished|done|checked ?out|closed|"
-        "discharged|kept|showed( up)?|show|came|departed|left|visited|treated|billed|signed|present"
+        "(patient )?seen|attended( on time| late)?|arrived|completed?|fulfilled|finished|done|checked ?out|closed|"
+        "discharged|kept|showed( up)?|show|came|departed|visited|treated|billed|signed|present"
     )
     NO_SHOW = r"(patient )?(no ?show.*|dna|ns|fta|did not (attend|show|come).*|failed to attend|missed)"
     NOT_HELD = (
@@ -25,7 +25,8 @@ class Status(enum.Enum):
 _YES, _NO = ("yes", "y", "true", "1", "x"), ("no", "n", "false", "0")
 
 
-def status_of(text: str, heading: str, seen: Sequence[str], no_show: Sequence[str]) -> Status:
+@functools.lru_cache(maxsize=1024)
+def status_of(text: str, heading: str, seen: tuple[str, ...], no_show: tuple[str, ...]) -> Status:
     """The user's own words come first. Yes and no take their meaning from the heading."""
     words = text.casefold()
     for status, own in ((Status.SEEN, seen), (Status.NO_SHOW, no_show)):
