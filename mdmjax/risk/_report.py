@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from .._core import pose
 from .._numerics.arguments import checked, whole_number
 from ..marginals import Marginal
 from ..polytopes import Polytope
-from ._simulate import checked_correlation, simulate
+from ._simulate import checked_correlation, checked_matrix, simulate
 from ._tail import LEVEL, cvar
 
 _FEWEST_TAIL_DRAWS = 10
@@ -33,7 +34,7 @@ class Report:
 
     Attributes:
         level: of the tail.
-        correlations: ascending. They include 0, which is independence.
+        correlations: the common ones, ascending and with 0 for independence, then NaN for each matrix.
         mean: the mean of the optimum: `.worst` is the bound, and `.simulated` and `.standard_error` have
             an entry for each correlation.
         tail: likewise, the mean of its top `1 - level`.
@@ -49,12 +50,15 @@ class Report:
     draws: int
 
     def to_dict(self) -> dict[str, object]:
-        """The same figures as plain lists and numbers, ready for JSON."""
-        return jax.tree.map(lambda value: np.asarray(value).tolist(), dataclasses.asdict(self))
+        """The same figures as plain lists and numbers, ready for JSON. A matrix's correlation is None."""
+        plain = jax.tree.map(lambda value: np.asarray(value).tolist(), dataclasses.asdict(self))
+        return plain | {"correlations": [None if math.isnan(r) else r for r in plain["correlations"]]}
 
     def __repr__(self) -> str:
         measures = dict(zip(titles(self), (self.mean, self.tail), strict=True))
-        names = ["independent" if r == 0 else f"correlation {r:g}" for r in self.correlations]
+        common = self.correlations[~np.isnan(self.correlations)]
+        names = ["independent" if r == 0 else f"correlation {r:g}" for r in common]
+        names += [f"matrix {k + 1}" for k in range(len(self.correlations) - len(common))]
         columns = [["", *names, "worst case"]]
         # Enough decimals to show a hundredth of a standard deviation.
         decimals = int(np.clip(2 - np.floor(np.log10(self.deviation or abs(self.mean.worst) or 1)), 0, 12))
@@ -63,26 +67,25 @@ class Report:
             columns.append(["error", *(f"{error:.{decimals}f}" for error in found.standard_error), "exact"])
         aligned = [[cell.ljust(max(map(len, columns[0]))) for cell in columns[0]]]
         aligned += [[cell.rjust(max(map(len, column))) for cell in column] for column in columns[1:]]
-        verdicts = [
-            f"The worst {title} is {distance(self, found, 0)} above independence"
-            for title, found in measures.items()
-        ]
-        for k, found in enumerate(measures.values()):
-            nearest = self.correlations[np.argmax(found.simulated)]
-            verdicts[k] += (
-                f", and {distance(self, found, nearest)} above correlation {nearest:g}." if nearest else "."
+        sentences, independent = [], names.index("independent")
+        for title, found in measures.items():
+            rows = dict.fromkeys([independent, int(np.argmax(found.simulated))])
+            distances = (
+                f"{distance(self, found, row)} above {names[row].replace('independent', 'independence')}"
+                for row in rows
             )
+            sentences.append(f"The worst {title} is {', and '.join(distances)}.")
         heading = f"The optimum under Gaussian copulas ({self.draws:,} draws each), and in the worst case"
-        return "\n".join([heading, *map("  ".join, zip(*aligned, strict=True)), "", *verdicts])
+        return "\n".join([heading, *map("  ".join, zip(*aligned, strict=True)), "", *sentences])
 
 
 def titles(report: Report) -> tuple[str, str]:
     return "mean", f"mean of the top {100 * (1 - report.level):.4g}%"
 
 
-def distance(report: Report, found: Comparison, correlation: float) -> str:
+def distance(report: Report, found: Comparison, row: int) -> str:
     """From a simulated value up to the bound. Noise may put it a little below 0."""
-    simulated = found.simulated[report.correlations == correlation][0]
+    simulated = found.simulated[row]
     gap = max(found.worst - simulated, 0)
     sizes = [f"{gap / simulated:.1%}"] if simulated > report.deviation else []
     sizes += [f"{gap / report.deviation:.1f} sd"] if report.deviation > 0 else []
@@ -96,12 +99,24 @@ def _tail_mean(draws: np.ndarray, level: float) -> tuple[float, float]:
     return terms.mean(), terms.std(ddof=1) / math.sqrt(len(terms))
 
 
+def _copulas(correlations: Sequence[ArrayLike], count: int) -> tuple[list[float], list[ArrayLike]]:
+    """The common correlations, ascending and with 0, and the matrices. A bare matrix is one entry."""
+    entries = list(correlations) if np.iterable(correlations) and not _is_matrix(correlations) else [correlations]
+    common = checked_correlation("correlations", [r for r in entries if not np.ndim(r)], count)
+    matrices = [checked_matrix(entry, count) for entry in entries if np.ndim(entry)]
+    return np.union1d(common, [0.0]).tolist(), matrices
+
+
+def _is_matrix(given: Any) -> bool:
+    return getattr(given, "ndim", None) == 2 or {np.ndim(row) for row in given} == {1}
+
+
 def report(
     c: Marginal | ArrayLike,
     X: Polytope,
     *,
     level: float = 0.95,
-    correlations: Sequence[float] = (0.0, 0.25, 0.5, 0.75, 1.0),
+    correlations: Sequence[ArrayLike] = (0.0, 0.25, 0.5, 0.75, 1.0),
     draws: int = 4000,
     key: PRNGKeyArray | None = None,
 ) -> Report:
@@ -111,7 +126,8 @@ def report(
         c: marginals of shape `X.shape`.
         X: the polytope.
         level: the tail is the top `1 - level` of Z.
-        correlations: each is shared by every pair of costs, as in `simulate`. Independence is always added.
+        correlations: each is a number that every pair of costs shares, or a matrix, as in `simulate`.
+            Independence is always added.
         draws: for each correlation.
         key: their random key. The default is fixed, so calls are repeatable.
     """
@@ -126,15 +142,16 @@ def report(
         raise ValueError(
             f"draws = {draws:,}, but the tail above level = {level:g} needs at least {needed:,}."
         )
-    shown = np.union1d(checked_correlation("correlations", np.ravel(correlations), math.prod(X.shape)), [0.0])
+    common, matrices = _copulas(correlations, math.prod(X.shape))
     worst = np.asarray(cvar(c, X, np.array([0, level])), float)
     if not np.isfinite(worst).all():
         raise RuntimeError(f"The bounds are {worst}, not finite. mdmjax.solve(c, X).check() says why.")
 
     key = jax.random.key(0) if key is None else key
-    samples = [np.asarray(simulate(key, c, X, draws, correlation=r), float) for r in shown.tolist()]
+    samples = [np.asarray(simulate(key, c, X, draws, correlation=r), float) for r in common + matrices]
     mean, tail = (
         Comparison(float(bound), *np.transpose([_tail_mean(sample, cut) for sample in samples]))
         for bound, cut in zip(worst, (0, level), strict=True)
     )
-    return Report(level, shown, mean, tail, float(samples[shown.tolist().index(0)].std()), draws)
+    shown = np.array(common + [np.nan] * len(matrices))
+    return Report(level, shown, mean, tail, float(samples[common.index(0)].std()), draws)

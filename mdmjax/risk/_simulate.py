@@ -36,7 +36,7 @@ def checked_correlation(name: str, given: ArrayLike, count: int) -> ArrayLike:
     return checked(name, given, common)
 
 
-def _checked_matrix(given: ArrayLike, count: int) -> ArrayLike:
+def checked_matrix(given: ArrayLike, count: int) -> ArrayLike:
     matrix = checked("correlation", given, FINITE)
     if matrix.shape != (count, count):
         raise ValueError(
@@ -117,7 +117,7 @@ def simulate(
         )
     matrix = np.ndim(correlation) > 0
     correlation = (
-        _checked_matrix(correlation, count)
+        checked_matrix(correlation, count)
         if matrix
         else checked_correlation("correlation", correlation, count)
     )
