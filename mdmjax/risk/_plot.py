@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._optional import require
 from ._report import Report, distance, titles
 
@@ -23,15 +25,18 @@ def plot(report: Report, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[A
     if len(axes) != 2:
         raise ValueError(f"There are {len(axes)} axes, but the mean and the tail need one each.")
 
-    correlations = report.correlations
+    common = ~np.isnan(report.correlations)
+    correlations, independent = report.correlations[common], report.correlations.tolist().index(0)
     for ax, title, found in zip(axes, titles(report), (report.mean, report.tail), strict=True):
+        simulated, errors = found.simulated[common], 2 * found.standard_error[common]
         ax.axhline(found.worst, color="tab:red", label="worst case")
-        ax.fill_between(correlations, found.simulated, found.worst, color="tab:red", alpha=0.1, linewidth=0)
-        errors = 2 * found.standard_error
-        ax.errorbar(correlations, found.simulated, errors, marker=".", label="Gaussian copula, ± 2 errors")
-        ax.plot(0, found.simulated[correlations == 0], "ko", label="independent", zorder=3)
+        ax.fill_between(correlations, simulated, found.worst, color="tab:red", alpha=0.1, linewidth=0)
+        ax.errorbar(correlations, simulated, errors, marker=".", label="Gaussian copula, ± 2 errors")
+        ax.plot(0, simulated[independent], "ko", label="independent", zorder=3)
+        for k, value in enumerate(found.simulated[~common], 1):
+            ax.axhline(value, color=f"C{k}", linestyle="--", label=f"matrix {k}")
         ax.set_title(
-            f"{title.capitalize()}\nworst case: {distance(report, found, 0)} above independence",
+            f"{title.capitalize()}\nworst case: {distance(report, found, independent)} above independence",
             size="medium",
         )
         ax.set_xlabel("correlation of every pair")
