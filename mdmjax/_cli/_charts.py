@@ -1,14 +1,16 @@
 """Charts in SVG: curves of a chance over time, and rows of bars on a time line."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from ._layout import text_width
 from ._page import add
 
-BLUE, ORANGE, GREY, PALE, INK = "#1f5fa8", "#c4500f", "#8a94a3", "#c9d3e0", "#1c2430"
+BLUE, ORANGE, GREEN = "#1f5fa8", "#c4500f", "#2b8a6e"
+GREY, PALE, FAINT, INK = "#8a94a3", "#c9d3e0", "#e6e9ee", "#1c2430"
+_DASHES = ("2 3", "none", "8 3")  # so that the curves differ in black and white too
 _WIDTH, _RIGHT = 760, 40
 _ROW, _LINE = 20, 15
 _LETTER = 6.6  # a generous width for one letter
@@ -33,6 +35,13 @@ class Span(NamedTuple):
     colour: str
     thickness: float = 0.6
     shift: float = 0.0
+    note: str = ""  # written to its right
+
+
+class Curve(NamedTuple):
+    colour: str
+    name: str
+    times: Mapping[float, float]  # by the chance of having finished
 
 
 Marks = Sequence[tuple[float, str]]
@@ -46,7 +55,7 @@ class _Frame:
         self._low, self._left = axis.low, left
         span = (axis.high - axis.low) or 1.0
         self._scale = (_WIDTH - _RIGHT - left) / span
-        self.top = 26 + _LINE * len(marks)
+        self.top = 26 * bool(legend) + _LINE * len(marks)
         bottom = self.top + height
         self.svg = Element("svg", viewBox=f"0 0 {_WIDTH} {bottom + 24:g}", role="img", fill=INK)
         x = 0.0
@@ -59,7 +68,7 @@ class _Frame:
         step = next(step for step in steps if span / step <= _MOST_TICKS)
         for count in range(math.ceil(axis.low / step), math.floor(axis.high / step) + 1):
             x = self.x(count * step)
-            add(self.svg, "line", x1=x, x2=x, y1=self.top, y2=bottom + 4, stroke="#e6e9ee")
+            add(self.svg, "line", x1=x, x2=x, y1=self.top, y2=bottom + 4, stroke=FAINT)
             add(self.svg, "text", axis.label(count * step), x=x, y=bottom + 18, text_anchor="middle")
         # Each label has a line of its own, on the side of its mark that no other mark crosses.
         middle = (axis.low + axis.high) / 2
@@ -76,38 +85,24 @@ class _Frame:
         return self._left + (time - self._low) * self._scale
 
 
-def chance_curves(
-    axis: Axis, curves: Sequence[tuple[str, str, Sequence[tuple[float, float]]]], marks: Marks
-) -> Element:
-    """Each curve is a colour, a name, and points of time and chance."""
-    left, height = 44, 240
+def chance_curves(axis: Axis, curves: Sequence[Curve], marks: Marks, levels: Sequence[float]) -> Element:
+    """Each curve gets a dot where it reaches each of `levels`."""
+    left, height = 44, 260
     frame = _Frame(axis, left, height, marks, [curve[:2] for curve in curves])
-    for percent in range(0, 101, 20):
-        y = frame.top + height * (1 - percent / 100)
-        add(
-            frame.svg,
-            "line",
-            x1=left,
-            x2=_WIDTH - _RIGHT,
-            y1=y,
-            y2=y,
-            stroke=GREY if percent == 80 else "#e6e9ee",
-        )
-        add(frame.svg, "text", f"{percent}%", x=left - 6, y=y + 4, text_anchor="end")
-    for index, (colour, _, points) in enumerate(curves):
-        path = " ".join(
-            f"{frame.x(time):.1f},{frame.top + height * (1 - chance):.1f}" for time, chance in points
-        )
-        dashes = "8 3" if index else "none"  # so that the curves differ in black and white too
-        add(
-            frame.svg,
-            "polyline",
-            points=path,
-            fill="none",
-            stroke=colour,
-            stroke_width=2.5,
-            stroke_dasharray=dashes,
-        )
+
+    def y(chance: float) -> float:
+        return frame.top + height * (1 - chance)
+
+    for chance in (0, 0.25, *levels, 1):
+        colour = PALE if chance in levels else FAINT
+        add(frame.svg, "line", x1=left, x2=_WIDTH - _RIGHT, y1=y(chance), y2=y(chance), stroke=colour)
+        add(frame.svg, "text", f"{chance:.0%}", x=left - 6, y=y(chance) + 4, text_anchor="end")
+    for (colour, _, points), dashes in zip(curves, _DASHES[-len(curves) :], strict=True):
+        path = " ".join(f"{frame.x(time):.1f},{y(chance):.1f}" for chance, time in sorted(points.items()))
+        style = {"fill": "none", "stroke": colour, "stroke_width": "2.5", "stroke_dasharray": dashes}
+        add(frame.svg, "polyline", points=path, **style)
+        for level in levels:
+            add(frame.svg, "circle", cx=frame.x(points[level]), cy=y(level), r=4, fill=colour)
     return frame.svg
 
 
@@ -124,6 +119,8 @@ def time_line(
             x, height = frame.x(span.start), _ROW * span.thickness
             y, width = middle + _ROW * span.shift - height / 2, max(frame.x(span.end) - x, 1.5)
             add(frame.svg, "rect", x=x, y=y, width=width, height=height, fill=span.colour)
+            if span.note:
+                add(frame.svg, "text", span.note, x=x + width + 5, y=middle + 4)
     return frame.svg
 
 
