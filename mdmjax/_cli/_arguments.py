@@ -127,10 +127,21 @@ def _add_appointment_flags(sub: argparse.ArgumentParser) -> None:
     )
     add("--reorder", action="store_true", help="the order is free, so use the best one found")
     add = sub.add_argument_group("the trade").add_argument
-    for flag, default, meaning in (
-        ("--wait", 1.0, "the cost of a unit of a patient's waiting"),
-        ("--overtime", 1.0, "the cost of a unit of overtime"),
-        ("--min-slot", 0.0, "the shortest slot allowed"),
-        ("--robustness", 1.0, "1 plans for the worst dependence, 0 for independence"),
+    for flag, meaning in (
+        ("--wait", "the cost of a unit of a patient's waiting (default: 1)"),
+        ("--overtime", "the cost of a unit of overtime (default: 1)"),
     ):
-        add(flag, type=float, default=default, metavar="X", help=f"{meaning} (default: {default:g})")
+        add(flag, type=float, default=1.0, metavar="X", help=meaning)
+    add(
+        "--min-slot",
+        type=float,
+        metavar="X",
+        help="the shortest slot (default: one step of the grid, or 5 minutes)",
+    )
+    add(
+        "--robustness",
+        type=float,
+        metavar="X",
+        help="1 plans for the worst dependence, 0 for independence "
+        "(default: chosen on held-out days, or 0.25)",
+    )
