@@ -15,9 +15,11 @@ class Solved(NamedTuple):
 
 
 def scenario_costs(slots, scenarios, weights=1.0):
-    """Lindley's recursion on each row. `weights` price the delay after each patient."""
+    """Lindley's recursion on each row. `weights` price the delay after each patient, in all rows or in each."""
     delay, cost = 0.0, 0.0
-    for times, slot, weight in zip(scenarios.T, slots, np.broadcast_to(weights, len(slots)), strict=True):
+    for times, slot, weight in zip(
+        scenarios.T, slots, np.broadcast_to(weights, scenarios.shape).T, strict=True
+    ):
         delay = np.maximum(delay + times - slot, 0)
         cost = cost + weight * delay
     return cost
@@ -34,7 +36,7 @@ def solve_scenarios(scenarios, horizon, *, probabilities=None, weights=1.0, min_
     program = highspy.HighsLp()
     program.num_row_, program.num_col_ = matrix.shape
     # Costs of order 1 suit HiGHS's absolute tolerances.
-    program.col_cost_ = np.r_[np.zeros(n), count * np.outer(probabilities, weights * np.ones(n)).ravel()]
+    program.col_cost_ = np.r_[np.zeros(n), count * (probabilities[:, None] * weights * np.ones(n)).ravel()]
     program.col_lower_ = np.r_[min_slot * np.ones(n), np.zeros(count * n)]
     program.col_upper_ = np.full(matrix.shape[1], np.inf)
     program.row_lower_ = np.r_[scenarios.ravel(), -horizon]

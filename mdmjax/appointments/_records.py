@@ -43,29 +43,46 @@ class Days(NamedTuple):
 
 @dataclass(frozen=True)
 class Records:
-    """The sorted durations observed for each kind of visit, and the kind of each patient in order."""
+    """The sorted durations observed for each kind of visit, and the kind of each patient in order.
+
+    A no-show is among them as a duration of 0. `attendance` is each kind's share of patients who came.
+    """
 
     observed: Sequence[np.ndarray]
     kinds: Sequence[int]
+    attendance: np.ndarray
+
+    @classmethod
+    def of(cls, lengths: Sequence[np.ndarray], no_shows: Sequence[int], kinds: Sequence[int]) -> "Records":
+        """From each kind's visits that took place, and its number of no-shows."""
+        observed = [np.sort(np.pad(own, (0, count))) for own, count in zip(lengths, no_shows, strict=True)]
+        return cls(observed, kinds, 1 - np.divide(no_shows, list(map(len, observed))))
 
     @property
     def means(self) -> np.ndarray:
+        """The time that each patient takes on average, whether they come or not."""
         return np.array([column.mean() for column in self.observed])[list(self.kinds)]
 
-    def in_order(self, order: Sequence[int]) -> "Records":
-        return Records(self.observed, [self.kinds[patient] for patient in order])
+    @property
+    def come(self) -> np.ndarray:
+        """The chance that each patient comes."""
+        return self.attendance[list(self.kinds)]
 
-    def laws(self) -> Discrete:
-        """Repeats are merged. The atoms are padded to a few sizes, so that similar files share a program."""
-        tallies = {kind: np.unique(self.observed[kind], return_counts=True) for kind in set(self.kinds)}
-        size = max(_FEWEST_ATOMS, *(len(values) for values, _ in tallies.values()))
+    def weights(self, wait: float, overtime: float) -> np.ndarray:
+        """The cost of the delay after each patient. Only those who come wait."""
+        return np.r_[wait * self.come[1:], overtime]
+
+    def in_order(self, order: Sequence[int]) -> "Records":
+        return Records(self.observed, [self.kinds[patient] for patient in order], self.attendance)
+
+    def laws(self, atoms: int | None = None) -> Discrete:
+        """Exactly, or on this many atoms. They are padded, so that similar files share a compiled program."""
+        tallies = {kind: _tally(self.observed[kind], atoms) for kind in set(self.kinds)}
+        size = atoms or max(_FEWEST_ATOMS, *(len(values) for values, _ in tallies.values()))
         size = 1 << (size - 1).bit_length() if size < _MOST_PADDED_ATOMS else size
         rows = {
-            kind: (
-                np.pad(values, (0, size - len(values)), "edge"),
-                np.pad(counts / counts.sum(), (0, size - len(values))),
-            )
-            for kind, (values, counts) in tallies.items()
+            kind: (np.pad(values, (0, size - len(values)), "edge"), np.pad(chances, (0, size - len(values))))
+            for kind, (values, chances) in tallies.items()
         }
         values, chances = np.array([rows[kind] for kind in self.kinds]).transpose(1, 0, 2)
         return Discrete(values, chances)
@@ -74,7 +91,7 @@ class Records:
         column = self.observed[kind]
         return column[np.minimum((levels * len(column)).astype(int), len(column) - 1)]
 
-    def together(self) -> Days:
+    def comonotone(self) -> Days:
         """Exactly the worst joint law, under which every visit takes the same quantile."""
         columns = [self.observed[kind] for kind in set(self.kinds)]
         steps = [(np.flatnonzero(np.diff(column)) + 1) / len(column) for column in columns]
@@ -92,9 +109,20 @@ class Records:
 
     def blend(self, robustness: float, draws: int) -> Days:
         """The days whose mean cost is the objective of `schedule`."""
-        parts = [(self.together(), robustness)] * (robustness > 0)
+        parts = [(self.comonotone(), robustness)] * (robustness > 0)
         parts += [(self.independent(draws), 1 - robustness)] if robustness < 1 else []
         return Days(
             np.hstack([days.durations for days, _ in parts]),
             np.hstack([share * days.chances for days, share in parts]),
         )
+
+
+def _tally(column: np.ndarray, most: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Distinct values and their chances. Past `most` of them, neighbours merge at their mean."""
+    values, counts = np.unique(column, return_counts=True)
+    chances = counts / len(column)
+    if most is None or len(values) <= most:
+        return values, chances
+    _, groups = np.unique(np.floor(most * (np.cumsum(chances) - chances / 2)), return_inverse=True)
+    masses = np.bincount(groups, chances)
+    return np.bincount(groups, chances * values) / masses, masses

@@ -65,7 +65,9 @@ def _checked_rows(samples: ArrayLike, folds: int) -> Any:
 def _checked_cost(value: ArrayLike, fold: int, setting: float) -> float:
     known = concrete(value if isinstance(value, np.ndarray | float) else jax.lax.stop_gradient(value))
     if known is None:
-        raise ValueError("choose_robustness cannot run under jit or vmap. Put jit on decide and cost instead.")
+        raise ValueError(
+            "choose_robustness cannot run under jit or vmap. Put jit on decide and cost instead."
+        )
     if known.shape:
         raise ValueError(f"cost returned shape {known.shape}, but must return the mean over its samples.")
     if not np.isfinite(known):

@@ -2,13 +2,13 @@
 
 import argparse
 
-import numpy as np
-
+from ... import appointments
 from ..._files.table import Options
 from ..._files.text import counted
-from ..._files.visits import read_visits
 from ..._files.visits.day import read_day
+from ...appointments._history import History
 from ...appointments._records import Records
+from .._arguments import reading_options
 from .._compiling import compile_quickly
 from .._output import Result
 from .analysis import Analysis
@@ -20,13 +20,15 @@ _SMALL_DAY = 20  # up to this many patients, compiling takes longer than solving
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    options = Options(arguments.encoding, arguments.decimal, arguments.sheet, dict(arguments.column))
-    visits = read_visits(arguments.file, options)
-    day = read_day(arguments.day, visits, options)
-    records = Records([np.sort(column) for column in visits.observed], day.kinds)
+    options = reading_options(arguments)
+    visits = appointments.read(arguments.file, **options)
+    day = read_day(arguments.day, visits, Options(**options))
+    lengths, rates = list(visits.durations.values()), visits.no_show_rates.values()
+    no_shows = [round(len(own) * rate / (1 - rate)) for own, rate in zip(lengths, rates, strict=True)]
+    records = Records.of(lengths, no_shows, day.kinds)
     if len(day.kinds) <= _SMALL_DAY:
         compile_quickly()
-    analysis = Analysis(records, day.labels, session_of(arguments, visits, day))
+    analysis = Analysis(records, History(visits, records), day.labels, session_of(arguments, visits, day))
     title = (
         f"{arguments.file.name}: {counted(len(day.kinds), 'patient')} in {analysis.session.horizon:g} "
         f"{visits.unit}, who take {records.means.sum():.4g} on average"

@@ -1,23 +1,25 @@
-"""The figures of a clinic's report. Only the schedule is compiled; all that prices it is NumPy."""
+"""The figures of a clinic's report."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 import mdmjax as mdm
 
 from ... import appointments
-from ...appointments._grid import on_grid
+from ...appointments._history import History
 from ...appointments._order import promising_orders
 from ...appointments._records import Records
 from ...appointments._report import Outcome
-from .session import Session
+from .fitting import bookable, by_means, fit
+from .held_out import FOLDS, MOST_PATIENTS, CrossValidation, Figures
+from .session import USUAL_ROBUSTNESS, Session
 
 BEST, ROUNDED, BY_MEANS, CURRENT = "recommended", "rounded", "in proportion to the means", "current"
-_DRAWS, _SEARCH_DRAWS = 20_000, 2_000
-_WORTHWHILE = 0.01  # the share of the cost that another order must save
-_NOTICEABLE = 0.005  # a rise in overtime, as a share of the session
-_HEAVIER = (2, 4, 8, 16, 32)
+_DRAWS = 20_000
+_WORTHWHILE = 0.01  # the share of the cost that another order or timetable must save
+_NOTICEABLE = 2e-4  # a change in overtime, as a share of the session
+_HEAVIER = 2.0 ** np.arange(1, 11)
 
 
 class Solved(NamedTuple):
@@ -27,6 +29,14 @@ class Solved(NamedTuple):
     lower: float
 
 
+class EarlierFinish(NamedTuple):
+    """A heavier weight on overtime, and about what it would make of the verdict's figures."""
+
+    weight: float
+    wait: float
+    overtime: float
+
+
 def starts_of(slots: np.ndarray) -> np.ndarray:
     return np.r_[0, np.cumsum(slots[:-1])]
 
@@ -34,52 +44,69 @@ def starts_of(slots: np.ndarray) -> np.ndarray:
 class Analysis:
     """The best schedule beside the others. Patients are listed in the order in which it sees them."""
 
-    def __init__(self, records: Records, labels: list[str], session: Session):
-        self.session, self.given_labels = session, labels
-        self.as_given = self._solve(records, list(range(len(labels))))
-        self._weights = np.r_[np.full(len(labels) - 1, session.wait), session.overtime]
-        orders = promising_orders(records, session.horizon, session.min_slot, self._weights)
-        other = min((self._solve(records, order) for order in orders), key=lambda s: s.cost, default=None)
+    def __init__(self, records: Records, history: History, labels: list[str], session: Session):
+        self.session, self.given_labels, self._given = session, labels, records
+        testable = history.count >= FOLDS and len(labels) <= MOST_PATIENTS
+        validation = CrossValidation(history, session) if testable else None
+        self.choice = validation.choice if validation else None
+        usual = self.choice.robustness if self.choice else USUAL_ROBUSTNESS
+        self.robustness = usual if session.robustness is None else session.robustness
+
+        self.as_given = self._solve(list(range(len(labels))))
+        weights = np.r_[np.full(len(labels) - 1, session.wait * records.come.mean()), session.overtime]
+        orders = promising_orders(records, session.horizon, session.min_slot, weights)
+        other = min((self._solve(order) for order in orders), key=lambda s: s.cost, default=None)
         self.better = other if other and other.cost < (1 - _WORTHWHILE) * self.as_given.cost - 1e-9 else None
         self.best = self.better if self.better and session.reorder else self.as_given
         self.records, self.labels = records.in_order(self.best.order), [labels[i] for i in self.best.order]
 
-        means = self.records.means
-        shares = means / means.sum() if means.any() else np.full(len(means), 1 / len(means))
-        schedules = {BEST: self.best.slots, BY_MEANS: session.horizon * shares}
+        schedules = {BEST: self.best.slots, BY_MEANS: by_means(self.records, session)}
         if session.grid:
-            days = self.records.blend(session.robustness, _SEARCH_DRAWS)
-            schedules[ROUNDED] = on_grid(self.best.slots, session.grid, session.min_slot, days, self._weights)
+            schedules[ROUNDED] = bookable(self.best.slots, self.records, session, self.robustness)
         if session.current is not None:
             schedules[CURRENT] = session.current
         self.posted = ROUNDED if session.grid else BEST
         self.baseline = BY_MEANS if session.current is None else CURRENT
-        self._laws = self.records.independent(_DRAWS), self.records.together()
+        self._laws = self.records.independent(_DRAWS), self.records.comonotone()
         self.report = self._report(schedules)
+
+        self.trial = validation.trial(self.best.order) if validation else None
+        simulated = (self._blended(*self.outcomes(name)) for name in (self.posted, self.baseline))
+        self.ours, self.theirs = self.trial[:2] if self.trial else simulated
         self.earlier_finish = self._earlier_finish()
 
-    def _earlier_finish(self) -> tuple[float, Outcome] | None:
-        """Where overtime rises, a weight on it that avoids the rise, and the independent outcome."""
-        limit = self.outcomes(self.baseline)[0].overtime + _NOTICEABLE * self.session.horizon
-        if self.outcomes(self.posted)[0].overtime <= limit:
-            return None
-        for factor in _HEAVIER:
-            weight = factor * max(self.session.overtime, self.session.wait)
-            slots = self._solve(self.records, list(range(len(self.labels))), weight).slots
-            if (outcome := self._laws[0].outcome(slots, self._weights)).overtime <= limit:
-                return weight, outcome
-        return None
+    @property
+    def verdict(self) -> Literal["switch", "unsure", "keep"]:
+        """Whether the timetable beats the baseline: by more than chance would, where days can test that."""
+        if self.ours.cost >= (1 - _WORTHWHILE) * self.theirs.cost - 1e-9:
+            return "keep"
+        return "unsure" if self.trial and not self.trial.significant else "switch"
 
-    def _solve(self, records: Records, order: list[int], overtime: float | None = None) -> Solved:
-        session = self.session
-        best = appointments.schedule(
-            records.in_order(order).laws(),
-            session.horizon,
-            wait=session.wait,
-            overtime=session.overtime if overtime is None else overtime,
-            min_slot=session.min_slot,
-            robustness=session.robustness,
-        )
+    def _earlier_finish(self) -> EarlierFinish | None:
+        """Where overtime rises, the least doubling of its weight that takes the rise back, or most of it."""
+        session, noticeable = self.session, _NOTICEABLE * self.session.horizon
+        if self.ours.overtime <= self.theirs.overtime + noticeable:
+            return None
+        before = self._blended(*self.outcomes(self.posted))
+
+        def with_weight(weight: float) -> EarlierFinish:
+            heavier = session._replace(overtime=weight)
+            exact = np.asarray(fit(self.records, heavier, self.robustness).slots)
+            slots = bookable(exact, self.records, heavier, self.robustness)
+            weights = self.records.weights(session.wait, weight)
+            after = self._blended(*(days.outcome(slots, weights) for days in self._laws))
+            wait, overtime, _ = np.maximum(np.add(self.ours, after) - before, 0).tolist()
+            return EarlierFinish(weight, wait, overtime)
+
+        *lighter, heaviest = (_HEAVIER * (max(session.overtime, session.wait) or 1)).tolist()
+        earliest = with_weight(heaviest)
+        if earliest.overtime > self.ours.overtime - noticeable:
+            return None
+        limit = max(self.theirs.overtime, earliest.overtime) + noticeable
+        return next((found for found in map(with_weight, lighter) if found.overtime <= limit), earliest)
+
+    def _solve(self, order: list[int]) -> Solved:
+        best = fit(self._given.in_order(order), self.session, self.robustness)
         if not best.converged:
             raise RuntimeError(
                 f"No schedule was found: the solver's status is {mdm.Status(int(best.status)).name}."
@@ -92,11 +119,14 @@ class Analysis:
         for name, slots in schedules.items():
             order = np.array(self.best.order) if name == CURRENT else np.arange(len(slots))
             own = [days._replace(durations=days.durations[np.argsort(order)]) for days in self._laws]
-            outcomes = [days.outcome(slots, self._weights) for days in own]
+            weights = self.records.in_order(np.argsort(order).tolist()).weights(
+                self.session.wait, self.session.overtime
+            )
+            outcomes = [days.outcome(slots, weights) for days in own]
             rows.append(
                 [slots[order], *((each.waiting[order], each.overtime, each.cost) for each in outcomes)]
             )
-            errors.append(own[0].standard_error(slots, self._weights))
+            errors.append(own[0].standard_error(slots, weights))
         all_slots, *by_law = zip(*rows, strict=True)
         independent, worst = (Outcome(*map(np.array, zip(*each, strict=True))) for each in by_law)
         return appointments.Report(
@@ -112,10 +142,17 @@ class Analysis:
         independent, worst = (Outcome(each.waiting[k], each.overtime[k], each.cost[k]) for each in both)
         return independent, worst
 
+    def average_wait(self, outcome: Outcome) -> float:
+        """That of the patients who come."""
+        return float(np.average(outcome.waiting, weights=self.records.come))
+
+    def _blended(self, independent: Outcome, worst: Outcome) -> Figures:
+        both = [(self.average_wait(each), each.overtime, each.cost) for each in (independent, worst)]
+        return Figures(*np.dot([1 - self.robustness, self.robustness], both).tolist())
+
     def cost(self, name: str) -> float:
         """The objective, on the report's days."""
-        independent, worst = self.outcomes(name)
-        return float(self.session.robustness * worst.cost + (1 - self.session.robustness) * independent.cost)
+        return self._blended(*self.outcomes(name)).cost
 
     def current_starts(self) -> np.ndarray | None:
         current = self.session.current

@@ -13,7 +13,23 @@ def facts(analysis: Analysis) -> dict[str, object]:
         "cost": best.cost,
         "lower": best.lower,
         "order": best.order,
+        "robustness": analysis.robustness,
+        "min_slot": session.min_slot,
+        "no_show_rates": (1 - analysis.records.come).tolist(),
+        "verdict": analysis.verdict,
     }
+    if choice := analysis.choice:
+        found["robustness_tried"] = {"settings": choice.settings.tolist(), "costs": choice.costs.tolist()}
+    if trial := analysis.trial:
+        found["held_out"] = {
+            "days": len(trial.savings),
+            "better_days": int((trial.savings > 0).sum()),
+            "timetable": trial.ours._asdict(),
+            "baseline": trial.theirs._asdict(),
+            "standard_error": trial.standard_error,
+        }
+    if analysis.earlier_finish:
+        found["earlier_finish"] = analysis.earlier_finish._asdict()
     starts = starts_of(analysis.slots(analysis.posted)).tolist()
     if session.grid:
         found[ROUNDED] = {
@@ -42,7 +58,7 @@ def table(analysis: Analysis) -> list[list[str | float]]:
         ],
         "patient": analysis.labels,
         "slot": slots.tolist(),
-        "mean_duration": analysis.records.means.tolist(),
+        "mean_duration": (analysis.records.means / analysis.records.come).tolist(),
         "wait_if_independent": independent.waiting.tolist(),
         "wait_in_worst_case": worst.waiting.tolist(),
     }

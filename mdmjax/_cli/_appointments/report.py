@@ -1,6 +1,5 @@
-"""A clinic's report in words, tables and charts."""
+"""A clinic's report in words and tables."""
 
-import dataclasses
 import itertools
 
 import numpy as np
@@ -8,50 +7,24 @@ import numpy as np
 from ..._files.numbers import MINUTES
 from ..._files.text import counted, listed
 from ..._files.visits.model import Visits
-from ...appointments._report import Outcome, Report
-from .._charts import BLUE, ORANGE, PALE, Axis, Span, time_line
-from .._document import Block, Figure, Grid, Heading, Paragraph, Verbatim
-from .._layout import heading, table
-from .analysis import BEST, BY_MEANS, CURRENT, ROUNDED, Analysis, starts_of
+from .._document import Block, Grid, Heading, Paragraph, Verbatim
+from .analysis import BY_MEANS, CURRENT, Analysis, starts_of
+from .charts import day_charts
+from .held_out import FOLDS, MOST_PATIENTS
 
 _FEW_VISITS = 10
-_ROWS_IN_A_CHART = 40
-_TICK_MINUTES = (5, 10, 15, 30, 60, 120)
 _EMPTY_SLOT = 0.05  # of the patient's mean duration
-_NAMES = {CURRENT: "the current schedule", BY_MEANS: "slots in proportion to the means"}
+_NAMES = {CURRENT: "the current schedule", BY_MEANS: "slots in proportion to the average visits"}
 
 
 def blocks(analysis: Analysis, visits: Visits, *, charts: bool) -> list[Block]:
-    found: list[Block] = [Paragraph(_trade(analysis), lead=True)]
-    found += [Paragraph(text) for text in _cautions(analysis, visits)]
-    found += [
-        Heading("Timetable"),
-        _timetable(analysis),
-        *map(Paragraph, _on_rounding(analysis) + _on_order(analysis)),
-    ]
-    found += _day_charts(analysis) if charts else []
-    found += [
-        Heading(f"The trade, in {analysis.session.unit}"),
-        _comparison(analysis),
-        Paragraph(_advice(analysis)),
-    ]
-    if visits.by_type:
-        rows = [
-            (
-                name,
-                f"{len(column):,}",
-                *(
-                    analysis.session.figure(value)
-                    for value in (float(np.mean(column)), *np.quantile(column, [0.5, 0.9]))
-                ),
-            )
-            for name, column in zip(visits.names, visits.observed, strict=True)
-        ]
-        found += [
-            Heading("Past visits"),
-            Grid(("Type", "Visits", "Mean", "Median", "9 in 10 within"), rows, "<>>>>"),
-        ]
-    return [*found, Verbatim(_detail(analysis))]
+    """Flags are named only in `Verbatim` blocks, which stay off the page."""
+    found: list[Block] = [Paragraph(_verdict(analysis), lead=True)]
+    found += _on_overtime(analysis) + _cautions(analysis, visits)
+    found += [Heading("Timetable"), _timetable(analysis), *_on_order(analysis)]
+    found += day_charts(analysis) if charts else []
+    found += _comparison(analysis)
+    return found + _past_visits(analysis, visits)
 
 
 def _minutes(analysis: Analysis, time: float | np.ndarray) -> str:
@@ -61,32 +34,40 @@ def _minutes(analysis: Analysis, time: float | np.ndarray) -> str:
     return f"{digits} {('minutes' if unit in MINUTES else unit).removesuffix('s' if digits == '1' else '')}"
 
 
-def _trade(analysis: Analysis) -> str:
-    def compared(ours: Outcome, theirs: Outcome) -> str:
-        def pair(new: float | np.ndarray, old: float | np.ndarray) -> str:
-            first, second = _minutes(analysis, new), _minutes(analysis, old)
-            return (
-                f"{first}, as before"
-                if first == second
-                else f"{first}, {'up' if new > old else 'down'} from {second.split()[0]}"
-            )
-
-        return (
-            f"the average patient waits {pair(ours.waiting.mean(), theirs.waiting.mean())}, and the day runs "
-            f"over by {pair(ours.overtime, theirs.overtime)}"
+def _verdict(analysis: Analysis) -> str:
+    def pair(new: float, old: float) -> str:
+        first, second = _minutes(analysis, new), _minutes(analysis, old)
+        change = (
+            "as before" if first == second else f"{'up' if new > old else 'down'} from {second.split()[0]}"
         )
+        return f"{first}, {change}"
 
-    independent, worst = map(
-        compared, analysis.outcomes(analysis.posted), analysis.outcomes(analysis.baseline)
+    other, ours, theirs, trial = _NAMES[analysis.baseline], analysis.ours, analysis.theirs, analysis.trial
+    verdict = {
+        "switch": f"Use this timetable in place of {other}.",
+        "unsure": f"This timetable is probably better than {other}, but the log is too short to be sure.",
+        "keep": f"{'Keep' if analysis.baseline == CURRENT else 'Use'} {other}: this timetable is no better.",
+    }[analysis.verdict]
+    evidence = (
+        f"Tested on {len(trial.savings):,} past days that it had not seen" if trial else "On simulated days"
     )
     return (
-        f"With this timetable in place of {_NAMES[analysis.baseline]}, {independent}, if visits are "
-        "independent. "
-        f"If long visits come together, {worst}."
+        f"{verdict} {evidence}, the average patient waits {pair(ours.wait, theirs.wait)}, and the day runs "
+        f"over by {pair(ours.overtime, theirs.overtime)}."
     )
 
 
-def _cautions(analysis: Analysis, visits: Visits) -> list[str]:
+def _on_overtime(analysis: Analysis) -> list[Block]:
+    if not (earlier := analysis.earlier_finish):
+        return []
+    text = (
+        "If finishing on time matters more, another timetable runs over by about "
+        f"{_minutes(analysis, earlier.overtime)}, with an average wait of {_minutes(analysis, earlier.wait)}."
+    )
+    return [Paragraph(text), Verbatim(f"For that one, use --overtime {earlier.weight:g}.")]
+
+
+def _cautions(analysis: Analysis, visits: Visits) -> list[Block]:
     session, records, found = analysis.session, analysis.records, []
     used = sorted(set(records.kinds))
     if all(records.observed[kind][0] == records.observed[kind][-1] for kind in used):
@@ -97,14 +78,6 @@ def _cautions(analysis: Analysis, visits: Visits) -> list[str]:
         found.append(
             f"There are fewer than {_FEW_VISITS} past visits for {listed(few)}, so the figures are rough."
         )
-    if analysis.earlier_finish:
-        weight, outcome = analysis.earlier_finish
-        found.append(
-            f"If overtime matters more, use --overtime {weight:g}: with independent visits and "
-            "exact times the "
-            f"day then runs over by {_minutes(analysis, outcome.overtime)}, and the average patient waits "
-            f"{_minutes(analysis, outcome.waiting.mean())}."
-        )
     if records.means.sum() > session.horizon:
         found.append(
             f"The visits take {_minutes(analysis, records.means.sum())} on average and the session lasts "
@@ -113,9 +86,9 @@ def _cautions(analysis: Analysis, visits: Visits) -> list[str]:
     if squeezed := int((analysis.slots(analysis.posted) < _EMPTY_SLOT * records.means).sum()):
         found.append(
             f"The timetable leaves next to no time for {counted(squeezed, 'visit')}, booked with the next "
-            "patient or at closing time. Set the shortest slot with --min-slot."
+            "patient or at closing time."
         )
-    return found
+    return [*map(Paragraph, found), *[Verbatim("Set the shortest slot with --min-slot.")] * bool(squeezed)]
 
 
 def _timetable(analysis: Analysis) -> Grid:
@@ -125,140 +98,95 @@ def _timetable(analysis: Analysis) -> Grid:
         "Time": [session.clock(start) for start in starts_of(slots)],
         "Patient": analysis.labels,
         "Slot": [f"{round(slot, 2):g}" for slot in slots],
-        "Wait, if independent": [session.figure(wait) for wait in independent.waiting],
-        "Wait, in the worst case": [session.figure(wait) for wait in worst.waiting],
+        "Wait, if visits are unrelated": [session.figure(wait) for wait in independent.waiting],
+        "If long ones come together": [session.figure(wait) for wait in worst.waiting],
     }
     if (current := analysis.current_starts()) is not None:
         columns["Current time"] = [session.clock(start) for start in current]
     return Grid(list(columns), list(zip(*columns.values(), strict=True)), "<<" + ">" * (len(columns) - 2))
 
 
-def _on_rounding(analysis: Analysis) -> list[str]:
-    if analysis.posted != ROUNDED:
-        return []
-    return [
-        f"On a grid of {_minutes(analysis, analysis.session.grid)} the timetable costs "
-        f"{analysis.cost(ROUNDED):.2f}, "
-        f"against {analysis.cost(BEST):.2f} with exact times."
-    ]
-
-
-def _on_order(analysis: Analysis) -> list[str]:
+def _on_order(analysis: Analysis) -> list[Block]:
     better, given = analysis.better, analysis.as_given
     if better is None:
-        return ["No better order of the patients was found."] * analysis.session.reorder
-    saving = f"{1 - better.cost / given.cost:.0%}, from {given.cost:.2f} to {better.cost:.2f}"
+        return [Paragraph("No better order of the patients was found.")] * analysis.session.reorder
+    saving = f"{1 - better.cost / given.cost:.0%} of the waiting and overtime"
     if analysis.session.reorder:
-        return [f"The patients are in a new order, which lowers the cost by {saving}."]
+        return [Paragraph(f"The patients are in a new order, which saves about {saving}.")]
     runs = [
         (label, len(list(run)))
         for label, run in itertools.groupby(analysis.given_labels[i] for i in better.order)
     ]
     order = ", ".join(label if count == 1 else f"{count} x {label}" for label, count in runs)
     return [
-        f"If the order is free, this one lowers the cost by {saving}: {order}. Add --reorder for "
-        "its timetable."
+        Paragraph(f"If the order is free, this one saves about {saving}: {order}."),
+        Verbatim("For its timetable, add --reorder."),
     ]
 
 
-def _comparison(analysis: Analysis) -> Grid:
-    names = {analysis.posted: "This timetable", CURRENT: "Current", BY_MEANS: "In proportion to the means"}
-    rows = [
-        (
-            title * (k == 0),
-            law,
-            *(
-                analysis.session.figure(value)
-                for value in (each.waiting.mean(), each.waiting.max(), each.overtime, each.cost)
-            ),
+def _comparison(analysis: Analysis) -> list[Block]:
+    session, trial = analysis.session, analysis.trial
+    sides = {"This timetable": analysis.ours, _NAMES[analysis.baseline].capitalize(): analysis.theirs}
+    rows = [(name, *map(session.figure, figures)) for name, figures in sides.items()]
+    table = Grid((f"In {session.unit}", "Average wait", "Overtime", "Total for a day"), rows, "<>>>")
+    total = "The total adds the waits of all the patients who come, and the overtime."
+    if (session.wait, session.overtime) != (1, 1):
+        total = f"{total[:-1]}, with weights of {session.wait:g} and {session.overtime:g}."
+    if trial:
+        method = (
+            f"The log's days were split into {FOLDS} periods. Each period's real visits and no-shows were "
+            "replayed against a timetable made in the same way from the other periods. "
+            + _by_day(analysis, trial.savings)
         )
-        for name, title in names.items()
-        if name in analysis.report.names
-        for k, (law, each) in enumerate(
-            zip(("independent", "worst case"), analysis.outcomes(name), strict=True)
+    else:
+        method = (
+            "These days were simulated from the visits that the timetable was fitted to, so the gain may be "
+            f"smaller. A real test needs a log with {FOLDS} or more dates"
+            + f", and a day of up to {MOST_PATIENTS} patients" * (len(analysis.labels) > MOST_PATIENTS)
+            + "."
         )
-    ]
-    return Grid(("Schedule", "Visits", "Average wait", "Longest wait", "Overtime", "Cost"), rows, "<<>>>>")
+    title = "The test on past days" if trial else "The comparison"
+    return [Heading(title), table, Paragraph(f"{total} {method}"), *_on_robustness(analysis)]
 
 
-def _advice(analysis: Analysis) -> str:
-    session = analysis.session
-    text = (
-        f"All figures are averages over days. The cost counts {session.wait:g} for each unit of a patient's "
-        f"waiting and {session.overtime:g} for each of overtime, which --wait and --overtime change."
-    )
-    if session.robustness == 1:
-        text += (
-            " This schedule is planned for days on which long visits come together. If yours are close to "
-            "independent, try --robustness 0.5 or less."
-        )
-    if session.current is not None and analysis.cost(CURRENT) <= analysis.cost(analysis.posted):
-        text += " The current schedule costs no more than this one, so there is no reason to change it."
-    return text
-
-
-def _detail(analysis: Analysis) -> str:
-    """The exact schedule with its certificate, and each patient's figures."""
-    best, records, report = analysis.best, analysis.records, analysis.report
-    columns = (analysis.labels, records.kinds, records.means, starts_of(best.slots), best.slots)
-    rows = [
-        (name, str(len(records.observed[kind])), *(f"{value:.2f}" for value in values))
-        for name, kind, *values in zip(*columns, strict=True)
-    ]
-    kind = "Worst expected" if analysis.session.robustness == 1 else "Blended"
-    shown = [report.names.index(name) for name in (analysis.posted, analysis.baseline)]
-    independent, worst = (
-        Outcome(*(part[shown] for part in dataclasses.astuple(each)))
-        for each in (report.independent, report.worst_case)
-    )
-    pair = Report(
-        (analysis.posted, analysis.baseline),
-        report.patients,
-        report.slots[shown],
-        independent,
-        worst,
-        report.standard_error[shown],
-    )
+def _by_day(analysis: Analysis, savings: np.ndarray) -> str:
     parts = [
-        heading("Schedule, with exact times").lstrip(),
-        table([("Patient", "Observations", "Mean", "Start", "Slot"), *rows], "<>>>>"),
-        f"\n  {kind} cost: {best.cost:.4f}. No schedule in this order does better than {best.lower:.4f}.",
-        heading("Report"),
-        str(pair),
+        f"{word} on {counted(len(own), 'day')}, by {_minutes(analysis, own.mean())} on average"
+        for word, own in (("better", savings[savings > 0]), ("worse", -savings[savings < 0]))
+        if len(own)
     ]
-    return "\n".join(parts)
+    return f"Its total was {', and '.join(parts) or 'the same on every day'}."
 
 
-def _day_charts(analysis: Analysis) -> list[Block]:
-    session, slots = analysis.session, analysis.slots(analysis.posted)
-    independent, worst = analysis.outcomes(analysis.posted)
+def _on_robustness(analysis: Analysis) -> list[Block]:
+    share = analysis.robustness
+    plan = (
+        "The timetable takes the lengths of a day's visits to be unrelated"
+        if not share
+        else f"The timetable allows for long visits that all come together on {share:.0%} of days"
+    )
+    return [
+        Paragraph(f"{plan}{', which suited the past days best' * bool(analysis.choice)}."),
+        Verbatim(f"That is --robustness {share:g}. The weights are set by --wait and --overtime."),
+    ]
 
-    def delays(start: float, usual: float, most: float) -> list[Span]:
-        lanes = ((usual, BLUE, -0.17), (most, ORANGE, 0.17))
-        return [
-            Span(start, start + float(delay), colour, 0.26, shift)
-            for delay, colour, shift in lanes
-            if delay > 0
-        ]
 
+def _past_visits(analysis: Analysis, visits: Visits) -> list[Block]:
     rows = [
         (
-            f"{session.clock(start)}  {label}",
-            [Span(start, start + slot, PALE, 0.8), *delays(start, usual, most)],
+            name,
+            f"{len(lengths):,}",
+            f"{visits.no_show_rates[name]:.0%}",
+            *map(analysis.session.figure, (lengths.mean(), *np.quantile(lengths, [0.5, 0.9]))),
         )
-        for label, start, slot, usual, most in zip(
-            analysis.labels, starts_of(slots), slots, independent.waiting, worst.waiting, strict=True
-        )
+        for name, lengths in visits.durations.items()
     ]
-    rows.append(("Overtime", delays(session.horizon, float(independent.overtime), float(worst.overtime))))
-    end = max(session.horizon, *(span.end for _, spans in rows for span in spans))
-    axis = Axis(0, 1.01 * end, session.clock, [step / MINUTES.get(session.unit, 1) for step in _TICK_MINUTES])
-    legend = [
-        (PALE, "Slot"),
-        (BLUE, "Average wait, if independent"),
-        (ORANGE, "Average wait, in the worst case"),
-    ]
-    marks = [(session.horizon, f"Session ends: {session.clock(session.horizon)}")]
-    caption = "The clinic's day. A wait runs from the appointment until the patient is seen."
-    parts = (rows[first : first + _ROWS_IN_A_CHART] for first in range(0, len(rows), _ROWS_IN_A_CHART))
-    return [Figure(time_line(axis, part, marks, legend), caption) for part in parts]
+    header = (
+        "Type" if visits.by_type else "Patient",
+        "Visits",
+        "No-shows",
+        "Average",
+        "Median",
+        "9 in 10 within",
+    )
+    return [Heading(f"Past visits, in {visits.unit}"), Grid(header, rows, "<>>>>>")]

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,12 @@ from ..._files.numbers import MINUTES
 from ..._files.text import listed, plain
 from ..._files.visits.day import Day
 from ..._files.visits.model import Visits
+from ..._numerics.arguments import NON_NEGATIVE, checked
 
+USUAL_ROBUSTNESS = 0.25
 _USUAL_GRID_MINUTES = 5
+_USUAL_MIN_SLOT_MINUTES = 5
+_MOST_BLENDED = 300  # patients; for more, only the closed form is quick
 
 
 class Session(NamedTuple):
@@ -27,7 +32,8 @@ class Session(NamedTuple):
     wait: float
     overtime: float
     min_slot: float
-    robustness: float
+    min_slot_on_grid: float
+    robustness: float | None  # None if the log is to choose
 
     def figure(self, length: float | np.ndarray) -> str:
         return f"{length:.{1 if self.unit in ('seconds', 'minutes') else 2}f}"
@@ -63,8 +69,36 @@ def session_of(arguments: argparse.Namespace, visits: Visits, day: Day) -> Sessi
         (np.array(times) - times[0]) / minutes if times else _starts(texts, visits, day) if texts else None
     )
     current = None if starts is None else _slots(starts, len(day.kinds), horizon)
-    weights = (arguments.wait, arguments.overtime, arguments.min_slot, arguments.robustness)
-    return Session(horizon, visits.unit, start, grid / minutes, current, arguments.reorder, *weights)
+    weights = (
+        checked("wait", arguments.wait, NON_NEGATIVE),
+        checked("overtime", arguments.overtime, NON_NEGATIVE),
+    )
+    limits = _floors_and_robustness(arguments, visits, day, horizon, grid / minutes)
+    return Session(horizon, visits.unit, start, grid / minutes, current, arguments.reorder, *weights, *limits)
+
+
+def _floors_and_robustness(
+    arguments: argparse.Namespace, visits: Visits, day: Day, horizon: float, grid: float
+) -> tuple[float, float, float | None]:
+    """The shortest slot with exact times and on the grid, and the robustness unless it is to be chosen."""
+    count, floor, robustness = len(day.kinds), arguments.min_slot, arguments.robustness
+    if count > _MOST_BLENDED and robustness in (None, 1):
+        if robustness is None:
+            warnings.warn(
+                f"A day of over {_MOST_BLENDED} patients is planned for long visits that all come together, "
+                "and by default its slots may be empty.",
+                stacklevel=2,
+            )
+        return floor or 0.0, floor or 0.0, 1.0
+    if floor is not None:
+        return floor, floor, robustness
+    shortest = min(visits.durations[visits.names[kind]].mean() for kind in set(day.kinds))
+    floor = float(min(_USUAL_MIN_SLOT_MINUTES / MINUTES.get(visits.unit, 1), shortest / 2, horizon / count))
+    if not grid:
+        return floor, floor, robustness
+    # A grid with fewer steps than patients books some together.
+    steps = min(math.ceil(round(floor / grid, 9)), math.floor(round(horizon / count / grid, 9)))
+    return floor, min(floor, steps * grid), robustness
 
 
 def _clock(name: str, text: str) -> float:

@@ -38,7 +38,9 @@ def _solve_tail(
     impact = mdm.Triangular(*points)
     durations = impact if probabilities is None else with_probability(impact, probabilities)
     solution = solve_tail(durations, network, jnp.asarray(share))
-    forward, backward = (share * jnp.where(network.levels == level, solution.persistence, 0).sum(axis=1) for level in (1, -1))
+    forward, backward = (
+        share * jnp.where(network.levels == level, solution.persistence, 0).sum(axis=1) for level in (1, -1)
+    )
     earned = durations.tail(forward) + durations.tail(1 - backward) - durations.mean()
     return earned / share, solution
 
@@ -125,7 +127,9 @@ class Analysis:
     def _solve(self, level: float, cuts: np.ndarray) -> tuple[np.ndarray, mdm.Solution]:
         if (key := (level, cuts.tobytes())) not in self._solved:
             probabilities = self.plan.probabilities if self.risks.any() else None
-            found = _solve_tail(self.plan.estimates.T - cuts, probabilities, self._network, np.array(1 - level))
+            found = _solve_tail(
+                self.plan.estimates.T - cuts, probabilities, self._network, np.array(1 - level)
+            )
             self._solved[key] = jax.device_get(found)
         return self._solved[key]
 
@@ -166,7 +170,9 @@ class Analysis:
         priced, limited = any(t.crash_cost for t in tasks), any(t.crash_limit is not None for t in tasks)
         costs = np.array([task.crash_cost or 1.0 for task in tasks])
         limits = np.array([task.crash_limit or 0.0 for task in tasks]) if limited else USUAL_CUT * mode
-        limits = np.minimum(limits, np.where(self.risks, 0, low)) * [bool(task.crash_cost) or not priced for task in tasks]
+        limits = np.minimum(limits, np.where(self.risks, 0, low)) * [
+            bool(task.crash_cost) or not priced for task in tasks
+        ]
         cuts, worst, lower = self._no_cuts, self.worst, self.lower
         if budget and limits.any():
             durations = durations_of(self.plan.estimates, self.plan.probabilities)

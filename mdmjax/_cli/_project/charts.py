@@ -64,7 +64,9 @@ def tornado(analysis: Analysis) -> Figure:
     effects, rows = analysis.effects[drivers].tolist(), []
     for i, effect in zip(drivers, effects, strict=True):
         colour = ORANGE if analysis.risks[i] else BLUE
-        rows.append((plan.names[i], [Span(min(effect, 0), max(effect, 0), colour, note=amount(plan, effect))]))
+        rows.append(
+            (plan.names[i], [Span(min(effect, 0), max(effect, 0), colour, note=amount(plan, effect))])
+        )
     low, high = min(0, *effects), max(0, *effects)
     axis = Axis(low, high + _ROOM_FOR_NOTES * (high - low), plan.length)
     legend = [(BLUE, "Uncertain duration"), (ORANGE, "Risk that may not happen")]

@@ -112,7 +112,9 @@ def facts(analysis: Analysis) -> dict[str, object]:
 
 def table(analysis: Analysis) -> list[list[str | float]]:
     plan = analysis.plan
-    estimates = dict(zip(("optimistic", "most_likely", "pessimistic"), plan.estimates.T.tolist(), strict=True))
+    estimates = dict(
+        zip(("optimistic", "most_likely", "pessimistic"), plan.estimates.T.tolist(), strict=True)
+    )
     starts, finishes = zip(*(_span(analysis, i) for i in range(len(plan.tasks))), strict=True)
     columns = {
         "id": [task.id for task in plan.tasks],

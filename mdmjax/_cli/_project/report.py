@@ -27,7 +27,11 @@ def blocks(analysis: Analysis, *, charts: bool) -> list[Block]:
 
 def _assumption(analysis: Analysis) -> str:
     correlation = analysis.correlation
-    return f"if delays are related with a correlation of {correlation:g}" if correlation else "if delays are unrelated"
+    return (
+        f"if delays are related with a correlation of {correlation:g}"
+        if correlation
+        else "if delays are unrelated"
+    )
 
 
 def _headline(analysis: Analysis) -> list[Block]:
@@ -57,7 +61,9 @@ def _headline(analysis: Analysis) -> list[Block]:
 def _on_deadline(analysis: Analysis, deadline: Deadline) -> str:
     date = when(analysis.plan, deadline.time)
     if not analysis.uncertain:
-        return f"The plan as it stands {'misses' if deadline.independent else 'meets'} the deadline of {date}."
+        return (
+            f"The plan as it stands {'misses' if deadline.independent else 'meets'} the deadline of {date}."
+        )
     unrelated = f", and {chance(deadline.independent)} if they are unrelated" * bool(analysis.correlation)
     bound = (
         "If they are related in other ways, even the average finish can be later than that."
