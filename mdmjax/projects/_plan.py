@@ -11,8 +11,6 @@ from ._dates import Clock
 Link = tuple[int, int, str, float]
 """Predecessor, successor, kind and lag."""
 
-_DRAWN_AT_ONCE = 10_000_000
-
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -61,20 +59,3 @@ class Plan:
                 starts[node] = np.maximum(starts[node], demand - duration if kind[1] == "F" else demand)
             finishes[node] = starts[node] + duration
         return starts, finishes
-
-    def simulate(self, draws: int, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Makespans under independent triangular durations, and each activity's finish at quantile `level`.
-
-        The seed is fixed, so a file always gives the same figures.
-        """
-        rng, (low, mode, high) = np.random.default_rng(0), self.estimates.T[..., None]
-        uncertain = (low < high).ravel()
-        makespans, quantiles = [], list[np.ndarray]()
-        for chunk in np.array_split(np.arange(draws), -(-draws * len(self.order) // _DRAWN_AT_ONCE)):
-            durations = np.repeat(mode, len(chunk), axis=1)
-            size = (uncertain.sum(), len(chunk))
-            durations[uncertain] = rng.triangular(low[uncertain], mode[uncertain], high[uncertain], size)
-            finishes = self.times(durations)[1]
-            makespans.append(finishes.max(axis=0))
-            quantiles = quantiles or [np.quantile(finishes[: len(mode)], level, axis=1)]
-        return np.concatenate(makespans), quantiles[0]

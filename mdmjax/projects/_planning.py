@@ -139,8 +139,8 @@ def _notes(schedule: Schedule, graph: Graph, clock: Clock | None) -> list[str]:
     to_finishes = (tie for tie in graph.ties if tie.kind[1] == "F")
     if any(not tie.calendar == graph.calendars[tie.head] == graph.calendars[tie.tail] for tie in to_finishes):
         notes.append(
-            "Where a link into a finish crosses calendars, its lag is counted first, and the activity is then "
-            "fitted into its own working time."
+            "Where a link into a finish crosses calendars, its lag is counted first, and the activity is "
+            "then fitted into its own working time."
         )
     if any(link.share for link in schedule.links):
         notes.append("A lag in percent is fixed at that share of its predecessor's nominal duration.")

@@ -18,8 +18,9 @@ from .._files.schedules.model import Estimate
 from .._files.schedules.ranges import apply_ranges
 from .._files.table import Options
 from .._files.text import naming_file, read_bytes
-from ..marginals import Triangular, as_float
+from ..marginals import Marginal, Triangular, as_float
 from ._dates import Clock
+from ._durations import durations_of
 from ._network import Network
 from ._plan import Plan
 from ._planning import plan_of
@@ -35,14 +36,15 @@ class Project(eqx.Module):
     Attributes:
         network: The precedence network.
         durations: `Triangular` marginals if any activity is uncertain, otherwise the array `nominal`.
-        nominal: The most likely duration of each activity, or of what remains of it.
-        probabilities: The chance that each activity happens. One that does not takes no time.
+            An activity with a probability below 1 is triangular with that probability, and otherwise 0.
+        nominal: The most likely duration of each activity, or of what remains of it; 0 for such a risk.
+        probabilities: The chance that each activity happens.
         unit: That of all lengths of time: the table's own if it has only one, and otherwise working days.
         notes: Sentences on how the file was understood.
     """
 
     network: Network
-    durations: Triangular | Float[Array, " n"]
+    durations: Marginal | Float[Array, " n"]
     nominal: Float[Array, " n"]
     probabilities: Float[Array, " n"]
     unit: str = eqx.field(static=True)
@@ -50,7 +52,7 @@ class Project(eqx.Module):
     _clock: Clock | None = eqx.field(static=True)
 
     def __init__(
-        self, network: Network, durations: Triangular | Array, nominal: Array, *, plan: Plan | None = None
+        self, network: Network, durations: Marginal | Array, nominal: Array, *, plan: Plan | None = None
     ):
         self.network, self.durations, self.nominal = network, durations, nominal
         self.probabilities = as_float(plan.probabilities if plan else np.ones(np.shape(nominal)))
@@ -71,7 +73,8 @@ class Project(eqx.Module):
         return self._clock.moment(float(makespan))
 
     def __repr__(self) -> str:
-        kind = "triangular" if isinstance(self.durations, Triangular) else "fixed"
+        kind = "uncertain" if isinstance(self.durations, Marginal) else "fixed"
+        kind = "triangular" if isinstance(self.durations, Triangular) else kind
         return f"Project({len(self.names)} activities, {kind} durations)"
 
 
@@ -92,15 +95,18 @@ def read(
 ) -> Project:
     """Read a task list in CSV or `.xlsx`, Microsoft Project XML, Primavera XER, or a `.sm` or `.rcp` file.
 
+    With the `mpxj` extra and Java, it also reads `.mpp` files and Primavera's XML.
+
     A task list has the columns id, name, predecessors, optimistic, most_likely and pessimistic, or one
     column, duration, for the last three. Predecessors look like `3`, `3;7`, `12FS+2` or `5SS-1`. What could
-    change the schedule is either used or named in a warning. Resources are ignored.
+    change the schedule is either used or named in a warning, and so is a nominal finish that differs from
+    the one in the file. Resources are ignored.
 
     Args:
         path: The file.
         spread: Factors `(low, high)`, such as `(0.8, 1.5)`. An activity that the file gives one duration `d`
             gets `Triangular(low * d, d, high * d)`. Those with a range of their own keep it.
-        encoding: The file's encoding, if it is not Unicode or Western Windows text.
+        encoding: The file's encoding, where it is detected wrongly.
         decimal: `"."` or `","`, for a file whose numbers could be read either way, such as `1,250`.
         sheet: The sheet of a workbook. By default it is the one with the most known headings.
         columns: For roles such as `"duration"`, the heading or the number of their column; `""` for none.
@@ -116,11 +122,11 @@ def read(
     """
     options = Options(encoding, decimal, sheet, columns or {}, date_order)
     plan = read_plan(path, options, spread, ranges, project, start, workdays, holidays)
-    low, mode, high = plan.estimates.T
     nominal = as_float(plan.nominal)
-    durations = Triangular(low, mode, high) if (low < high).any() else nominal
+    uncertain = np.ptp(plan.estimates, axis=1).any() or (plan.probabilities < 1).any()
+    durations = durations_of(plan.estimates, plan.probabilities) if uncertain else nominal
     with _without_collecting():
-        network = Network(len(mode), plan.links, names=plan.names, events=plan.events)
+        network = Network(len(plan.tasks), plan.links, names=plan.names, events=plan.events)
     return Project(network, durations, nominal, plan=plan)
 
 

@@ -73,6 +73,8 @@ def test_a_summary_is_no_activity_and_its_links_hold_for_its_parts(plan, text):
             ),
             6,
         ),
+        ("ID,Duration,Predecessors / 1,30:00:00, / 2,1:30,1", 31.5),
+        ("ID,Duration,Predecessors,Probability / 1,4,, / 2,3,1,30% / 3,1,2,1", 5),
         (TWO + "1-SS", 4),
         (TWO + "1-FS=P-1D", 6),
         (TWO + "1-FF>P2D", 6),
@@ -111,6 +113,12 @@ def test_the_nominal_makespan_uses_every_column(plan, text, expected):
             ),
             2,
             "span the rows below",
+        ),
+        ("ID,Task,Start,End,Predecessors / 1,Phase,,, / 2,a,2026-03-02,2026-03-04,", 3, "Titles"),
+        (
+            "Task,Duration,Predecessors,Start,End / a,2,,2026-03-02,2026-03-04",
+            2,
+            "is 2026-03-03, but the file stores 2026-03-04",
         ),
         ("Task,Duration,Predecessors / EARTHWORKS,, / a,4,", 4, "Titles"),
         ("ID,Duration,Predecessors,Active / 1,4,,y / 2,9,1,n / 3,3,2,y", 4, "no longer wait"),
@@ -238,12 +246,13 @@ def test_a_bad_table_of_ranges_is_refused(plan, save, ranges, message):
         ("ID,Duration,Predecessors,Parent / 1,1,,2 / 2,1,,1", {}, "runs in a circle"),
         ("ID,Duration,Predecessors,Active / 1,4,,no", {}, "no active task"),
         ("ID,Predecessors,Start,Finish / 1,,3/4/26,3/5/26", {}, "date order option"),
+        ("ID,Start,End,Predecessors / 1,,, / 2,2026-03-02,2026-03-04,1", {}, "'1', which has no duration"),
         (TWO, {"project": "X"}, "there is no project 'X'"),
         (TWO, {"start": "3/4/2026"}, "a date such as 2026-03-31"),
         (TWO, {"workdays": "5"}, "like mon-fri"),
         (TWO, {"sheet": "Tasks"}, "not a workbook"),
     ],
 )
-def test_what_cannot_be_settled_is_refused(plan, text, options, message):
+def test_what_cannot_be_settled_is_refused(plan, recwarn, text, options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         plan(lines(text), **options)

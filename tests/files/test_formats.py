@@ -1,4 +1,4 @@
-"""Workbooks, Microsoft Project XML and Primavera XER."""
+"""What the formats have in common, and their calendars, links and limits."""
 
 import datetime
 import io
@@ -7,7 +7,6 @@ import zipfile
 
 import numpy as np
 import pytest
-from openpyxl.styles import Alignment
 
 from mdmjax._files.schedules import read_schedule
 from mdmjax._files.table import Options
@@ -64,52 +63,6 @@ def test_every_format_gives_the_same_plan_whatever_the_file_is_called(plan, form
     found = plan(FILES[form], "export.dat")
     assert (found.names, found.nominal.tolist()) == (["T1", "T2", "T3"], [4, 1.125, 3])
     assert found.links == [(0, 1, "SS", 2), (0, 2, "FS", 0), (1, 2, "FF", -1)]
-
-
-def test_a_workbooks_formats_give_the_outline_the_units_and_the_progress(plan):
-    def edit(book):
-        book["A"]["A3"].alignment = Alignment(indent=1)
-        book["A"]["B3"].number_format = '0" weeks"'
-        book["A"]["D3"].number_format = "0%"
-
-    header = ["Task", "Duration", "Predecessors", "% Complete", "Start"]
-    rows = [header, ["Phase"], ["Dig", 2, None, 0.01, datetime.date(2026, 3, 2)], ["Pour", "1 day", "Phase"]]
-    found = plan(workbook(edit, A=rows), start="2026-03-02")
-    assert found.names == ["Dig", "Pour"] and makespan(found) == pytest.approx(10.9)
-
-
-def test_rows_grouped_under_a_summary_are_its_parts(plan):
-    def edit(book):
-        book["A"].sheet_properties.outlinePr.summaryBelow = False
-        book["A"].row_dimensions[3].outlineLevel = 1
-
-    rows = [["Task", "Duration", "Predecessors"], ["Phase", 2], ["Dig", 2], ["Pour", 1, "Phase"]]
-    assert plan(workbook(edit, A=rows)).names == ["Dig", "Pour"]
-
-
-def test_sheets_can_be_named_and_links_may_have_a_sheet_of_their_own(plan):
-    two = workbook(Old=ROWS[:2], New=ROWS)
-    with pytest.warns(UserWarning, match="Sheet 'Old' is read, and not 'New'"):
-        assert makespan(plan(two)) == 4
-    assert makespan(plan(two, sheet="new")) == 7
-    with pytest.raises(ValueError, match="the sheets are 'Old' and 'New'"):
-        plan(two, sheet="Tasks")
-    tasks = [
-        ["Activity ID", "Activity Status", "Activity Name", "Original Duration(d)", "(*)Start"],
-        ["A1", "Not Started", "a", 5],
-        ["A2", "Not Started", "b", 3],
-    ]
-    links = [
-        ["pred_task_id", "task_id", "pred_type", "lag_hr_cnt"],
-        ["Predecessor", "Successor", "Relationship Type", "Lag(h)"],
-        ["A1", "A2", "FS", 16],
-    ]
-    assert makespan(plan(workbook(TASK=tasks, TASKPRED=links))) == 10
-
-
-def test_a_formula_without_a_value_is_not_taken_for_an_empty_cell_in_silence(plan):
-    with pytest.warns(UserWarning, match="D3 were never calculated"):
-        plan(workbook(A=[*ROWS[:2], [2, "b", 1, "=A2"]]))
 
 
 def exception(first, last, **fields):
@@ -231,7 +184,8 @@ def test_one_project_of_several_waits_for_the_stored_dates_of_the_others(plan):
     ]
     tasks = [xer_task(1, 2, early_end_date="2026-03-04 17:00"), xer_task(2, 1, proj_id=2)]
     text = xer(tasks, [xer_link(1, 2)], PROJECT=projects)
-    assert (makespan(plan(text)), makespan(plan(text, project="p1"))) == (3, 2)
+    with pytest.warns(UserWarning, match="is 2026-03-03, but the file stores 2026-03-04"):
+        assert (makespan(plan(text)), makespan(plan(text, project="p1"))) == (3, 2)
     second = plan(text, project="P2")
     assert (second.names, makespan(second)) == (["T2"], 4)
 
@@ -245,30 +199,36 @@ def test_one_project_of_several_waits_for_the_stored_dates_of_the_others(plan):
         ("2026-03-04,2026-03-10", "'b' spans 5 days of the project's calendar and not 3 days"),
     ],
 )
-def test_a_difference_from_the_stored_finish_is_traced_to_its_activity(plan, second, cause):
+def test_a_difference_from_the_stored_finish_is_traced_to_its_activity(plan, recwarn, second, cause):
     found = plan(
         lines(f"Task,Duration,Predecessors,Start,Finish / a,2,,2026-03-02,2026-03-03 / b,3,a,{second}")
     )
     (comparison,) = compare_with_stored(found)
     assert [cause in text for text in comparison.causes] == [True] * bool(cause)
+    assert [cause in str(each.message) for each in recwarn] == [True] * bool(cause)
 
 
 ENTITY = '<?xml version="1.0"?><!DOCTYPE Project [<!ENTITY a "b">]><Project><Name>&a;</Name></Project>'
 REFUSED = {
-    "XML Format": b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",
-    "document type": ENTITY,
-    "declare entities": ENTITY.encode("utf-16"),
-    "<!DOCTYPE": rezipped(FILES["workbook"], "sheet2", lambda xml: b'<!DOCTYPE a [<!ENTITY a "b">]>' + xml),
+    "Save it as .xlsx": b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",
+    "declares entities": ENTITY,
+    "entities, so it is not read": ENTITY.encode("utf-16"),
+    "its XML declares": rezipped(
+        FILES["workbook"], "sheet2", lambda xml: b'<!DOCTYPE a [<!ENTITY a "b">]>' + xml
+    ),
     "workbook is damaged": FILES["workbook"][:-40],
     "save it again": rezipped(FILES["workbook"], "sheet2", lambda xml: xml[:-99]),
     "the unpacked workbook is over the limit": rezipped(
-        FILES["workbook"], "sheet1", lambda xml: xml + b" " * 10**6
+        FILES["workbook"], "sheet1", lambda xml: xml + b" " * 2 * 10**6
     ),
-    "the file is over the limit of 1 MB": b"a" * (10**6 + 1),
+    "the file is over the limit of 2 MB": b"a" * (2 * 10**6 + 1),
     "200,000 rows": "a\n" * 200_001,
     "16,384 columns": "a," * 20_000,
+    "100,001 tasks": "id,predecessors,duration\n" + "".join(f"{k},,1\n" for k in range(100_001)),
+    "the limit is 100,000": "<Project>" + "<Task></Task>" * 100_001,
+    "more than 100 levels": project_xml([xml_task(k, 1, OutlineLevel=k) for k in range(1, 102)]),
     "XML is damaged or cut short": FILES["xml"][:-20],
-    "Export the project as XER": "<?xml version='1.0'?><APIBusinessObjects/>",
+    "Primavera XML has no project": "<?xml version='1.0'?><APIBusinessObjects/>",
     "task 1: Duration is '4 days'": FILES["xml"].replace("PT32H0M0S", "4 days"),
     "no closing %E": FILES["xer"][:-30],
     "line 10: target_drtn_hr_cnt is '-32'": FILES["xer"].replace("\t32\t32", "\t-32\t32"),
@@ -279,7 +239,7 @@ REFUSED = {
 @pytest.mark.parametrize("message", REFUSED)
 def test_a_damaged_unsafe_or_oversized_file_is_refused(plan, monkeypatch, message):
     for module in ("text", "workbook"):
-        monkeypatch.setattr(f"mdmjax._files.{module}.MAX_FILE_BYTES", 10**6)
+        monkeypatch.setattr(f"mdmjax._files.{module}.MAX_FILE_BYTES", 2 * 10**6)
     with pytest.raises(ValueError, match=re.escape(message)):
         plan(REFUSED[message])
 

@@ -45,6 +45,10 @@ XER = xer(
     CALENDAR=[xer_calendar(1, holidays=[46087]), xer_calendar(2, EVERY_DAY)],
 )
 LOG = "Date,Visit type,Minutes,Status\n2026-03-02,New,30,Seen\n2026-03-02,Review,12.5,Seen\n,New,,No-show\n"
+TIMED_LOG = lines(
+    "Type,Start,End,Doctor / New,2026-03-02T09:00Z,2026-03-02T09:30Z,A / New,3/13/26 9:00 AM,9:20,A / "
+    "Review,12:50,1:05,B / Review,46083.4,46083.41,B"
+)
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 TOKENS = [
@@ -167,13 +171,19 @@ def test_written_links_are_read_back(path, links, joiner, unit):
 
 
 @seeded
-@given(damaged("day,Ana,Ben\n1,12.5,20\n2,14,22.5\n3,11,\n") | damaged(LOG) | with_wrong_values(LOG))
+@given(
+    damaged("day,Ana,Ben\n1,12.5,20\n2,14,22.5\n3,11,\n")
+    | damaged(LOG)
+    | with_wrong_values(LOG)
+    | with_wrong_values(TIMED_LOG)
+)
 def test_damaged_records_of_visits_give_durations_or_a_clear_error(path, content):
     path.write_bytes(content)
     with only_deliberate_errors():
         visits = read_visits(path, Options())
-        assert len(visits.names) == len(visits.observed) > 0
-        assert all(column and all(0 <= value < math.inf for value in column) for column in visits.observed)
+        assert visits.names and all(0 <= rate < 1 for rate in visits.no_show_rates.values())
+        assert all(len(own) and ((own >= 0) & (own < math.inf)).all() for own in visits.durations.values())
+        assert {visit.type for day in visits.days for visit in day.visits} <= set(visits.names)
 
 
 @seeded

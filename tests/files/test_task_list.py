@@ -137,11 +137,26 @@ def test_repeated_names_get_their_ids_and_a_lone_estimate_is_certain(parse):
     assert plan.estimates == [(1, 2, 3), (4, 4, 4), (0, 0, 0)]
 
 
-def test_another_script_needs_its_encoding_named(parse):
-    content = (FULL + "1,Фундамент,,1,2,3\n").encode("cp1251")
-    assert parse(content, encoding="cp1251").names == ["Фундамент"]
-    with pytest.raises(ValueError, match=r"line 2.*encoding option"):
-        parse(content)
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Fenêtres et crème", "cp1252"),
+        ("Diseño", "cp1252"),
+        ("Фундамент и стены", "cp1251"),
+        ("é\u200b", "utf-8"),
+    ],
+)
+def test_the_encoding_is_detected_and_a_guess_is_noted(plan, name, encoding):
+    found = plan((FULL + f"1,{name},,1,2,3\n").encode(encoding))
+    assert found.names == [name.strip("\u200b")]
+    assert any(encoding in note for note in found.notes) == (encoding != "utf-8")
+
+
+def test_a_named_encoding_wins(parse):
+    content = (FULL + "1,Střecha,,1,2,3\n").encode("cp1250")
+    assert parse(content, encoding="cp1250").names == ["Střecha"]
+    with pytest.raises(ValueError, match=r"line 2 is not utf-8.*encoding option"):
+        parse(content, encoding="utf-8")
     with pytest.raises(ValueError, match="not a text encoding"):
         parse(content, encoding="windows")
 
@@ -163,6 +178,8 @@ def test_another_script_needs_its_encoding_named(parse):
         (SHORT + "1,,2\n1,,3\n", "row 3, column 'id': '1' is already the id of row 2"),
         (SHORT + "1,,2\n,,3\n", "row 3, column 'id': the cell is empty"),
         (SHORT + "1,,2\n2,9FS+1,3\n", "row 3, column 'predecessors': no activity has the id '9'"),
+        (SHORT + "1,,2\n2,#N/A,3\n", "the cell B3 holds the error #N/A"),
+        ("id,predecessors,duration,probability\n1,,2,30\n", "'30' is not a probability"),
         (SHORT + "1,,2\n2,1-3,3\n", "no activity has the id '1-3'"),
         (SHORT + "1,,2\n2,,2\n3,1,2,4\n", "row 4 has 4 cells"),
         ("id,predecessors,duration,notes\n1,,2,\n2,,2,\n3,1,2,4,\n", "row 4 has 5 cells"),

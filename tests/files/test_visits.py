@@ -5,8 +5,8 @@ import re
 
 import pytest
 
+from mdmjax import appointments
 from mdmjax._files.table import Options
-from mdmjax._files.visits import read_visits
 from mdmjax._files.visits.day import read_day
 
 from .writers import lines, workbook
@@ -19,8 +19,8 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 @pytest.fixture
 def read(save):
     def read(content, **options):
-        visits = read_visits(save(content, "visits.csv"), Options(**options))
-        return visits.names, visits.observed
+        visits = appointments.read(save(content, "visits.csv"), **options)
+        return visits.names, [lengths.tolist() for lengths in visits.durations.values()]
 
     return read
 
@@ -132,6 +132,20 @@ def test_a_log_in_another_language_is_not_one_patient(read):
         assert read(german, columns={"type": "Art", "duration": 3}) == BY_TYPE
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Chart,Kind of case,Took / P1,a,640 / P2,b,910",
+        "Called,Took / 8:30:10,640 / 8:41:05,910",
+        "Age,Took / 61,14 / 35,9",
+        "Room,Took / 1,640 / 3,910",
+    ],
+)
+def test_the_columns_of_an_unknown_log_do_not_become_patients(read, text):
+    with pytest.raises(ValueError, match=r"--column duration=.*--unit"):
+        read(lines(text))
+
+
 def test_a_column_that_could_split_a_type_is_named(read):
     with pytest.warns(UserWarning, match="'Doctor'.*pooled"):
         read(lines("Type,Doctor,Minutes / New,A,30 / New,B,12"))
@@ -139,7 +153,7 @@ def test_a_column_that_could_split_a_type_is_named(read):
 
 @pytest.fixture
 def day(save):
-    return lambda given: read_day(given and str(given), read_visits(save(LOG), Options()), Options())
+    return lambda given: read_day(given and str(given), appointments.read(save(LOG)), Options())
 
 
 def test_the_day_is_a_text_or_a_table_or_else_one_of_each(day, save):

@@ -43,6 +43,16 @@ def test_three_points_give_triangular_durations_and_one_point_an_array(read):
     np.testing.assert_array_equal(fixed.durations, NOMINAL)
 
 
+@pytest.mark.parametrize(
+    ("heading", "cell"), [("Probability", "0.3"), ("probability", "30%"), ("Chance (%)", "30")]
+)
+def test_a_risk_takes_its_time_only_with_its_probability(read, heading, cell):
+    project = read("a.csv", f"id,predecessors,min,likely,max,{heading}\n1,,4,4,4,\n2,1,5,10,15,{cell}\n")
+    np.testing.assert_allclose(project.probabilities, [1, 0.3])
+    np.testing.assert_allclose(project.durations.mean(), [4, 3])
+    np.testing.assert_array_equal(project.nominal, [4, 0])
+
+
 def test_a_spread_widens_only_the_activities_without_a_range(read):
     durations = read("a.csv", CSV, spread=(0.5, 2)).durations
     np.testing.assert_allclose(durations.quantile(0.0), [0, 6, 4.5, 5, 0])

@@ -187,7 +187,9 @@ def _apply_dates(schedule: Schedule, records: list[Record], status: datetime | N
             resume = task.not_before = max(filter(None, [resume, record.moment("Resume")]), default=None)
         elif task.manual:
             task.not_before = task.start
-        if resume and task.finish and whole and not task.finish_not_before:
+        # Dates on a day off follow some other calendar, so they show no gap in this one.
+        fitting = all(calendar.hours(date.toordinal()) for date in (task.start, task.finish) if date)
+        if resume and task.finish and whole and fitting and not task.finish_not_before:
             gap = calendar.between(resume, task.finish) - whole * task.remaining
             task.gap = gap / schedule.minutes if gap > _SHORTEST_GAP_MINUTES else 0.0
         to_do.append((task, resume))

@@ -67,10 +67,6 @@ class Visits:
         """The types, in order of first appearance."""
         return list(self.durations)
 
-    @property
-    def observed(self) -> list[list[float]]:
-        return [lengths.tolist() for lengths in self.durations.values()]
-
     def __repr__(self) -> str:
         count = sum(map(len, self.durations.values()))
         return f"Visits({count} of {len(self.durations)} types, {len(self.days)} days, in {self.unit})"

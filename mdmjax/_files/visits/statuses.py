@@ -11,8 +11,8 @@ ATTENDED_KEYS, ABSENT_KEYS = "attended showed showedup came seen", "noshow dna m
 
 class Status(enum.Enum):
     SEEN = (
-        "(patient )?seen|attended( on time| late)?|arrived|completed?|fulfilled|finished|done|checked ?out|closed|"
-        "discharged|kept|showed( up)?|show|came|departed|visited|treated|billed|signed|present"
+        "(patient )?seen|attended( on time| late)?|arrived|completed?|fulfilled|finished|done|"
+        "checked ?out|closed|discharged|kept|showed( up)?|show|came|departed|visited|treated|billed|signed|present"
     )
     NO_SHOW = r"(patient )?(no ?show.*|dna|ns|fta|did not (attend|show|come).*|failed to attend|missed)"
     NOT_HELD = (
