@@ -2,7 +2,7 @@
 
     python -m benchmarks.file_limits [refusals | growth]
 
-Each file is read in a process of its own, capped at 4 GB of addresses. Times are CPU seconds after the imports.
+Each file is read in a process of its own, capped at 4 GB. Times are CPU seconds after the imports.
 """
 
 import io

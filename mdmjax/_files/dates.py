@@ -19,6 +19,7 @@ _LONGEST_TEXT = 60
 _DEFAULT, _OTHER_DEFAULT = datetime(1, 1, 1), datetime(1, 3, 3)
 _WEEKDAY = re.compile(r"([^\W\d]{2,9})\.?,? (?=[0-9]+[-/.])")
 _DAY_AND_MONTH = re.compile(r"([0-9]{1,2})([-/. ]) ?([0-9]{1,2})[-/. ] ?[0-9]")
+_DATE_THEN_TIME = re.compile(r"([^:]+) ([0-9]{1,2}:.+)")
 
 
 class Stamp(NamedTuple):
@@ -34,12 +35,17 @@ class Stamp(NamedTuple):
         return 60 * self.moment.hour + self.moment.minute + self.moment.second / 60
 
 
+@functools.lru_cache(maxsize=2**16)
 def _parse(text: str, order: str) -> Stamp | None:
     """None unless the text is a whole date or time under this order, and falls on its stated weekday."""
     if re.fullmatch(r"[3-6][0-9]{4}(\.[0-9]+)?", text):
         return Stamp(SPREADSHEET_EPOCH + timedelta(seconds=round(86400 * float(text))), True, "." in text)
     if len(text) > _LONGEST_TEXT:
         return None
+    if halves := _DATE_THEN_TIME.fullmatch(text):  # each half recurs in a log, so this parses far less
+        day, time = _parse(halves[1], order), _parse(halves[2], order)
+        if day and time and not (day.timed or time.dated):
+            return Stamp(datetime.combine(day.moment, time.moment.timetz()), True, True)
     text = re.sub(r"( A| ?\*)$", "", text)  # Primavera's marks for an actual and a constrained date
     weekday = _WEEKDAY.match(text)
     text = text[weekday.end() :] if weekday else text
@@ -93,24 +99,26 @@ class Dates:
     def __init__(self, texts: Iterable[str], order: str | None):
         if order not in (None, "dmy", "mdy"):
             raise ValueError(f"date_order = {order!r}, but it must be 'dmy' or 'mdy'.")
-        self._parse = functools.cache(_parse)
+        self._readings: dict[str, list[Stamp | None]] = {}
         self._orders = [order] if order else ["dmy", "mdy"]
         # One date of each kind is enough: its time of day says nothing of the order.
         samples = {
             text[: pair.end() + 3]: text for text in texts if (pair := _DAY_AND_MONTH.search(text[:30]))
         }
-        fits = [{each for each in self._orders if self._parse(text, each)} for text in samples.values()]
+        fits = [{each for each in self._orders if _parse(text, each)} for text in samples.values()]
         self._orders = [each for each in self._orders if all(each in fit for fit in fits if fit)] or (
             self._orders
         )
 
     def readings(self, cell: Cell) -> list[Stamp | None]:
         """What the cell means under each order that the file leaves open."""
-        weekday = _WEEKDAY.match(cell.text)
-        pair = _DAY_AND_MONTH.match(cell.text, weekday.end() if weekday else 0)
-        # Only those who put the day first write dates with points.
-        orders = self._orders if pair and pair[2] != "." else self._orders[:1]
-        return [self._parse(cell.text, order) for order in orders]
+        if (text := cell.text) not in self._readings:
+            weekday = _WEEKDAY.match(text)
+            pair = _DAY_AND_MONTH.match(text, weekday.end() if weekday else 0)
+            # Only those who put the day first write dates with points.
+            orders = self._orders if pair and pair[2] != "." else self._orders[:1]
+            self._readings[text] = [_parse(text, order) for order in orders]
+        return self._readings[text]
 
     def is_date(self, cell: Cell) -> bool:
         return any(stamp and stamp.dated for stamp in self.readings(cell))

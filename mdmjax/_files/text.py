@@ -1,5 +1,6 @@
 """From a path to its bytes, and from bytes to text."""
 
+import gc
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -31,6 +32,18 @@ def naming_file(path: Path) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """A large file makes millions of objects, and looking for cycles among them would double the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def read_bytes(path: Path) -> bytes:

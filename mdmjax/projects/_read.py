@@ -1,10 +1,8 @@
 """Projects from files."""
 
 import datetime
-import gc
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import equinox as eqx
@@ -17,7 +15,7 @@ from .._files.schedules.calendar import Calendar
 from .._files.schedules.model import Estimate
 from .._files.schedules.ranges import apply_ranges
 from .._files.table import Options
-from .._files.text import naming_file, read_bytes
+from .._files.text import naming_file, read_bytes, without_collecting
 from ..marginals import Marginal, Triangular, as_float
 from ._dates import Clock
 from ._durations import durations_of
@@ -125,24 +123,12 @@ def read(
     nominal = as_float(plan.nominal)
     uncertain = np.ptp(plan.estimates, axis=1).any() or (plan.probabilities < 1).any()
     durations = durations_of(plan.estimates, plan.probabilities) if uncertain else nominal
-    with _without_collecting():
+    with without_collecting():
         network = Network(len(plan.tasks), plan.links, names=plan.names, events=plan.events)
     return Project(network, durations, nominal, plan=plan)
 
 
-@contextmanager
-def _without_collecting() -> Iterator[None]:
-    """A large file makes millions of objects, and looking for cycles among them would double the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@_without_collecting()
+@without_collecting()
 def read_plan(
     path: PathLike,
     options: Options,

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..numbers import MINUTES
 from ..sheets import read_sheet
 from ..table import Options, Row
-from ..text import naming_file, read_bytes
+from ..text import naming_file, read_bytes, without_collecting
 from .columns import numbers_under_a_header, read_patient_columns
 from .log import log_headings, read_log
 from .model import Visits
@@ -14,6 +14,7 @@ from .model import Visits
 _LOG_WEIGHT = 10_000  # the headings of a log outweigh any count of numbers
 
 
+@without_collecting()
 def read_visits(path: Path, options: Options) -> Visits:
     if options.unit is not None and options.unit not in MINUTES:
         raise ValueError(f"unit = {options.unit!r}, but it must be 'seconds', 'minutes' or 'hours'.")
