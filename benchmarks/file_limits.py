@@ -74,6 +74,7 @@ REFUSALS = {
     "200,001 rows of a log": ("log", lambda: csv(log_rows(200_001))),
     "200,001 rows of a workbook": ("log", lambda: xlsx([[1]] * 200_001)),
     "16,385 columns": ("plan", lambda: "a," * 16_385),
+    "16,000,000 cells in CSV": ("log", lambda: "a," * 16_000 + "\n1" * 1000),
     "5,000,100 cells": ("plan", lambda: xlsx([[1] * 100] * 50_001)),
     "101 MB in a workbook": ("plan", lambda: xlsx([["a" * 101_000_000]])),
     "100,001 tasks in CSV": ("plan", lambda: csv(task_rows(100_001))),

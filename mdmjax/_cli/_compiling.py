@@ -18,7 +18,7 @@ def use_compilation_cache() -> None:
     ):
         return
     with contextlib.suppress(OSError, RuntimeError):  # the second is for a user with no home
-        folder = platformdirs.user_cache_path("mdmjax", appauthor=False)
+        folder = platformdirs.user_cache_path("mdmjax", appauthor=False, opinion=False)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))

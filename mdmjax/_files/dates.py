@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from collections.abc import Iterable
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
@@ -38,6 +39,7 @@ class Stamp(NamedTuple):
 @functools.lru_cache(maxsize=2**16)
 def _parse(text: str, order: str) -> Stamp | None:
     """None unless the text is a whole date or time under this order, and falls on its stated weekday."""
+    text = unicodedata.normalize("NFKC", text)
     if re.fullmatch(r"[3-6][0-9]{4}(\.[0-9]+)?", text):
         return Stamp(SPREADSHEET_EPOCH + timedelta(seconds=round(86400 * float(text))), True, "." in text)
     if len(text) > _LONGEST_TEXT:

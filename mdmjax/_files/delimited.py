@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from .table import HEAD_ROWS, Row, Score, Sheet, check_rows
 from .text import plain
 
-MAX_COLUMNS = 16_384
+MAX_COLUMNS, MAX_CELLS = 16_384, 15_000_000
 
 # On a tie the first wins: a comma may also be a decimal mark, and a semicolon may also join a list.
 _SEPARATORS = "\t;,|"
@@ -34,6 +34,8 @@ def read_delimited(text: str, score: Score) -> Sheet:
         raise ValueError(f'row {last.number} opens a quote (") that is never closed.')
     if not rows:
         raise ValueError("the file has only empty cells.")
+    if len(rows) * max(row.width for row in rows) > MAX_CELLS:
+        raise ValueError(f"the table is over the limit of {MAX_CELLS:,} cells. Export fewer rows or columns.")
     return Sheet(rows, separator)
 
 

@@ -93,6 +93,11 @@ def plain(text: str) -> str:
     return " ".join(text.split())
 
 
+def folded(text: str) -> str:
+    """What words are compared by: without case, wide forms or a closing point."""
+    return unicodedata.normalize("NFKC", text).casefold().strip().rstrip(".")
+
+
 def joined(texts: Sequence[str], most: int = 3) -> str:
     """A few texts in a sentence: `a, b, c and 4 more`."""
     shown = [*texts[:most], *[f"{len(texts) - most:,} more"] * (len(texts) > most)]

@@ -55,6 +55,7 @@ def read_workbook(data: bytes, options: Options, score: Score) -> Sheet:
         )
     sheet = _read(sheets[best], MAX_ROWS + 1, options, awaits_calculation)
     check_rows(len(sheet.rows))
+    _check_cells(len(sheet.rows) * max(len(row.cells) for row in sheet.rows))
     return sheet._replace(name=best, notes=[f"Read from the sheet {best!r}."])
 
 
@@ -177,8 +178,7 @@ def _text(cell: "ReadOnlyCell", decimal: str | None) -> str:
             minutes, seconds = divmod(round(abs(value.total_seconds())), 60)
             return f"{'-' * (value.days < 0)}{minutes // 60}:{minutes % 60:02}:{seconds:02}"
         case datetime.datetime():
-            return (
-                (value + datetime.timedelta(seconds=0.5)).isoformat(" ", "seconds").removesuffix(" 00:00:00")
-            )
+            text = (value + datetime.timedelta(seconds=0.5)).isoformat(" ", "seconds")
+            return text if "h" in cell.number_format.lower() else text.removesuffix(" 00:00:00")
         case _:
             return str(value).partition(".")[0]

@@ -14,7 +14,7 @@ MAX_OUTLINE_DEPTH = 100
 class Graph:
     """Activities, then an event at time 0, then events for the starts and finishes of summaries."""
 
-    def __init__(self, schedule: Schedule, projects: list[int]):
+    def __init__(self, schedule: Schedule, projects: set[int]):
         self.schedule, tasks = schedule, schedule.tasks
         self.ancestors = [_ancestors(tasks, index) for index in range(len(tasks))]
         self.active = [

@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from .._files.schedules.calendar import ROUND_THE_CLOCK
-from .._files.schedules.model import Schedule, Task
+from .._files.schedules.model import Schedule, Task, by_project
 from .._files.text import counted, listed
 from ._dates import Clock, Dated
 from ._graph import Graph
@@ -20,14 +20,12 @@ def plan_of(schedule: Schedule, project: str | None = None) -> Plan:
     """The plan of one project of the schedule, or of all of them together."""
     chosen = _chosen_projects(schedule, project)
     graph = Graph(schedule, chosen)
-    by_project: dict[int, list[Task]] = {}
-    for task in graph.activities:
-        by_project.setdefault(task.project, []).append(task)
-    parts = {number: schedule.projects[number] for number in sorted(by_project)}
+    groups = by_project(graph.activities)
+    parts = {number: schedule.projects[number] for number in sorted(groups)}
     origins = [origin for part in parts.values() if (origin := part.status_date or part.start)]
     if not origins and any(part.finish for part in parts.values()):
         origins = [task.start for task in graph.activities if task.start]
-    largest = parts[max(by_project, key=lambda number: len(by_project[number]))]
+    largest = parts[max(groups, key=lambda number: len(groups[number]))]
     clock = Clock(largest.calendar, min(origins, default=_SOME_MONDAY), schedule.minutes)
     graph.link(clock, dated=bool(origins))
 
@@ -35,19 +33,20 @@ def plan_of(schedule: Schedule, project: str | None = None) -> Plan:
     estimates = np.array([task.estimate.scaled(task.remaining) for task in tasks])
     estimates += np.array([[task.gap] for task in tasks])
     happens = np.array([task.chance == 1 for task in tasks])
-    order = graph.settle((estimates[:, 1] * happens).tolist(), clock)
+
+    def nominal() -> list[float]:
+        return (estimates[:, 1] * happens).tolist()
+
+    order = graph.settle(nominal(), clock)
     if any(task.expected_finish for task in tasks):
-        _meet_expected_finishes(
-            graph, estimates, graph.dates((estimates[:, 1] * happens).tolist(), order, clock)
-        )
-    graph.warn_of_outranked_dates((estimates[:, 1] * happens).tolist(), order, clock)
+        _meet_expected_finishes(graph, estimates, graph.dates(nominal(), order, clock))
+    graph.warn_of_outranked_dates(nominal(), order, clock)
     elsewhere = [
         node for node, calendar in enumerate(graph.calendars[: len(estimates)]) if calendar != clock.calendar
     ]
     converted = bool(elsewhere) or any(tie.lag and tie.calendar != clock.calendar for tie in graph.ties)
     if converted:
-        dated = graph.dates((estimates[:, 1] * happens).tolist(), order, clock)
-        lags = _convert(graph, estimates, elsewhere, dated, clock)
+        lags = _convert(graph, estimates, elsewhere, graph.dates(nominal(), order, clock), clock)
     else:
         lags = [tie.lag + (clock.time(tie.date) if tie.date else 0) for tie in graph.ties]
     links = [
@@ -59,13 +58,12 @@ def plan_of(schedule: Schedule, project: str | None = None) -> Plan:
         what = f"{counted(len(elsewhere), 'activity')} and any lags" if elsewhere else "Lags"
         notes.append(
             f"{what} in elapsed time or on other calendars count for the working time that they "
-            "span at their "
-            f"nominal dates{'' if origins else ', from a start on a Monday'}."
+            f"span at their nominal dates{'' if origins else ', from a start on a Monday'}."
         )
     events = len(order) - len(estimates)
     names = _distinct_names(graph.activities, schedule)
     for number, part in parts.items():
-        finishes = [task.finish for task in by_project[number]]
+        finishes = [task.finish for task in groups[number]]
         part.finish = part.finish or (max(filter(None, finishes)) if all(finishes) else None)
     return Plan(
         graph.activities,
@@ -85,16 +83,14 @@ def _meet_expected_finishes(graph: Graph, estimates: np.ndarray, dated: Dated) -
     """Scale the estimates, in place, so that these activities nominally finish when they are expected to."""
     for node, task in enumerate(graph.activities):
         if task.expected_finish == dated.finishes[node]:
-            length = (
-                graph.calendars[node].between(dated.ready[node], dated.finishes[node])
-                / graph.schedule.minutes
-            )
+            minutes = graph.calendars[node].between(dated.ready[node], dated.finishes[node])
+            length = minutes / graph.schedule.minutes
             estimates[node] = estimates[node] * length / estimates[node, 1] if estimates[node, 1] else length
 
 
-def _chosen_projects(schedule: Schedule, name: str | None) -> list[int]:
+def _chosen_projects(schedule: Schedule, name: str | None) -> set[int]:
     names = [part.name for part in schedule.projects]
-    chosen = [k for k, own in enumerate(names) if name is None or own.casefold() == name.strip().casefold()]
+    chosen = {k for k, own in enumerate(names) if name is None or own.casefold() == name.strip().casefold()}
     if not chosen:
         raise ValueError(f"there is no project {name!r}; the file has {listed(names, 20)}.")
     return chosen

@@ -1,5 +1,6 @@
 """The tour, errors, and the command as a process."""
 
+import argparse
 import os
 import pkgutil
 import re
@@ -12,9 +13,11 @@ import pytest
 from scipy import optimize, stats
 
 from mdmjax._cli import command, main
+from mdmjax._cli._layout import table
+from mdmjax._cli._output import Result, deliver
 
 from ..files.samples import SM
-from .samples import TWINS, VISITS
+from .samples import TWINS, VISITS, Page
 
 
 @pytest.mark.slow
@@ -60,6 +63,11 @@ def test_the_tour_certifies_three_bounds_and_improves_a_decision(capsys):
         (("appointments", "a.csv", VISITS, "--horizon", "30", "--current", "5,5,5"), "3 appointments"),
         (("appointments", "a.csv", VISITS, "--horizon", "30", "--current", "Ana=5"), "no length for 'Ben'"),
         (("appointments", "a.csv", VISITS, "--horizon", "30", "--current", "40"), "within the session"),
+        (("appointments", "a.csv", "Sex,Took\nF,640\nM,910\n", "--horizon", "9"), "--column duration="),
+        (
+            ("appointments", "a.csv", "Type,Status,Minutes\na,ok,5\n", "--horizon", "9", "--no-show", "ok"),
+            "no row is a visit",
+        ),
         (("appointments", "a.csv", "Ana\nlong\n12\n-1\n", "--horizon", "9"), "negative"),
         (("appointments", "a.csv", "A,B\n10,5\n20,15\n", "--horizon", "-1"), "horizon"),
         (("appointments", "a.csv", "A,B\n10,5\n20,15\n", "--horizon", "nan"), "horizon"),
@@ -78,6 +86,17 @@ def test_a_missing_extra_is_explained(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "psplib", None)
     status, _, err = run("project", "a.sm", SM)
     assert status == 1 and "pip install" in err
+
+
+def test_advice_on_flags_is_printed_but_stays_off_the_page(tmp_path, capsys):
+    note = "Two rows are left out. Say what they mean with --seen STATUS."
+    arguments = argparse.Namespace(report=tmp_path / "a.html", csv=None, json=False)
+    deliver(Result("Title", [], {}, [], [note]), [], arguments)
+    assert note in capsys.readouterr().out and "Two rows are left out." in Page(arguments.report).texts
+
+
+def test_a_table_lines_up_wide_letters_and_leaves_numbers_as_written():
+    assert table([("設計", "1.50"), (" a", "007")], "<>") == "  設計   1.50\n   a      007"
 
 
 def test_the_horizon_is_required(run):

@@ -114,6 +114,7 @@ def test_only_a_status_known_to_mean_seen_counts(read):
 @pytest.mark.parametrize(
     "text",
     [
+        "Type,Minutes,Status / a,10,Seen. / \uff21.,,\uff24NA",
         "Type,Minutes,No-show / a,10,No / a,,Yes",
         "Type,Minutes,Attended / a,10,1 / a,0,0",
         "Type,Minutes / a,10 / a,0",
@@ -154,7 +155,8 @@ def test_bare_numbers_that_look_like_seconds_are_queried(read):
 def test_days_hold_each_clinicians_bookings_in_order(read):
     text = (
         "Date,Doctor,Appointment time,Type,Minutes,Status / 2026-03-03,A,1:00,New,30,Seen / "
-        ",A,9:00,Review,,DNA / ,B,9:00,New,25,Seen / ,A,10:00,New,,Cancelled / 2026-03-02,A,9:00,Review,12,Seen"
+        ",A,9:00,Review,,DNA / ,B,9:00,New,25,Seen / ,A,10:00,New,,Cancelled / "
+        "2026-03-02,A,9:00,Review,12,Seen"
     )
     with pytest.warns(UserWarning, match="'Doctor'.*pooled"):
         days = read(text).days

@@ -49,6 +49,7 @@ def test_every_form_gives_the_same_columns_of_unequal_length(read, text):
         ",Ana,Ben\n0,12,20\n1,14,22\n",
         "Day,Ana,Ben\n1,12,20\n2,14,22\nMean,13,21\n",
         "When,Ana,Ben\n04.03.2024,12,20\n05.03.2024,14,22\n",
+        'When,Ana,Ben\nMonday,12,20\n"Mar 5, 2024",14,22\n',
         "Ana,Ben,Total\n12,20,32\n14,22,36\n",
         "Ana,Ben,Notes\n12,20,late start\n14,22,\n",
     ],

@@ -122,6 +122,11 @@ def test_a_calculated_formula_counts_and_a_broken_one_spoils_nothing_else(plan, 
         assert lengths(workbook(A=[*LOG, ["New", "#VALUE!"]]))["New"] == [30, 40]
 
 
+def test_a_visit_may_end_at_midnight(lengths):
+    times = datetime.datetime(2026, 3, 2, 23, 40), datetime.datetime(2026, 3, 3)
+    assert lengths(workbook(A=[["Type", "Start", "End"], ["New", *times]])) == {"New": [20]}
+
+
 @pytest.mark.parametrize(
     ("value", "form"),
     [

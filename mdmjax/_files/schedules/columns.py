@@ -94,8 +94,9 @@ class Columns:
 
     def optional(self, role: str, parse: Callable[[Cell], Value]) -> list[Value | None]:
         """A value for each filled cell. A column that only looked like the role gives a warning."""
+        cells = self.cells(role)
         try:
-            return [parse(cell) if is_given(cell) else None for cell in self.cells(role)]
+            return [parse(cell) if is_given(cell) else None for cell in cells]
         except ValueError as error:
             self.reject(role, str(error))
             return [None] * len(self.table.rows)

@@ -1,6 +1,7 @@
 """What every reader of a project file returns."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -132,6 +133,13 @@ def warn_of(tasks: list[Task], rule: str) -> None:
     if tasks:
         names = listed([task.name or task.id for task in tasks])
         warnings.warn(TaskWarning(f"{rule}: {names}.", tasks), stacklevel=2)
+
+
+def by_project(tasks: list[Task]) -> dict[int, list[Task]]:
+    groups: dict[int, list[Task]] = defaultdict(list)
+    for task in tasks:
+        groups[task.project].append(task)
+    return groups
 
 
 def start_early(part: Part, tasks: list[Task], early: datetime) -> None:

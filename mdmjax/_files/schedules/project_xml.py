@@ -229,9 +229,9 @@ def _links(
     for successor, (element, owner) in enumerate(pairs):
         for child in element.iterfind("{*}PredecessorLink"):
             record = Record.of(child, f"a link into {owner.place}")
-            index = indices.get(record.text("PredecessorUID"))
+            source = indices.get(record.text("PredecessorUID"))
             # A link from another file has that file's UID, unless a task here stands in for its source.
-            if index is None or (record.flag("CrossProject") and not pairs[index][1].flag("ExternalTask")):
+            if source is None or (record.flag("CrossProject") and not pairs[source][1].flag("ExternalTask")):
                 dangling.append(tasks[successor])
             elif not tasks[successor].finished and (
                 splits or owner.flag("Summary") or not tasks[successor].started
@@ -243,6 +243,6 @@ def _links(
                 # A lag is in percent, or else in tenths of a minute.
                 amounts = (0.0, lag / 100) if form in _PERCENT_FORMATS else (lag / 10 / minutes, 0.0)
                 kind = record.choice("Type", _LINK_KINDS, 1)
-                links.append(Link(index, successor, kind, *amounts, calendar))
+                links.append(Link(source, successor, kind, *amounts, calendar))
     warn_of(dangling, "Links from tasks that are not in the file are left out, into")
     return links

@@ -134,9 +134,9 @@ def _find_kinds_by_content(columns: Columns) -> None:
     """A heading such as "Type" says little, but a column of FS and SS can be nothing else."""
     taken = {index for indices in columns.places.values() for index in indices}
     for index in range(columns.table.width) if "link_type" not in columns else ():
-        texts = [cell.text for cell in columns.table.column(index) if is_given(cell)]
         vague = index not in taken and heading_key(columns.table.heading(index)) in ("type", "link")
-        if vague and texts and all(link_kind(part) for text in texts for part in re.split("[,;]", text)):
+        texts = [cell.text for cell in columns.table.column(index) if is_given(cell)] if vague else []
+        if texts and all(link_kind(part) for text in texts for part in re.split("[,;]", text)):
             columns.places["link_type"] = [index]
 
 

@@ -8,7 +8,7 @@ from ..sheets import read_sheet
 from ..table import Options, Row
 from .calendar import ROUND_THE_CLOCK, Calendar
 from .columns import LENGTHS, Columns
-from .model import Estimate, Link, Part, Schedule, Task, check_tasks, warn_of
+from .model import Estimate, Link, Part, Schedule, Task, by_project, check_tasks, warn_of
 from .outline import read_outline
 from .predecessors import id_key
 from .ranges import read_crashing, read_probabilities
@@ -74,10 +74,8 @@ def read_task_list(data: bytes, options: Options, calendar: Calendar) -> Schedul
     if not any(units):
         notes.append("The durations state no unit, so they count as working days.")
     main = ROUND_THE_CLOCK if scale.unit.startswith(ELAPSED) else calendar
-    parts = [
-        _part(name, main, [task for task in tasks if task.project == k])
-        for k, name in enumerate(filter(None, projects))
-    ]
+    groups = by_project(tasks)
+    parts = [_part(name, main, groups[k]) for k, name in enumerate(filter(None, projects))]
     return Schedule(
         tasks,
         links,

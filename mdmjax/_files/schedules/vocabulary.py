@@ -23,7 +23,7 @@ ROLES = {
     "duration": "duration original nominal planned estimated normal expected est dur estimate time days "
     "workdays workingdays weeks",
     "probability": "probability probabilitypercent percentprobability prob riskprobability "
-    "probabilityofoccurrence likelihood chance",
+    "probabilityofoccurrence chance",
     "unit": "durationunit unit units timeunit uom",
     "level": "outlinelevel wbslevel indentlevel indent level",
     "wbs": "outlinenumber wbs wbscode wbsnumber outline",

@@ -1,18 +1,16 @@
 """Primavera P6's XER format: tab-separated tables, named as in Oracle's data map guide."""
 
-import re
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Mapping
 
-from ..dates import SPREADSHEET_EPOCH, clock_minutes
 from ..headings import heading_key
 from ..text import counted, listed
-from .calendar import FIVE_DAYS, ROUND_THE_CLOCK, Calendar, Hours, hours_of
-from .model import Estimate, Link, Part, Schedule, Task, check_tasks, start_early, warn_of
+from .calendar import ROUND_THE_CLOCK, Calendar
+from .model import Estimate, Link, Part, Schedule, Task, by_project, check_tasks, start_early, warn_of
 from .record import Record
 from .vocabulary import POINTS, ROLES
+from .xer_calendars import read_calendars
 
 _NEEDED = {
     "PROJECT": ("proj_id",),
@@ -32,12 +30,6 @@ _CONSTRAINTS = {
     "CS_MANDFIN": "finish on",
 }
 _SPANNING_TYPES = ("TT_LOE", "TT_WBS")
-# In a calendar's text, a weekday from Sunday is `(0||2()(...))`, an exception `(0||0(d|45519)(...))`, and
-# a period within either `(s|08:00|f|12:00)`, with its two times in any order.
-_CALENDAR_ITEM = re.compile(
-    r"\|\|(?P<weekday>[1-7])\(\)|\(d\|(?P<serial>[0-9]{1,6})\)"
-    r"|\((?P<first>[sf])\|(?P<one>[^|()]*)\|[sf]\|(?P<two>[^|()]*)\)"
-)
 
 Tables = dict[str, list[Record]]
 
@@ -52,7 +44,7 @@ def read_xer(text: str) -> Schedule:
     options = defaultdict(
         lambda: Record({}, ""), {row.text("proj_id"): row for row in tables["SCHEDOPTIONS"]}
     )
-    calendar_of = _calendars(tables["CALENDAR"])
+    calendar_of = read_calendars(tables["CALENDAR"])
     spanning = [record for record in tables["TASK"] if record.text("task_type") in _SPANNING_TYPES]
     records = [record for record in tables["TASK"] if record.text("task_type") not in _SPANNING_TYPES]
     if not records:
@@ -72,7 +64,7 @@ def read_xer(text: str) -> Schedule:
         next((r.number("day_hr_cnt", 8) for r in tables["CALENDAR"] if r.text("clndr_id") == main), 8) or 8
     )
 
-    tasks, by_project = [], defaultdict(list)
+    tasks = []
     for record in records:
         if record.text("proj_id") not in numbers:
             raise record.error("proj_id", "a project in the table PROJECT")
@@ -90,10 +82,10 @@ def read_xer(text: str) -> Schedule:
         if settings.flag("sched_use_expect_end_flag") and not task.finished:
             task.expected_finish = record.moment("expect_end_date")
         tasks.append(task)
-        by_project[task.project].append(task)
 
+    groups = by_project(tasks)
     for number, (record, part) in enumerate(zip(projects, parts, strict=True)):
-        own, status = by_project[number], record.moment("last_recalc_date")
+        own, status = groups[number], record.moment("last_recalc_date")
         # Work under way resumes at the data date, even if that is before the planned start.
         if status and (any(task.started for task in own) or not part.start or status > part.start):
             start_early(part, own, status)
@@ -159,44 +151,6 @@ def _tables(text: str) -> Tables:
                 )
             tables[name].append(Record(dict(zip(fields, values, strict=False)), f"line {number}"))
     raise ValueError("this XER file is cut short: it has no closing %E line. Export it again.")
-
-
-def _calendars(records: list[Record]) -> Callable[[str], Calendar]:
-    by_id = {record.text("clndr_id"): record for record in records}
-
-    @cache
-    def calendar_of(key: str) -> Calendar:
-        record = by_id.get(key, Record({}, ""))
-        week, exceptions = _days(record)
-        # A project's calendar has a week of its own, and inherits holidays.
-        base_week, inherited = _days(by_id.get(record.text("base_clndr_id"), Record({}, "")))
-        name = record.text("clndr_name") or key
-        if not any(week) and not any(base_week):
-            warnings.warn(
-                f"The file gives no hours for the calendar {name!r}, so a five-day week is used.",
-                stacklevel=2,
-            )
-        week = next(filter(any, (week, base_week, FIVE_DAYS.week)))
-        return Calendar(week, name=name).with_exceptions(inherited | exceptions)
-
-    return calendar_of
-
-
-def _days(record: Record) -> tuple[tuple[Hours, ...], dict[int, Hours]]:
-    week: list[list[tuple[float, float]]] = [[] for _ in range(7)]
-    exceptions: dict[int, list[tuple[float, float]]] = {}
-    periods: list[tuple[float, float]] = []
-    for item in _CALENDAR_ITEM.finditer(record.text("clndr_data")):
-        if item["weekday"]:
-            periods = week[(int(item["weekday"]) - 2) % 7]
-        elif item["serial"]:
-            periods = exceptions.setdefault(SPREADSHEET_EPOCH.toordinal() + int(item["serial"]), [])
-        elif item["one"] or item["two"]:
-            one, two = clock_minutes(item["one"]), clock_minutes(item["two"])
-            if one is None or two is None:
-                raise ValueError(f"{record.place}: the calendar has the hours {item[0][:40]!r}.")
-            periods.append((one, two) if item["first"] == "s" else (two, one))
-    return tuple(map(hours_of, week)), {day: hours_of(periods) for day, periods in exceptions.items()}
 
 
 def _overrides(settings: Record) -> bool:
@@ -281,12 +235,13 @@ def _links(
 
 def _pin_linked_projects(schedule: Schedule, projects: list[Record]) -> None:
     """Of a project that was not exported, the file holds only the ends of links, and not what drives them."""
-    exported = [number for number, record in enumerate(projects) if record.flag("export_flag")]
+    exported = {number for number, record in enumerate(projects) if record.flag("export_flag")}
+    groups = by_project(schedule.tasks)
     for number, part in enumerate(schedule.projects):
         if exported and number not in exported:
             part.start = part.status_date = None
-            for task in schedule.tasks:
-                if task.project == number and task.start and not task.started:
+            for task in groups[number]:
+                if task.start and not task.started:
                     task.constrain("start no earlier than", task.start)
             schedule.notes.append(
                 f"The project {part.name!r} was not exported whole, so its activities start no "

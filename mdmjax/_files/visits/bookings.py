@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..numbers import MISSING, Numbers, Quantity, split_unit, unit_of
 from ..table import Cell, Options, Row, Table
-from ..text import counted, joined
+from ..text import counted, folded, joined
 from .model import LOG_ADVICE, read_length
 from .statuses import Status, status_of
 from .times import Times
@@ -64,7 +64,7 @@ class Bookings:
             self._blanks.append(str(cell.row))
         else:
             length = None if status is Status.NO_SHOW else self._length(cells)
-            self.held.append(Booking(self._spellings.setdefault(name.casefold(), name), length, cells))
+            self.held.append(Booking(self._spellings.setdefault(folded(name), name), length, cells))
 
     def _length(self, cells: dict[str, Cell]) -> Quantity | None:
         """None for a duration of 0 in a log without statuses, which is how such a log shows a no-show."""

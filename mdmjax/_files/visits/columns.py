@@ -15,7 +15,8 @@ from .model import LOG_ADVICE, Visits, in_one_unit, outliers, places, read_lengt
 _ROW_LABELS = {"", "#", "id", "no", "index", "row", "day", "date", "week", "session", "observation", "sample"}
 _EMPTY = MISSING | {"#n/a"}
 _NOTES = re.compile("notes?|comments?|remarks?|weekday|month")
-_OF_A_LOG = re.compile("age|sex|gender|mrn|(patient|visit|chart)id|.*count|wait(ing)?")
+_OF_A_LOG = re.compile("age|sex|gender|mrn|(patient|visit|chart)id|(visit)?count|wait(ing)?")
+_NAMED_DAY = re.compile(r"(?i)(mon|tue|wed|thu|fri|sat|sun)(\b|\w*day)|[a-z]{3,9}\.? [0-9]{1,2},? [0-9]{4}")
 _MOST_UNLIKE = 50
 _LONGEST_CLOCK_MINUTES = 360  # beyond this, h:mm:ss is a time of day
 _DATE = re.compile(r"[0-9]{1,4}([-/.])[0-9A-Za-z]{1,3}\1[0-9]{1,4}")
@@ -133,7 +134,7 @@ def _patient_columns(table: Table) -> dict[int, list[Cell]]:
 def _belongs_to_a_log(name: str, texts: list[str]) -> bool:
     """Whether a column holds categories, times of day or facts about patients."""
     key = heading_key(name)
-    if key in _ROW_LABELS or _NOTES.fullmatch(key):
+    if key in _ROW_LABELS or _NOTES.fullmatch(key) or all(map(_NAMED_DAY.match, texts)):
         return False
     times = all(text.count(":") > 1 and (clock_minutes(text) or 0) > _LONGEST_CLOCK_MINUTES for text in texts)
     return times or bool(_OF_A_LOG.fullmatch(key)) or all(text[0].isalpha() for text in texts)
