@@ -15,7 +15,7 @@ class Solved(NamedTuple):
 
 
 def scenario_costs(slots, scenarios, weights=1.0):
-    """Lindley's recursion on each row. `weights` price the delay after each patient, in all rows or in each."""
+    """Lindley's recursion on each row. `weights` price the delay after each patient, perhaps row by row."""
     delay, cost = 0.0, 0.0
     for times, slot, weight in zip(
         scenarios.T, slots, np.broadcast_to(weights, scenarios.shape).T, strict=True

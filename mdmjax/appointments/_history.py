@@ -12,7 +12,7 @@ _MOST_REPLAYS_OF_A_DAY = 50
 
 
 class Replays(NamedTuple):
-    """Past days refilled into the day to schedule, with a row for each patient and a column for each replay."""
+    """Past days' visits in the day to schedule: a row for each patient, and a column for each replay."""
 
     durations: np.ndarray
     came: np.ndarray

@@ -2,6 +2,8 @@
 
 It is the largest `share * (cvar - threshold)`, which is concave in the share. Each solve gives a point on
 that curve and, from its dual thresholds, a line above it. So the search ends with a certificate.
+Atoms make the curve piecewise linear. There a root finder could only bisect the slope, at one solve for each
+bit, while the lines meet at the best share after a few.
 """
 
 import functools
@@ -106,6 +108,7 @@ class _Search(NamedTuple):
     last: tuple[Array, Array]  # the log-odds and the slope of the last solve
     ends: _Point  # on a first axis: the nearest points whose slopes rise and fall
     seen: Array  # which ends exist
+    around: Array  # a share on each side of the best one, and not on the kink that it may be
     spread: Array  # the first intercept
     gap: Array  # in tolerances
     solves: Array
@@ -156,37 +159,72 @@ def _search(problem: _Problem) -> _Search:
         side = jnp.stack([point.slope > 0, ~(point.slope > 0)])
         ends = jax.vmap(optax.tree.where, (0, None, 0))(side, point, search.ends)
         spread = jnp.where(search.solves == 0, point.intercept, search.spread)
-        search = search._replace(ends=ends, seen=search.seen | side, spread=spread, solves=search.solves + 1)
+        after = search._replace(ends=ends, seen=search.seen | side, spread=spread, solves=search.solves + 1)
 
-        upper = (_weights(search) * ends.intercept).sum() + jnp.where(search.seen[1], 0, point.slope)
-        lower = jnp.maximum(_best(search).gain, 0)
-        noise = (_weights(search) * ends.noise).sum() + eps * spread + jnp.finfo(dtype).tiny
-        gap = (upper - lower) / (tolerance * lower + noise / _GOAL)
-        return search._replace(odds=_next_odds(search, point), last=(search.odds, point.slope), gap=gap)
+        upper = (_weights(after) * ends.intercept).sum() + jnp.where(after.seen[1], 0, point.slope)
+        lower = jnp.maximum(_best(after).gain, 0)
+        noise = (_weights(after) * ends.noise).sum() + eps * spread + jnp.finfo(dtype).tiny
+        allowed = tolerance * lower + noise / _GOAL
+        # A point that reaches the meeting of the last two lines is the kink between them.
+        met = search.seen.all() & (
+            (_weights(search) * search.ends.intercept).sum() - point.gain <= _GOAL * allowed
+        )
+        around = jnp.where(met, search.ends.share, jnp.where(after.seen, ends.share, point.share))
+        odds, last = _next_odds(after, point), (search.odds, point.slope)
+        return after._replace(odds=odds, last=last, around=around, gap=(upper - lower) / allowed)
 
     zero, table = jnp.zeros((), dtype), jnp.zeros((2, *_steps(problem.c, problem.X).widths.shape), dtype)
     pair = jnp.zeros(2, dtype)
     blank = _Point(pair, table, table, pair, pair, pair, pair)
     none = jnp.zeros((), jnp.int32)
-    first = _Search(zero + _FIRST_ODDS, (zero, zero), blank, pair > 0, zero, zero + jnp.inf, none, none)
+    first = _Search(
+        zero + _FIRST_ODDS, (zero, zero), blank, pair > 0, pair + 0.5, zero, zero + jnp.inf, none, none
+    )
     return while_loop(unfinished, advance, first, problem)
 
 
-def _optimum_tangent(optimum: tuple[Array, ...], problem: _Problem, tangents: _Problem) -> tuple[Array, ...]:
-    """The share moves so that the slope stays 0, unless it is at an end or between two atoms."""
-    share = optimum[0]
-    _, along = jax.jvp(functools.partial(_point, problem), [share], [jnp.ones_like(share)])
-    drift = directional(lambda problem: _point(problem, share), problem, tangents)
-    eps = jnp.finfo(share.dtype).eps
-    free = (along.slope < 0) & (share > 2 * eps**2) & (share < 1 - 4 * eps) & view(problem.c).has_diffuse
-    move = drift.slope * jnp.where(free, -1 / jnp.where(free, along.slope, -1), 0)
-    return tuple(fixed + move * rate for fixed, rate in zip(drift[:3], along[:3], strict=True))
+class _Optimum(NamedTuple):
+    share: Array
+    masses: Float[Array, "n steps"]
+    thresholds: Float[Array, "n steps"]
 
 
-def _value_tangent(value: Array, inputs: tuple[_Problem, tuple[Array, ...]], tangents: PyTree) -> Array:
+def _optimum_tangent(optimum: _Optimum, inputs: tuple[_Problem, Array], tangents: PyTree) -> _Optimum:
+    """The share moves so that the slope stays 0, or at a kink so that its two lines still meet."""
+    (problem, offsets), share = inputs, optimum.share
+    shares, eps = share + offsets, jnp.finfo(share.dtype).eps
+
+    def sides(problem: _Problem, shares: Array) -> _Point:
+        return jax.vmap(functools.partial(_point, problem))(shares)
+
+    at, along = jax.jvp(functools.partial(sides, problem), [shares], [jnp.ones_like(shares)])
+    drift = directional(lambda problem: sides(problem, shares), problem, tangents[0])
+
+    # It is a kink if neither side's curvature could bring its slope to 0 between the two.
+    width = offsets[1] - offsets[0]
+    kink = (width > 0) & (jnp.abs(at.slope) > 2 * width * jnp.abs(along.slope)).all()
+    fall = jnp.where(kink, at.slope[0] - at.slope[1], 1)
+    nearer = jnp.arange(2) == jnp.argmin(jnp.abs(at.slope))
+    weights = jnp.where(kink, jnp.abs(at.slope[::-1]) / fall, nearer)
+
+    rises, curvature = drift.intercept + share * drift.slope, (weights * along.slope).sum()
+    curved = view(problem.c).has_diffuse or problem.eps is not None
+    free = curved & (curvature < 0) & (share > 2 * eps**2) & (share < 1 - 4 * eps)
+    newton = jnp.where(free, -(weights * drift.slope).sum() / jnp.where(free, curvature, -1), 0)
+    move = jnp.where(kink, (rises[1] - rises[0]) / fall, newton)
+
+    def mixed(field: str) -> Array:
+        return (weights * (getattr(drift, field) + move * getattr(along, field)).T).sum(-1).T
+
+    # At a kink the weights change too, to keep the mixture of the lines level.
+    reweighted = jnp.where(kink, mixed("slope") / fall, 0) * (at.thresholds[1] - at.thresholds[0])
+    return _Optimum(move, mixed("masses"), mixed("thresholds") + reweighted)
+
+
+def _value_tangent(value: Array, inputs: tuple[_Problem, _Optimum, Array], tangents: PyTree) -> Array:
     """The envelope theorem, which needs no further solve. Only a higher derivative moves the optimum."""
-    problem, moves = inputs[0], tangents[0]
-    share, masses, thresholds = implicit(_optimum_tangent, inputs[1], problem)
+    (problem, optimum, offsets), moves = inputs, tangents[0]
+    share, masses, thresholds = implicit(_optimum_tangent, optimum, (problem, offsets))
 
     def payoff(moved: _Problem) -> Array:
         law, widths, _ = _steps(moved.c, problem.X)
@@ -210,10 +248,10 @@ def _one_excess(c: Marginal, threshold: Array, X: Polytope, eps: Array | None) -
     problem = _Problem(c, X, threshold, None if eps is None else jnp.asarray(eps, c.dtype))
     search = _search(jax.lax.stop_gradient(problem))
     best, certified = _best(search), search.gap <= 1
-    optimum = (best.share, best.masses, (_weights(search) * search.ends.thresholds.T).sum(-1).T)
-    value = implicit(
-        _value_tangent, jnp.maximum(best.gain, 0), (detached_unless(certified, problem), optimum)
-    )
+    optimum = _Optimum(best.share, best.masses, (_weights(search) * search.ends.thresholds.T).sum(-1).T)
+    # Where no share gains anything, the best one is 0, whichever the search stopped at.
+    moving = detached_unless(certified & (best.gain > 0), problem)
+    value = implicit(_value_tangent, jnp.maximum(best.gain, 0), (moving, optimum, search.around - best.share))
     return jnp.where(certified, value, jnp.nan)
 
 

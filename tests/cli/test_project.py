@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from mdmjax._cli._output import as_csv
 
@@ -29,14 +30,15 @@ def test_a_projects_figures_match_their_closed_forms(run):
 def test_the_text_report_gives_the_same_figures(run):
     status, out, _ = run("project", "twins.csv", TWINS, "--top", "1")
     assert status == 0 and "Steel" not in out and "no uncertainty" not in out
-    for line in (r"Nominal +1\.50", r"in the worst case +4\.67", r"Safe P80 +6\.24", r"Béton +0 +50\.0%"):
+    safe, driver = r"\(safe\) +5\.5 days +6\.3 days +6\.7 days", r"Béton +0 to 6 days +\+2\.4 days +50%"
+    for line in (r"own 1\.5 days", r"Unrelated +4\.3 days +5\.6 days +6\.2 days", safe, driver):
         assert re.search(line, out)
 
 
 @pytest.mark.slow
 def test_a_file_without_uncertainty_says_so_and_a_spread_gives_it_some(run):
     status, out, _ = run("project", "a.sm", SM)
-    assert status == 0 and "no uncertainty" in out and "--spread" in out and out.count("14.00") == 5
+    assert status == 0 and "no uncertainty" in out and "--spread" in out and "finish is 14 days" in out
     facts = json.loads(run("project", "a.sm", SM, "--spread", "0.9", "1.3", "--json")[1])
     # The chain of 8 and 6 is always the longest.
     assert facts["worst_case_makespan"] == pytest.approx(14 * 3.2 / 3, rel=1e-7)
@@ -52,8 +54,16 @@ def test_one_sentence_gives_the_date_to_promise(run, facts):
         "2026-03-11",
     )
     out = run("project", "a.csv", TWINS, *flags)[1]
-    assert "Promise Wed 11 Mar 2026:" in out and "Resources are ignored" in out and "1 holiday" in out
-    assert "Promise 6.3 days:" in run("project", "a.csv", TWINS)[1]
+    assert (
+        "promise Wed 11 Mar 2026." in " ".join(out.split())
+        and "Resources are ignored" in out
+        and "1 holiday" in out
+    )
+    # Delays that rise together end at the median of either, 1.5 + 6 - 6 sqrt(1 / 2) = 3.26.
+    assert (
+        "Promise 3.3 days: that is met 50%"
+        in run("project", "a.csv", TWINS, "--correlation", "1", "--confidence", "0.5")[1]
+    )
 
 
 @pytest.mark.parametrize(
@@ -66,6 +76,61 @@ def test_the_chance_of_missing_a_deadline_matches_its_closed_forms(facts, deadli
     assert found["miss_independent"] == pytest.approx(1 - (1 - (slack / 6) ** 2) ** 2, abs=0.01)
     # The worst share a of makespans has the mean 7.5 - 4 sqrt(a / 2). A bound may only err upward.
     assert 0 <= found["miss_bound"] - min(slack**2 / 8, 1) <= 1e-3
+
+
+@pytest.mark.parametrize("correlation", [0, 0.6, 1])
+def test_percentiles_are_those_of_the_gaussian_copula(facts, correlation):
+    found = facts("project", TWINS, "--correlation", str(correlation), "--confidence", "90")
+    assert found["headline"] == found["correlated"]["p90"] and found["safe_headline"] == found["safe"]["p90"]
+    for key, level in {"p50": 0.5, "p80": 0.8, "p90": 0.9}.items():
+        for name, rho in (("independent", 0), ("correlated", min(correlation, 1 - 1e-6))):
+            score = stats.norm.ppf(1 - ((7.5 - found[name][key]) / 6) ** 2)
+            assert stats.multivariate_normal.cdf([score] * 2, cov=[[1, rho], [rho, 1]]) == pytest.approx(
+                level, abs=0.01
+            )
+        assert found["safe"][key] == pytest.approx(7.5 - 4 * np.sqrt((1 - level) / 2), rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_risk_counts_only_when_it_happens_and_the_widest_spreads_drive_a_chain(run, facts):
+    chain = (
+        "id,predecessors,min,likely,max,probability\nEarly,,20,20,20,\nBuild,Early,4,4,10,\n"
+        "Flood,Build,30,30,30,10%\nStrike,Flood,6,6,12,0.4\nNever,Strike,50,60,70,0\n"
+    )
+    found = facts("project", chain, "--correlation", "1", "--budget", "3")
+    assert (found["nominal_makespan"], found["uncertain_activities"]) == (24, 3)
+    assert found["worst_case_makespan"] == pytest.approx(26 + 3 + 0.4 * 8, rel=1e-7)
+    assert found["independent_makespan"] == pytest.approx(32.2, abs=4 * found["independent_standard_error"])
+    # The top share u of a falling triangle on [0, 6] starts at 6 - 6 sqrt(u), with the mean 6 - 4 sqrt(u).
+    assert found["correlated"]["p50"] == pytest.approx(30 - 6 * np.sqrt(0.5), abs=0.05)
+    assert found["correlated"]["p80"] == pytest.approx(42 - 6 * np.sqrt(0.2) - 6 * np.sqrt(0.5), abs=0.15)
+    effects = {"Flood": 15, "Strike": 12 - 4 * np.sqrt(0.5), "Build": 6 - 4 * np.sqrt(0.2)}
+    assert [driver["name"] for driver in found["drivers"]] == list(effects)
+    assert [driver["effect"] for driver in found["drivers"]] == pytest.approx(
+        list(effects.values()), abs=1e-5
+    )
+    assert found["safe_p80"] == pytest.approx(24 + sum(effects.values()), rel=1e-7)
+    assert {cut["name"] for cut in found["budget"]["shorten"]} <= {"Early", "Build"}
+    assert found["budget"]["headline"] == pytest.approx(found["headline"] - 3, abs=0.01)
+    assert "10% chance of 30 days" in run("project", "a.csv", chain)[1]
+
+
+@pytest.mark.slow
+def test_a_driver_that_the_chain_runs_through_backwards_adds_what_it_may_fall_short(facts):
+    """Task 2 ends with 1, and 3 starts with 2. So a short 2 is the danger."""
+    plan = "id,predecessors,min,likely,max\n1,,20,20,20\n2,1FF,2,8,8\n3,2SS,30,30,30\n"
+    found = facts("project", plan)
+    assert [(d["criticality"], d["effect"]) for d in found["drivers"]] == [
+        (-1, pytest.approx(6 - 4 * 0.2**0.5))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("flag", "value"), [("correlation", "1.5"), ("correlation", "nan"), ("confidence", "1")]
+)
+def test_a_correlation_or_confidence_out_of_range_is_named(run, flag, value):
+    status, _, err = run("project", "a.csv", TWINS, f"--{flag}", value)
+    assert status == 1 and f"{flag} = {value}" in err
 
 
 @pytest.mark.slow
@@ -87,7 +152,8 @@ def test_a_projects_page_stands_alone_and_its_names_stay_text(run):
         run("project", "a.csv", text, "--start", "2026-03-02", "--report", "a.html", "--csv", "b.csv")[0] == 0
     )
     page = Page("a.html")
-    assert NAME in page.texts and page.tags.count("svg") == 2 and page.tags.count("polyline") == 2
+    assert NAME in page.texts and page.tags.count("svg") == page.tags.count("polyline") == 3
+    assert not re.search(r"--\w|makespan|standard error", " ".join(page.texts), re.IGNORECASE)
     assert "script" not in page.tags and not page.attributes & {"src", "href"}
     row = rows_of("b.csv")[2]
     assert (row["name"], row["criticality"], row["start"]) == (f"'{NAME}", "0.5", "2026-03-02")

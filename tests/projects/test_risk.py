@@ -8,6 +8,7 @@ from scipy.optimize import linprog, minimize_scalar
 
 import mdmjax as mdm
 from mdmjax import projects
+from mdmjax.projects._durations import durations_of
 
 from .oracles import MIXED, joint_scenarios, random_atoms, schedule_length, worst_cvar, worst_expectation
 
@@ -105,3 +106,27 @@ traced_cvar = jax.jit(lambda durations, net, level: projects.cvar(durations, net
 def test_a_nan_deadline_is_refused(net):
     with pytest.raises(ValueError, match="deadline"):
         projects.tardiness(triangles(MODES), net, np.nan)
+
+
+def test_a_risk_has_the_law_of_its_impact_or_of_zero():
+    estimates, chances = np.array([[2.0, 3, 7], [4, 4, 4], [0, 0, 5], [1, 2, 3]]), np.array([0.3, 0.8, 1, 0])
+    law, impact = durations_of(estimates, chances), mdm.Triangular(*estimates.T)
+    times, shares = np.linspace(0, 8, 17)[:, None], np.linspace(0.01, 0.99, 9)[:, None]
+    np.testing.assert_allclose(law.sf(times), chances[None] * impact.sf(times), atol=1e-12)
+    np.testing.assert_allclose(law.stop_loss(times), chances[None] * impact.stop_loss(times), atol=1e-12)
+    within = np.minimum(shares / np.maximum(chances, 1e-9), 1)
+    np.testing.assert_allclose(law.tail(shares), chances[None] * impact.tail(within), atol=1e-12)
+    np.testing.assert_allclose(law.quantile(1 - shares), (within < 1) * np.array(impact.quantile(1 - within)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-4)])
+def test_risks_of_fixed_length_match_brute_force(net, dtype, tolerance):
+    rng = np.random.default_rng(0)
+    for level in (0, 0.5, 0.8, 0.95):
+        lengths, chances = rng.integers(1, 9, 5), np.r_[0.2, rng.choice([0.1, 0.5, 0.9, 1], 4)]
+        law = durations_of(np.repeat(lengths[:, None], 3, axis=1).astype(dtype), chances)
+        exact = worst_cvar(
+            MIXED, np.column_stack([0 * lengths, lengths]), np.column_stack([1 - chances, chances]), level
+        )
+        assert projects.cvar(law, net, level) == pytest.approx(exact, rel=tolerance)

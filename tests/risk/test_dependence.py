@@ -44,6 +44,19 @@ def test_the_report_sets_the_bounds_beside_the_closed_forms_for_two_normals():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda m: [m], np.array, lambda m: m, lambda m: [0, np.array(m)]])
+def test_a_matrix_is_one_row_of_the_report(wrap):
+    costs, matrix = mdm.Normal(np.full(2, 10.0), 1), [[1, -0.5], [-0.5, 1]]
+    found = risk.report(costs, PAIR, level=0.9, correlations=wrap(matrix), draws=DRAWS)
+    assert_allclose(found.mean.simulated, 10 + np.sqrt(np.array([1, 1.5]) / np.pi), atol=ERROR)
+    assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["correlations"] == [0, None]
+    assert str(found).splitlines()[3].startswith("matrix 1") and "above matrix 1." in str(found)
+    axes = risk.plot(found)
+    assert axes[0].lines[-1].get_ydata()[0] == found.mean.simulated[1]
+    pyplot.close(axes[0].figure)
+
+
+@pytest.mark.slow
 def test_a_matrix_of_correlations_gives_a_sum_its_variance_in_a_batch():
     matrix = np.array([[1, 1, -0.5], [1, 1, -0.5], [-0.5, -0.5, 1]])
     scales = np.array([[1.0, 2, 3], [1, 0, 1]])
@@ -84,6 +97,7 @@ def test_a_projects_lags_count():
         (lambda: risk.simulate(KEY, [1, 2], PAIR, 5, sense="least"), "sense = 'least'"),
         (lambda: risk.report(np.ones((3, 2)), PAIR), "one problem"),
         (lambda: risk.report([1, 2], PAIR, level=0.999), "at least 10,000"),
+        (lambda: risk.report([1, 2], PAIR, correlations=[np.eye(3)]), "2 x 2 matrix"),
         (lambda: risk.plot([1, 2]), "what risk.report returns"),
     ],
 )

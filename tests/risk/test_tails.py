@@ -100,6 +100,61 @@ def test_derivatives_in_atoms_probabilities_and_the_last_argument_match_the_line
         assert_allclose(rate, (ahead - behind) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
+@slow
+@pytest.mark.parametrize("name", ["levels astride 0", "top k"])
+def test_second_derivatives_of_the_excess_in_atoms_and_probabilities_match_the_linear_program(name):
+    """The program's value is bilinear nearby, so its second differences are exact."""
+    X, points, rng, step = SETS[name][0](), SETS[name][1], np.random.default_rng(0), 1e-4
+
+    def moved(steps, point, moves):
+        return jax.tree.map(lambda a, b, c: a + steps[0] * b + steps[1] * c, point, *moves)
+
+    @jax.jit
+    @jax.hessian
+    def hessian(*arguments):
+        values, probs, threshold = moved(*arguments)
+        return risk.excess(mdm.Discrete(values, probs), X, threshold)
+
+    for seed in range(1, 9):
+        values, probs = random_atoms(seed, len(points[0]))
+        point = (values, probs, exact_cvar(values, probs, points, 0) + rng.uniform(-1, 1))
+        moves = [
+            (rng.normal(size=values.shape), 0 * probs, rng.normal()),
+            (0 * values, rng.dirichlet(np.ones(3), len(probs)) - probs, 0.0),
+        ]
+        corners = [moved(steps, point, moves) for steps in itertools.product((step, -step), repeat=2)]
+        mixed = (
+            np.dot([1, -1, -1, 1], [exact_excess(*c[:2], points, c[2]) for c in corners]) / (2 * step) ** 2
+        )
+        assert_allclose(hessian(np.zeros(2), point, moves), [[0, mixed], [mixed, 0]], atol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("law", "eps"),
+    [
+        (lambda p: mdm.Discrete(np.array([[0.0, 3], [1, 2]]), jnp.stack([1 - p[:2], p[:2]], 1)), 0.3),
+        (lambda p: mdm.concat([3 * mdm.Bernoulli(p[:1]), mdm.Uniform(jnp.zeros(1), p[1:2])]), 0.0),
+    ],
+    ids=["smoothed atoms", "atoms beside a density"],
+)
+def test_second_derivatives_of_a_curved_excess_on_atoms_match_differences_of_its_gradient(law, eps):
+    gradient = jax.jit(jax.grad(lambda p: risk.excess(law(p), mdm.Simplex(2), p[2], eps=eps)))
+    hessian = jax.jit(jax.jacfwd(gradient))
+    for point in np.array([[0.3, 0.4, 0.25], [0.3, 0.4, 1.5], [0.2, 0.6, 2.2], [0.2, 0.6, 2.6]]):
+        differences = [(gradient(point + step) - gradient(point - step)) / 0.02 for step in 0.01 * np.eye(3)]
+        assert_allclose(hessian(point), differences, atol=0.01, rtol=0.01)
+
+
+@slow
+def test_a_threshold_that_no_atom_reaches_has_no_derivative():
+    def excess(values, threshold):
+        return risk.excess(mdm.Empirical(values), mdm.Simplex(2), threshold)
+
+    value, (by_values, by_threshold) = jax.value_and_grad(excess, (0, 1))(np.array([[0.0, 1], [0, 2]]), 2.5)
+    assert value == by_threshold == 0 and not by_values.any()
+
+
 def two_normals(shift, threshold):
     return risk.excess(mdm.Normal(shift + jnp.zeros(2, shift.dtype), 1), mdm.Simplex(2), threshold)
 

@@ -54,8 +54,8 @@ def _questions(arguments: argparse.Namespace, plan: Plan) -> Questions:
     confidence = arguments.confidence / 100 if 50 <= arguments.confidence < 100 else arguments.confidence
     if not 0 < confidence <= _MOST_CONFIDENCE + 1e-12:
         raise ValueError(
-            f"confidence = {arguments.confidence:g}, but it must be a chance such as 0.9, above 0 and at most "
-            f"{_MOST_CONFIDENCE}."
+            f"confidence = {arguments.confidence:g}, but it must be a chance such as 0.9, above 0 and at "
+            f"most {_MOST_CONFIDENCE}."
         )
     deadline = _deadline(arguments.deadline, plan)
     return Questions(arguments.correlation, confidence, arguments.top, deadline, arguments.budget)

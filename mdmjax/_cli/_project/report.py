@@ -93,8 +93,8 @@ def _dates(analysis: Analysis) -> list[Block]:
         Grid(header, rows, "<" + ">" * len(levels)),
         Paragraph(
             "P80 is met 80% of the time. Delays are related when one cause, such as weather or a contractor, "
-            "slows many activities: a correlation of 0 means not at all, and 1 that all run late together. The "
-            "safe row is met at least as often as it says. All rows rest on the estimates given."
+            "slows many activities: a correlation of 0 means not at all, and 1 that all run late together. "
+            "The safe row is met at least as often as it says. All rows rest on the estimates given."
         ),
     ]
 
