@@ -81,7 +81,7 @@ REFUSALS = {
     "100,001 tasks in a workbook": ("plan", lambda: xlsx(task_rows(100_001))),
     "100,001 tasks in XML": ("plan", lambda: xml(100_001)),
     "100,001 tasks in XER": ("plan", lambda: xer(100_001)),
-    "10,000,001 tags": ("plan", lambda: "<Project>" + "<a/>" * 10_000_001),
+    "5,000,001 elements": ("plan", lambda: "<Project>" + "<a/>" * 5_000_000),
     "101 outline levels": ("plan", lambda: xml(101, levels=True)),
 }
 GROWTH = {

@@ -23,7 +23,7 @@ _CONSTRAINTS = (
 )
 _ELAPSED_FORMATS, _PERCENT_FORMATS = {4, 6, 8, 10, 12, 20}, {19, 20}
 _ESTIMATED = 32  # added to a format's code where the value is shown with a question mark
-MAX_TAGS = 10_000_000
+MAX_ELEMENTS = 5_000_000
 _SHORTEST_GAP_MINUTES = 10
 
 
@@ -39,8 +39,8 @@ def is_xml(data: bytes) -> bool:
 
 def parse_xml(text: str) -> Element:
     check_tasks(text.count("</Task>") + text.count("</Activity>") - ("<UID>0</UID>" in text))
-    if text.count("<") > MAX_TAGS:
-        raise ValueError(f"the XML is over the limit of {MAX_TAGS:,} tags.")
+    if text.count("<") - text.count("</") > MAX_ELEMENTS:
+        raise ValueError(f"the XML is over the limit of {MAX_ELEMENTS:,} elements.")
     try:
         return ElementTree.fromstring(text.lstrip())
     except DefusedXmlException:
