@@ -6,10 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .text import counted
+
 MAX_ROWS = 200_000
 HEAD_ROWS = 100
 """A header is looked for in this many rows."""
 
+UNCALCULATED = "#UNCALCULATED"
+_SPREADSHEET_ERRORS = frozenset(
+    {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"}
+)
 _AGGREGATE = re.compile(r"((grand|sub) ?)?totals?:?|sum|summe|gesamt|average|mean|median", re.IGNORECASE)
 
 
@@ -22,6 +28,9 @@ class Options:
     sheet: str | None = None
     columns: Mapping[str, str | int] = field(default_factory=dict)
     date_order: str | None = None
+    unit: str | None = None  # this and the rest are for logs of visits
+    seen: Sequence[str] = ()
+    no_show: Sequence[str] = ()
 
 
 class Row(NamedTuple):
@@ -57,6 +66,15 @@ class Sheet(NamedTuple):
     rows: list[Row]
     separator: str = ""
     name: str = ""
+    notes: Sequence[str] = ()
+    hidden: frozenset[int] = frozenset()  # the numbers of the rows that a filter or the user has hidden
+
+    def visible(self) -> "Sheet":
+        rows = [row for row in self.rows if row.number not in self.hidden]
+        if not rows:
+            raise ValueError(f"all the rows of the sheet {self.name!r} are hidden.")
+        left_out = f"Left out, as hidden or filtered out: {counted(len(self.hidden), 'row')}."
+        return self._replace(rows=rows, notes=[*self.notes, *[left_out] * bool(self.hidden)])
 
 
 class Cell(NamedTuple):
@@ -65,9 +83,24 @@ class Cell(NamedTuple):
     text: str
     row: int
     column: str
+    place: int = 0  # of the column, from 0
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"row {self.row}, column {self.column!r}: {message}")
+
+    def check(self) -> None:
+        """Refuse a cell whose formula has no value. It must not pass for an empty cell or a name."""
+        if self.text in _SPREADSHEET_ERRORS or self.text == UNCALCULATED:
+            letters, rest = "", self.place + 1
+            while rest:
+                rest, letter = divmod(rest - 1, 26)
+                letters = chr(ord("A") + letter) + letters
+            raise self.error(
+                f"the formula in {letters}{self.row} was never calculated. Open the workbook in a "
+                "spreadsheet, recalculate it and save it."
+                if self.text == UNCALCULATED
+                else f"the cell {letters}{self.row} holds the error {self.text}. Correct its formula."
+            )
 
 
 class Table:
@@ -82,20 +115,12 @@ class Table:
         if not self.rows:
             raise ValueError(f"there are no rows below the header in row {header.number}.")
         self.width = max(header.width, *(row.width for row in self.rows))
-        if separator and headings:
-            self._check_widths()
-
-    def _check_widths(self) -> None:
-        """An unquoted separator shifts the later cells, even when all that spills over is an empty one."""
-        usual_length = max(len(self.header.cells), statistics.mode(len(row.cells) for row in self.rows))
-        width = self.header.width
-        for row in self.rows:
-            if len(row.cells) > usual_length or any(row.cells[width:]):
-                raise ValueError(
-                    f"row {row.number} has {len(row.cells)} cells, but the header in row "
-                    f"{self.header.number} names {width}. Name every column, and put quotes around a cell "
-                    f'that holds {self.separator!r}, as in "3{self.separator}7".'
-                )
+        for row in overlong(header, self.rows, separator):
+            raise ValueError(
+                f"row {row.number} has {len(row.cells)} cells, but the header in row {header.number} names "
+                f"{header.width}. Name every column, and put quotes around a cell that holds {separator!r}, "
+                f'as in "3{separator}7".'
+            )
 
     def heading(self, index: int) -> str:
         return self.header.text(index) or f"#{index + 1}"
@@ -104,8 +129,16 @@ class Table:
         """One cell for each row; rows that stop short give empty cells."""
         if index not in self._columns:
             name = self.heading(index)
-            self._columns[index] = [Cell(row.text(index), row.number, name) for row in self.rows]
+            self._columns[index] = [Cell(row.text(index), row.number, name, index) for row in self.rows]
         return self._columns[index]
+
+
+def overlong(header: Row, rows: list[Row], separator: str) -> list[Row]:
+    """An unquoted separator shifts the later cells, even when all that spills over is an empty one."""
+    if not (separator and rows and (width := header.width)):
+        return []
+    usual_length = max(len(header.cells), statistics.mode(len(row.cells) for row in rows))
+    return [row for row in rows if len(row.cells) > usual_length or any(row.cells[width:])]
 
 
 def is_aggregate(label: str) -> bool:

@@ -1,6 +1,7 @@
 """What every project file comes to: activities and links, in working time on one calendar."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,8 +10,6 @@ from ._dates import Clock
 
 Link = tuple[int, int, str, float]
 """Predecessor, successor, kind and lag."""
-
-_DRAWN_AT_ONCE = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +27,15 @@ class Plan:
     projects: dict[int, Part]
     notes: list[str]
 
-    @property
+    @cached_property
     def nominal(self) -> np.ndarray:
-        return self.estimates[:, 1]
+        """The most likely durations, in a project in which no risk happens."""
+        return np.where(self.probabilities < 1, 0, self.estimates[:, 1])
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        """The chance that each activity happens. Its estimates are for the case that it does."""
+        return np.array([task.chance for task in self.tasks])
 
     def length(self, time: float) -> str:
         """A length of time in words: `1 day`, `2.5 weeks`."""
@@ -54,20 +59,3 @@ class Plan:
                 starts[node] = np.maximum(starts[node], demand - duration if kind[1] == "F" else demand)
             finishes[node] = starts[node] + duration
         return starts, finishes
-
-    def simulate(self, draws: int, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Makespans under independent triangular durations, and each activity's finish at quantile `level`.
-
-        The seed is fixed, so a file always gives the same figures.
-        """
-        rng, (low, mode, high) = np.random.default_rng(0), self.estimates.T[..., None]
-        uncertain = (low < high).ravel()
-        makespans, quantiles = [], list[np.ndarray]()
-        for chunk in np.array_split(np.arange(draws), -(-draws * len(self.order) // _DRAWN_AT_ONCE)):
-            durations = np.repeat(mode, len(chunk), axis=1)
-            size = (uncertain.sum(), len(chunk))
-            durations[uncertain] = rng.triangular(low[uncertain], mode[uncertain], high[uncertain], size)
-            finishes = self.times(durations)[1]
-            makespans.append(finishes.max(axis=0))
-            quantiles = quantiles or [np.quantile(finishes[: len(mode)], level, axis=1)]
-        return np.concatenate(makespans), quantiles[0]

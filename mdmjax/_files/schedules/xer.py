@@ -1,18 +1,16 @@
 """Primavera P6's XER format: tab-separated tables, named as in Oracle's data map guide."""
 
-import re
 import warnings
-from collections import Counter
-from collections.abc import Callable
-from functools import cache
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 
-from ..dates import SPREADSHEET_EPOCH, clock_minutes
 from ..headings import heading_key
 from ..text import counted, listed
-from .calendar import FIVE_DAYS, ROUND_THE_CLOCK, Calendar, Hours, hours_of
-from .model import Estimate, Link, Part, Schedule, Task, warn_of
+from .calendar import ROUND_THE_CLOCK, Calendar
+from .model import Estimate, Link, Part, Schedule, Task, by_project, check_tasks, start_early, warn_of
 from .record import Record
 from .vocabulary import POINTS, ROLES
+from .xer_calendars import read_calendars
 
 _NEEDED = {
     "PROJECT": ("proj_id",),
@@ -32,12 +30,6 @@ _CONSTRAINTS = {
     "CS_MANDFIN": "finish on",
 }
 _SPANNING_TYPES = ("TT_LOE", "TT_WBS")
-# In a calendar's text, a weekday from Sunday is `(0||2()(...))`, an exception `(0||0(d|45519)(...))`, and
-# a period within either `(s|08:00|f|12:00)`, with its two times in any order.
-_CALENDAR_ITEM = re.compile(
-    r"\|\|(?P<weekday>[1-7])\(\)|\(d\|(?P<serial>[0-9]{1,6})\)"
-    r"|\((?P<first>[sf])\|(?P<one>[^|()]*)\|[sf]\|(?P<two>[^|()]*)\)"
-)
 
 Tables = dict[str, list[Record]]
 
@@ -48,7 +40,11 @@ def is_xer(data: bytes) -> bool:
 
 def read_xer(text: str) -> Schedule:
     tables = _tables(text)
-    calendar_of = _calendars(tables["CALENDAR"])
+    check_tasks(len(tables["TASK"]))
+    options = defaultdict(
+        lambda: Record({}, ""), {row.text("proj_id"): row for row in tables["SCHEDOPTIONS"]}
+    )
+    calendar_of = read_calendars(tables["CALENDAR"])
     spanning = [record for record in tables["TASK"] if record.text("task_type") in _SPANNING_TYPES]
     records = [record for record in tables["TASK"] if record.text("task_type") not in _SPANNING_TYPES]
     if not records:
@@ -58,7 +54,10 @@ def read_xer(text: str) -> Schedule:
     usage = Counter((record.text("proj_id"), record.text("clndr_id")) for record in records)
     usual = {project: calendar for (project, calendar), _ in reversed(usage.most_common())}
     projects = [record for record in tables["PROJECT"] if record.text("proj_id") in usual]
-    parts = [_part(record, calendar_of(usual[record.text("proj_id")])) for record in projects]
+    parts = [
+        _part(record, calendar_of(usual[record.text("proj_id")]), options[record.text("proj_id")])
+        for record in projects
+    ]
     numbers = {record.text("proj_id"): number for number, record in enumerate(projects)}
     main = usage.most_common(1)[0][0][1]
     hours = (
@@ -75,26 +74,51 @@ def read_xer(text: str) -> Schedule:
             task.calendar = calendar_of(record.text("clndr_id"))
         for kind, date in (("cstr_type", "cstr_date"), ("cstr_type2", "cstr_date2")):
             task.constrain(_CONSTRAINTS.get(record.text(kind), "late"), record.moment(date))
+        settings = options[record.text("proj_id")]
         if task.started:
-            task.not_before = record.moment("resume_date")
-        elif external := record.moment("external_early_start_date"):
+            task.not_before, task.finish_not_before = record.moment("resume_date"), None
+        elif _follows_other_projects(settings) and (external := record.moment("external_early_start_date")):
             task.constrain("start no earlier than", external)
+        if settings.flag("sched_use_expect_end_flag") and not task.finished:
+            task.expected_finish = record.moment("expect_end_date")
         tasks.append(task)
 
+    groups = by_project(tasks)
+    for number, (record, part) in enumerate(zip(projects, parts, strict=True)):
+        own, status = groups[number], record.moment("last_recalc_date")
+        # Work under way resumes at the data date, even if that is before the planned start.
+        if status and (any(task.started for task in own) or not part.start or status > part.start):
+            start_early(part, own, status)
+            part.status_date = status
+
+    def lag_calendar(predecessor: Task, successor: Task) -> Calendar:
+        project = projects[successor.project]
+        rule = options[project.text("proj_id")].text("sched_calendar_on_relationship_lag")
+        if rule == "rcal_24Hour":
+            return ROUND_THE_CLOCK
+        if rule == "rcal_ProjDefault" and project.text("clndr_id"):
+            return calendar_of(project.text("clndr_id"))
+        task = successor if rule in ("rcal_Successor", "rcal_ProjDefault") else predecessor
+        return task.calendar or parts[task.project].calendar
+
     left_out = {record.text("task_id") for record in spanning}
-    schedule = Schedule(
-        tasks, _links(tables, records, tasks, parts, hours, left_out), parts, minutes=60 * hours
-    )
+    links = _links(tables["TASKPRED"], records, tasks, options, hours, left_out)
+    links = [link._replace(calendar=lag_calendar(tasks[link[0]], tasks[link[1]])) for link in links]
+    schedule = Schedule(tasks, links, parts, minutes=60 * hours)
     schedule.notes.append(f"Read as Primavera XER, in which a day has {hours:g} hours of work.")
     if spanning:
         schedule.notes.append(
             "Left out, as they only span other work: "
             f"{counted(len(spanning), 'level-of-effort or WBS activity')}."
         )
-    if any(record.flag("sched_progress_override") for record in tables["SCHEDOPTIONS"]):
-        schedule.notes.append(
-            "Progress override is on, so work that has started no longer waits for its links."
-        )
+    rules = {
+        "Progress override is on, so work that has started no longer waits for its links.": _overrides,
+        "Actual dates are used, so finished work no longer passes on a wait.": _uses_actual_dates,
+        "Links with other projects are ignored, as the file sets.": lambda row: (
+            not _follows_other_projects(row)
+        ),
+    }
+    schedule.notes += [text for text, holds in rules.items() if any(map(holds, tables["SCHEDOPTIONS"]))]
     _pin_linked_projects(schedule, projects)
     keys = {key for role in POINTS for key in ROLES[role].split()}
     labels = [record.text("udf_type_label") for record in tables["UDFTYPE"]]
@@ -129,49 +153,27 @@ def _tables(text: str) -> Tables:
     raise ValueError("this XER file is cut short: it has no closing %E line. Export it again.")
 
 
-def _calendars(records: list[Record]) -> Callable[[str], Calendar]:
-    by_id = {record.text("clndr_id"): record for record in records}
-
-    @cache
-    def calendar_of(key: str) -> Calendar:
-        record = by_id.get(key, Record({}, ""))
-        week, exceptions = _days(record)
-        # A project's calendar has a week of its own, and inherits holidays.
-        base_week, inherited = _days(by_id.get(record.text("base_clndr_id"), Record({}, "")))
-        name = record.text("clndr_name") or key
-        if not any(week) and not any(base_week):
-            warnings.warn(
-                f"The file gives no hours for the calendar {name!r}, so a five-day week is used.",
-                stacklevel=2,
-            )
-        week = next(filter(any, (week, base_week, FIVE_DAYS.week)))
-        return Calendar(week, name=name).with_exceptions(inherited | exceptions)
-
-    return calendar_of
+def _overrides(settings: Record) -> bool:
+    return settings.flag("sched_progress_override")
 
 
-def _days(record: Record) -> tuple[tuple[Hours, ...], dict[int, Hours]]:
-    week: list[list[tuple[float, float]]] = [[] for _ in range(7)]
-    exceptions: dict[int, list[tuple[float, float]]] = {}
-    periods: list[tuple[float, float]] = []
-    for item in _CALENDAR_ITEM.finditer(record.text("clndr_data")):
-        if item["weekday"]:
-            periods = week[(int(item["weekday"]) - 2) % 7]
-        elif item["serial"]:
-            periods = exceptions.setdefault(SPREADSHEET_EPOCH.toordinal() + int(item["serial"]), [])
-        elif item["one"] or item["two"]:
-            one, two = clock_minutes(item["one"]), clock_minutes(item["two"])
-            if one is None or two is None:
-                raise ValueError(f"{record.place}: the calendar has the hours {item[0][:40]!r}.")
-            periods.append((one, two) if item["first"] == "s" else (two, one))
-    return tuple(map(hours_of, week)), {day: hours_of(periods) for day, periods in exceptions.items()}
+def _uses_actual_dates(settings: Record) -> bool:
+    return settings.text("sched_retained_logic") == "N" and not _overrides(settings)
 
 
-def _part(record: Record, calendar: Calendar) -> Part:
-    start, status = record.moment("plan_start_date"), record.moment("last_recalc_date")
-    name = record.text("proj_short_name") or record.text("proj_id")
-    under_way = status and not (start and status <= start)
-    return Part(name, calendar, start, status if under_way else None, record.moment("scd_end_date"))
+def _follows_other_projects(settings: Record) -> bool:
+    return settings.text("sched_outer_depend_type") != "SD_None"
+
+
+def _part(record: Record, calendar: Calendar, settings: Record) -> Part:
+    return Part(
+        record.text("proj_short_name") or record.text("proj_id"),
+        calendar,
+        start=record.moment("plan_start_date"),
+        finish=record.moment("scd_end_date"),
+        retained_ends="F" if settings.text("sched_lag_early_start_flag") == "N" else "SF",
+        future_actuals=_uses_actual_dates(settings),
+    )
 
 
 def _task(record: Record, hours: float) -> Task:
@@ -184,20 +186,21 @@ def _task(record: Record, hours: float) -> Task:
     finishes = ("act_end_date", "reend_date", "early_end_date", "target_end_date")
     return Task(
         record.text("task_code") or record.text("task_id"),
-        record.text("task_name"),
+        record.text("task_name").replace('""', '"'),
         Estimate.certain(whole / hours),
-        left / whole if whole else float(status != "TK_Complete"),
-        started,
+        remaining=left / whole if whole else float(status != "TK_Complete"),
+        started=started,
+        opens_work=record.text("task_type") != "TT_FinMile",
         start=next(filter(None, map(record.moment, starts)), None),
         finish=next(filter(None, map(record.moment, finishes)), None),
     )
 
 
 def _links(
-    tables: Tables,
+    rows: list[Record],
     records: list[Record],
     tasks: list[Task],
-    parts: list[Part],
+    options: Mapping[str, Record],
     hours: float,
     left_out: set[str],
 ) -> list[Link]:
@@ -205,42 +208,40 @@ def _links(
     for index, record in enumerate(records):
         if indices.setdefault(record.text("task_id"), index) != index:
             raise record.error("task_id", "a number that no other activity has")
-    options = {record.text("proj_id"): record for record in tables["SCHEDOPTIONS"]}
     links, dangling = [], []
-    for record in tables["TASKPRED"]:
+    for record in rows:
         kind = record.text("pred_type").removeprefix("PR_")[:2]
         if kind not in ("FS", "SS", "FF", "SF"):
             raise record.error("pred_type", "PR_FS, PR_SS, PR_FF or PR_SF")
         i, j = indices.get(record.text("pred_task_id")), indices.get(record.text("task_id"))
         if j is None or record.text("pred_task_id") in left_out:
             continue
-        if i is None:
-            dangling.append(tasks[j])
-            continue
-        settings = options.get(records[j].text("proj_id"), Record({}, ""))
-        # With progress override, work that has started no longer waits for its predecessors.
-        if settings.flag("sched_progress_override") and (
-            tasks[j].finished or (tasks[j].started and kind[1] == "S")
+        settings, after = options[records[j].text("proj_id")], tasks[j]
+        foreign = i is None or tasks[i].project != after.project
+        overridden = _overrides(settings) and (after.finished or (after.started and kind[1] == "S"))
+        if (
+            overridden
+            or (after.finished and _uses_actual_dates(settings))
+            or (foreign and not _follows_other_projects(settings))
         ):
             continue
-        calendar = {
-            "rcal_Successor": tasks[j].calendar,
-            "rcal_24Hour": ROUND_THE_CLOCK,
-            "rcal_ProjDefault": None,
-        }.get(settings.text("sched_calendar_on_relationship_lag"), tasks[i].calendar)
-        links.append(Link(i, j, kind, record.number("lag_hr_cnt", 0, signed=True) / hours, calendar=calendar))
+        if i is None:
+            dangling.append(after)
+        else:
+            links.append(Link(i, j, kind, record.number("lag_hr_cnt", 0, signed=True) / hours))
     warn_of(dangling, "Links from activities that are not in the file are left out, into")
     return links
 
 
 def _pin_linked_projects(schedule: Schedule, projects: list[Record]) -> None:
     """Of a project that was not exported, the file holds only the ends of links, and not what drives them."""
-    exported = [number for number, record in enumerate(projects) if record.flag("export_flag")]
+    exported = {number for number, record in enumerate(projects) if record.flag("export_flag")}
+    groups = by_project(schedule.tasks)
     for number, part in enumerate(schedule.projects):
         if exported and number not in exported:
             part.start = part.status_date = None
-            for task in schedule.tasks:
-                if task.project == number and task.start and not task.started:
+            for task in groups[number]:
+                if task.start and not task.started:
                     task.constrain("start no earlier than", task.start)
             schedule.notes.append(
                 f"The project {part.name!r} was not exported whole, so its activities start no "
