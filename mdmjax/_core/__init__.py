@@ -1,1 +1,1 @@
-"""The way through a solve: pose, condition, search, judge, differentiate."""
+"""The way through a solve: canonicalize, search, certify, differentiate, report."""

@@ -1,4 +1,4 @@
-"""The one way through a solve: search, certify, differentiate. `canonical.py` comes before, `report.py` after."""
+"""The one way through a solve: search, certify, differentiate. `pose.py` and `outcome.py` enclose it."""
 
 from typing import NamedTuple
 

@@ -39,6 +39,7 @@ def _separation(
     outcome = outcome_of(*pose.posed(X, law, masked, valid, eps))
     # The solve counts each coordinate from its level nearest 0, and psi from its lowest.
     slopes = law.mean()
+    assert steps.below is not None
     origins = psi[:, 0] + jnp.sum(steps.below * slopes, axis=1) - steps.anchor * slopes[:, 0]
     # A masked coordinate stays at 0, where its potential cancels against its conjugate; both are left out.
     value = outcome.answer.value + jnp.where(masked, 0, origins).sum(axis=0)

@@ -87,10 +87,10 @@ def refuse_outside(name: str, observed: np.ndarray, X: Polytope) -> None:
         found, decided = jax.device_get(_screened(points, X))
         outside = found > SLACK
         if not (outside.any() or np.all(decided)) and describe(X, np.float32).encoding is not None:
-            doubtful = np.flatnonzero(~np.broadcast_to(decided, outside.shape))
-            doubtful = doubtful[np.sort(np.unique(points[doubtful], axis=0, return_index=True)[1])]
-            distances = _distances(points[doubtful].astype(float), X)
-            outside[doubtful[: len(distances)]] = distances > SLACK
+            undecided = np.flatnonzero(~np.broadcast_to(decided, outside.shape))
+            undecided = undecided[np.sort(np.unique(points[undecided], axis=0, return_index=True)[1])]
+            distances = _distances(points[undecided].astype(float), X)
+            outside[undecided[: len(distances)]] = distances > SLACK
     if outside.any():
         index = tuple(map(int, np.unravel_index(outside.argmax(), pose.batch_shape(name, observed.shape, X))))
         shown = np.array2string(observed[index], threshold=12, precision=4, separator=", ").replace("\n", "")

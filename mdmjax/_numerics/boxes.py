@@ -20,7 +20,7 @@ class Box(NamedTuple):
     multipliers: Array
 
     @staticmethod
-    def centred(low: Array, barrier: ArrayLike, high: Array | None = None) -> "Box":
+    def centred(low: Array, barrier: Array | float, high: Array | None = None) -> "Box":
         slacks = _by_side(low, 1 - low if high is None else high)
         return Box(slacks, barrier / slacks)
 

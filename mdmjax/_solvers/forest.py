@@ -100,7 +100,7 @@ def _search(forest: Forest, law: Marginal, masked: Array, steps: Steps) -> tuple
     return masses, jnp.where(free, thresholds, 0), free
 
 
-def _tangent(thresholds: Table, given: tuple[Forest, Marginal, Array, Steps], tangents: tuple) -> Table:
+def _tangent(thresholds: Table, given: tuple, tangents: tuple) -> Table:
     """The program is piecewise linear in the atoms, so it is its own derivative."""
     return directional(lambda moved: _search(*moved)[1], given, tangents)
 
@@ -135,7 +135,7 @@ class OnForest(Solver[None]):
     def separation(self, task: Task, proposed: Table, candidate: Candidate[None]) -> Separation:
         forest, (masses, thresholds, free) = task.X.forest, candidate[:3]
         assert forest is not None
-        # What each step gains on the masses if it is taken, and if it is not. A decided one has no large term.
+        # What each step gains on the masses if it is taken, and if not. A decided one has no large term.
         taken = jnp.where(free, thresholds * (1 - masses), jnp.where(masses > 0, 0, -jnp.inf))
         left = jnp.where(free, -thresholds * masses, jnp.where(masses > 0, -jnp.inf, 0))
         payoffs = jnp.pad(jnp.cumsum(taken, axis=1), ((0, 0), (1, 0), (0, 0)))

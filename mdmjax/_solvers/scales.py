@@ -24,10 +24,10 @@ class Scales(NamedTuple):
     narrowest: Row  # likewise, plus eps: the least curvature of the objective, or infinite if it has none
 
     def narrowness(self, spreads: Array) -> Array:
-        """Small for a narrow law. Derivatives of a mass grow as its law narrows, so it must be known that much better."""
+        """Small for a narrow law, whose mass has large derivatives and so must be known better."""
         return jnp.clip(spreads / jnp.maximum(self.widest, self.magnitude), 1e-4, 1)
 
-    def undecided(self, weights: Array, masses: Array) -> Array:
+    def undecided(self, weights: Array | float, masses: Array) -> Array:
         """Each entry's part of the gap's scale, which is `spread` plus their sum."""
         return (self.spread + weights * self.spreads) * jnp.minimum(masses, 1 - masses)
 

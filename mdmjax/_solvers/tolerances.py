@@ -14,7 +14,7 @@ ROUNDING = float(np.finfo(np.float64).eps)  # of the sums in a search and in the
 
 
 def sum_rounding(undecided: Array, terms: Array) -> Array:
-    """A bound on the rounding of sums of masses that are `undecided` from 0 or 1 in all. Whole ones are exact."""
+    """A bound on the rounding of a sum of masses that are `undecided` from 0 or 1, in all."""
     return jnp.minimum(undecided, 4 * ROUNDING * (terms + undecided))
 
 
@@ -30,8 +30,8 @@ class Defaults(NamedTuple):
     # Plain costs have no spread, so their gap is relative to this share of a typical cost. With the default
     # `tol` that is below their last digit, since nothing says which of their digits matter.
     plain_spread: float
-    # The last barrier, relative to the least curvature and to `tol`. At this, it shows which bounds hold for all
-    # masses that are large enough to matter to a derivative.
+    # The last barrier, relative to the least curvature and to `tol`. It then shows which bounds hold,
+    # for all masses that are large enough to matter to a derivative.
     barrier: float
 
 

@@ -111,9 +111,9 @@ def best_on_host(lattice: Lattice, costs: np.ndarray) -> np.ndarray:
     if len(moving):
         (starts, ends), blocks = corners[:, moving], np.zeros_like(moving)
         gains = plain[moving] * (ends - starts)
-        grain = np.abs(gains[gains != 0]).min(initial=np.abs(gains).max())
+        spread = np.abs(gains[gains != 0]).min(initial=np.abs(gains).max())
         rows = lattice.links().among(moving, blocks, starts, ends)
-        shares = best_in_blocks(gains, *rows, blocks, grain[None]).point
+        shares = best_in_blocks(gains, *rows, blocks, spread[None]).point
         point[moving] = between(starts, ends, shares)
     return point.astype(costs.dtype)
 

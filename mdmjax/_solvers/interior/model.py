@@ -54,8 +54,8 @@ class Model(Protocol):
 
     def pieces(
         self, reading: Reading, fills: Box | None, masses: Array, prices: Array, barrier: Array
-    ) -> Pieces | None:
-        """None where each price is simply the quantile at its mass."""
+    ) -> Pieces:
+        """Only laws with atoms need these."""
 
     def losses(self, reading: Reading, fills: Box | None, masses: Box, prices: Array) -> Losses: ...
 
@@ -94,8 +94,9 @@ class Exact(NamedTuple):
 
     def pieces(
         self, reading: Reading, fills: Box | None, masses: Array, prices: Array, barrier: Array
-    ) -> Pieces | None:
-        return fills and Pieces(fills, self.piecewise.sizes, *self.values(reading), self.piecewise.softness)
+    ) -> Pieces:
+        assert fills is not None
+        return Pieces(fills, self.piecewise.sizes, *self.values(reading), self.piecewise.softness)
 
     def losses(self, reading: Reading, fills: Box | None, masses: Box, prices: Array) -> Losses:
         law, weights, sizes = self.objective.law, self.objective.weights, self.piecewise.sizes

@@ -94,7 +94,7 @@ def search(
         exact = law.sf(pushed[program.priced])
         point = program.spread(_next_masses(masses, linear[program.priced], exact))
         variables = jnp.where(free, program.spread(exact), objective.face.point)
-        tight, wrong = None, False
+        tight, wrong = None, jnp.array(False)
         if run.tight is not None:
             tight = ~is_mass & jnp.where(run.tight, pushed > 0, linear < 0)
             point += jnp.where(is_mass | tight, 0, jnp.maximum(linear, 0))

@@ -91,14 +91,12 @@ def first_face(program: Program, violations: Variables) -> Face:
 def phase_one(
     program: Program, objective: Objective, violations: Variables, tolerances: Tolerances
 ) -> Objective:
-    """The least masked mass. No large penalty is involved, so a heavy tail behind a mask counts for nothing."""
+    """The least masked mass. With no penalty, a heavy tail behind a mask counts for nothing."""
     one, nothing = jnp.ones_like(objective.unit), jnp.zeros_like(objective.weights)
     face = Face(
         jnp.broadcast_to(program.loose, violations.shape), jnp.broadcast_to(program.centre, violations.shape)
     )
-    scales = objective.scales._replace(
-        spread=_PHASE_ONE_GAP / tolerances.gap, narrowest=jnp.inf * one, spreads=objective.scales.spreads
-    )
+    scales = objective.scales._replace(spread=_PHASE_ONE_GAP / tolerances.gap, narrowest=jnp.inf * one)
     eps = None if objective.eps is None else 0 * one
     return objective._replace(
         weights=nothing, reward=-violations, eps=eps, face=face, scales=scales, unit=one
@@ -108,7 +106,7 @@ def phase_one(
 def face_after_phase_one(
     program: Program, face: Face, violations: Variables, point: Iterate
 ) -> tuple[Face, Flags]:
-    """The search ends inside the optimal face, so it shows all that the masks fix. Also whether it is empty."""
+    """Also whether it is empty. The search ends inside the face, so it shows all that the masks fix."""
     gains = -violations - program.system.adjoint(point.duals)
     earned = jnp.where(program.loose, jnp.maximum(gains, 0), gains * program.centre) + jnp.minimum(
         violations, 0

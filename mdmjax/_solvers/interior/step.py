@@ -53,11 +53,17 @@ def advance(
 ) -> tuple[Iterate, Array]:
     """The next iterate, and whether the linear algebra held. Laws without pieces give prices and slopes."""
     system, free, box, unit = program.system, objective.face.free, point.box, objective.unit
-    pieces, kept = laws if isinstance(laws, Pieces) else None, point.fills is not None
-    if pieces is None:
-        prices, curvature = laws[:2]
+    pieces, kept = None, point.fills is not None
+    if isinstance(laws, Pieces):
+        assert point.prices is not None
+        pieces, prices, curvature, point = (
+            laws,
+            point.prices,
+            laws.curvature,
+            point._replace(fills=laws.fills),
+        )
     else:
-        prices, curvature, point = point.prices, pieces.curvature, point._replace(fills=pieces.fills)
+        prices, curvature = laws
 
     def pairs_of(point: Iterate) -> list[Pair]:
         if pieces is None or point.fills is None:

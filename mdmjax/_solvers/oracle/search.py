@@ -250,7 +250,7 @@ def search(
     tolerances: Tolerances,
     max_steps: Array,
 ) -> tuple[Found, Tally]:
-    """From `anchor`, a point of the face. `assess` also gives the gap over its tolerance, and whether it will do.
+    """From `anchor`, a point of the face. `assess` also gives the relative gap, and whether it will do.
 
     The first round only asks, so that even `max_steps = 0` leaves a certificate.
     """

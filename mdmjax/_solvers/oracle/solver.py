@@ -167,7 +167,7 @@ def _face_of_one(solved: _Solved, has_atoms: Array | None) -> tuple[kkt.Curvatur
     bounds, pieces = (fixed + stiffness, None) if has_atoms is None else (fixed, stiffness)
     curvatures = kkt.Curvatures.of(scales, scales.magnitude, bounds, pieces)
     across = across_face(solved.tiers.face, found, curvatures.unit[0])
-    return curvatures, Across(Frozen.of(across.projector))
+    return curvatures, jax.tree.map(Frozen.of, across)
 
 
 class ColumnGeneration(Solver[State]):

@@ -96,7 +96,7 @@ def find_shares(
 
 
 def shares_by_sorting(laws: Marginal, totals: Array) -> Shares:
-    """`find_shares` for atoms, shaped (n, 1, batch), and whole totals, shaped (totals, batch), in one sort."""
+    """`find_shares` in one sort, for atoms shaped (n, 1, batch) and whole totals (totals, batch)."""
     laws, available = prepared(laws), jnp.ones((laws.shape[0], 1, 1), bool)
     return _shares(laws, available, totals, crossing_by_sorting(laws, available, totals))
 

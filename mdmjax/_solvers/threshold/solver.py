@@ -47,7 +47,7 @@ def _at_holders(law: Marginal, shares: Shares, masses: Table, dual: Array) -> Ar
 
 
 def _nearest_zero(task: Task, available: Array, masses: Table) -> Array:
-    """Between atoms, any threshold up to the lowest chosen will do. One at a far atom would cancel in the value."""
+    """Any threshold up to the lowest chosen atom will do. One at a far atom would cancel in the value."""
     inside = masses - task.tolerances.negligible
     lowest = view(task.law).quantile(1 - inside, jnp.maximum(inside, 0))
     if task.eps is not None:
@@ -110,7 +110,7 @@ class _FixedSums(Solver[State]):
 
 
 def _for_each_eps(problem: Problem, work: Callable[[Laws], Result]) -> Result:
-    """`work` on the laws, smoothed if any eps is positive. Under `vmap` both run, so an eps of 0 becomes 1."""
+    """`work` on the laws, smoothed if eps is positive. Under `vmap` both run, so an eps of 0 becomes 1."""
     law, eps = problem.law[:, 0], problem.eps
     if eps is None:
         return work(law)

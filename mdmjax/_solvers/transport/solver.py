@@ -1,4 +1,4 @@
-"""Assignments: Newton's method at any size, after Sinkhorn sweeps where the laws are exponentials of one scale."""
+"""Assignments: Newton's method at any size, after Sinkhorn sweeps for exponentials of one scale."""
 
 import functools
 from typing import ClassVar, Self

@@ -137,7 +137,7 @@ def entropies(x: Array) -> Array:
 
 
 def shortfall(gains: Array, weights: Array | None, x: Array) -> Array:
-    """How far `gains * x - weights * x log x` is below its maximum on [0, 1], from terms that do not cancel."""
+    """How far `gains * x - weights * x log x` is below its maximum on [0, 1], with no cancellation."""
     net = gains if weights is None else gains - weights
     linear = x * jnp.maximum(-net, 0) + (1 - x) * jnp.maximum(net, 0)
     if weights is None:
