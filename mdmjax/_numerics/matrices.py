@@ -54,7 +54,9 @@ class Rows(eqx.Module):
         if not len(vector):
             return jnp.zeros((height, vector.shape[1]), vector.dtype)
         values = jnp.asarray(self.values, vector.dtype)[..., None]
-        terms = list(values * take(vector, self.columns.ravel()).reshape(*self.columns.shape, -1))
+        terms = list(
+            values * take(vector, self.columns.ravel()).reshape(*self.columns.shape, vector.shape[1])
+        )
         sums = sum(terms[1:], terms[0])
         if self.owners is None:
             return sums

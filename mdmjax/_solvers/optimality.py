@@ -32,9 +32,9 @@ def optimality(
 ) -> Optimality:
     """`blur` bounds the rounding of the thresholds, and `spreads` are 0 for the point masses."""
     laws = view(law)
-    margin = (0 if blur is None else blur) + (
-        _ULPS * ROUNDING * jnp.abs(thresholds) if laws.has_diffuse else 0
-    )
+    margin = 0 if blur is None else blur
+    if laws.has_diffuse:
+        margin += jnp.where(spreads > 0, _ULPS * ROUNDING * jnp.abs(thresholds), 0)
     least, most = materialized(law.sf(jnp.stack([thresholds + margin, just_below(thresholds - margin)])))
     wanted = jnp.clip(masses, least, most)
 

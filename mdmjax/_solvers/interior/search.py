@@ -20,7 +20,7 @@ _WARM_BARRIER = 0.01  # as a share of that of a cold start
 _LAG = 0.1  # the barrier stays above this share of the part of the gap that it does not explain
 _PROGRESS = 0.7  # a step makes progress if it leaves less than this share of the error
 # In units: barriers below which rounding may stall the steps, may spoil them, and surely does.
-_LATE, _FRAGILE, _SPENT = 1e-9, 1e-10, 1e-16
+_LATE, _FRAGILE, _SPENT = 1e-9, 1e-11, 1e-16
 _LATE_PATIENCE = 3
 
 
@@ -85,18 +85,21 @@ def _measured(program: Program, objective: Objective, model: Model, tolerances: 
 
     def discounted(gains: Array, distances: Array) -> Array:
         """The certificate will snap a negligible distance, so then only its size counts."""
-        return jnp.where(
-            distances <= tolerances.negligible, jnp.clip(gains, -scales.spread, scales.spread), gains
-        )
+        pieces = len(distances) if distances.ndim > 2 else 1
+        negligible = pieces * distances <= tolerances.negligible
+        return jnp.where(negligible, jnp.clip(gains, -scales.spread, scales.spread), gains)
 
     gaps = shortfall(gains, entropic, variables) + program.spread(summed(losses.gains * losses.distances))
     plain = True if entropic is None else entropic == 0
     counted = shortfall(jnp.where(plain, discounted(gains, distances), gains), entropic, variables)
     counted += program.spread(summed(discounted(losses.gains, losses.distances) * losses.distances))
     # A variable off the bound that its gain points to must move, or else the duals, and with them a mass.
-    errors = program.spread(losses.errors) + jnp.where(
-        plain, jnp.minimum(distances, jnp.abs(gains) / scales.narrowest), 0
-    )
+    moves = jnp.minimum(distances, jnp.abs(gains) / scales.narrowest)
+    if entropic is not None:
+        moves = jnp.where(
+            plain, moves, jnp.minimum(point.box.low, point.box.multipliers[0] / scales.narrowest)
+        )
+    errors = program.spread(losses.errors) + moves
     errors = counted / (tolerances.gap * scales.spread) + (errors / tolerances.stationarity) ** 2
     filled = (
         0
