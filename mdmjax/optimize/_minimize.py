@@ -151,7 +151,7 @@ def _end(search: Search, state: State, given: Region) -> tuple[Minimum, Face]:
 def _run(given: Search, x: Array, max_steps: Array) -> tuple[Minimum, Face]:
     search, state = _begin(given, x)
     state = while_loop(
-        lambda state: search.unfinished(state, max_steps), lambda state: search.step(state), state, x
+        lambda state: search.unfinished(state, max_steps), lambda now: search.step(now), state, x
     )
     return _end(search, state, given.region)
 

@@ -24,17 +24,19 @@ class Scales(NamedTuple):
         zeros, last = jnp.zeros_like(x), jnp.stack([jnp.full_like(x, jnp.nan)] * 2)
         return Scales(zeros, zeros, zeros, last, jnp.stack([last] * _SECANTS))
 
-    def after(self, x: Array, slope: Array, best: Array, width: Array) -> "Scales":
-        """Take in the trial `x`. `width` is that of the box."""
+    def after(self, x: Array, slope: Array, rise: Array, best: Array, width: Array) -> "Scales":
+        """Take in the trial `x`, whose value is `rise` above the best. `width` is that of the box."""
         eps, trial = jnp.finfo(x.dtype).eps, jnp.stack([x, slope])
         extent = jnp.maximum(self.extent, jnp.minimum(jnp.abs(best), width))
         # An entry that tends to 0 keeps a size, or no relative test could be met.
         size = jnp.clip(jnp.abs(best), eps**0.75 * extent, extent)
-        # Slopes that were seen from afar say little of those near the best point.
-        shrinkage = jnp.where(size.max() < self.size.max(), size.max() / self.size.max(), 1)
+        # Slopes that were seen from afar are scaled back to the best point's size, as for a quadratic.
+        now, before = matmul(self.steepest, size), matmul(self.steepest, self.size)
+        earlier = self.steepest * jnp.where(now < before, now / before, 1)
+        latest = jnp.abs(slope) * jnp.where(rise > now, jnp.sqrt(now / rise), 1)
         pushed = jnp.concatenate([self.secants[1:], jnp.abs(trial - self.last)[None]])
         secants = jnp.where(self.resolution_of(x - self.last[0]) > 1, pushed, self.secants)
-        return Scales(size, extent, jnp.maximum(shrinkage * self.steepest, jnp.abs(slope)), trial, secants)
+        return Scales(size, extent, jnp.maximum(earlier, latest), trial, secants)
 
     def resolution_of(self, step: Array) -> Float[Array, ""]:
         """How many times longer a step is than the shortest that shows the curvature."""

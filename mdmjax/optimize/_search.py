@@ -105,10 +105,8 @@ class Search(eqx.Module):
         predicted, bolder = surprise <= _PREDICTED * state.certificate.gap, value < state.value
         level = jnp.where(predicted, jnp.where(bolder, _DEEP_LEVEL, _SHALLOW_LEVEL), _LEVEL).astype(x.dtype)
         state = optax.tree.where(usable, self._record(state, x, value, slope, multipliers), state)
-        patience, near = (
-            _PATIENCE + len(x) // _VARIABLES_PER_EXTRA_STEP,
-            self.region.around(state.best, state.radius),
-        )
+        patience = _PATIENCE + len(x) // _VARIABLES_PER_EXTRA_STEP
+        near = self.region.around(state.best, state.radius)
         cutting = state.convex & (state.cutting | (state.stalled >= patience))
         cutting_now = cutting & (state.certificate.gap > 0)
 
@@ -183,28 +181,26 @@ class Search(eqx.Module):
         """Take in the value and the gradient at the feasible point `x`."""
         first, rise, offset = jnp.isinf(state.value), value - state.value, x - state.best
         rounding = _ROUNDINGS * self.eps * (jnp.abs(value) + matmul(jnp.abs(slope), jnp.abs(x)))
-        scales = state.scales.after(x, slope, jnp.where(rise <= rounding, x, state.best), self.region.width)
+        no_worse = rise <= rounding
+        centre = jnp.where(no_worse, x, state.best)
+        scales = state.scales.after(x, slope, rise - rounding, centre, self.region.width)
         scale = matmul(jnp.abs(slope), scales.size) + scales.second_order()
         # Across the radius, the value must be able to change by far more than its rounding.
         visible = _ROUNDINGS * self.eps * jnp.abs(jnp.minimum(value, state.value)) / self.tol**0.5
-        radius = scales.radius(jnp.maximum(scale * (rise <= rounding), self.first_order(state)) + visible)
+        radius = scales.radius(jnp.maximum(scale * no_worse, self.first_order(state)) + visible)
 
         # This one plane gives the Frank-Wolfe gap. It needs no values, so their rounding cannot hide a minimum.
-        near = self.region.around(jnp.where(rise <= rounding, x, state.best), radius)
-        decrease, prices = near.largest_decrease(slope, x, multipliers)
-        as_good = rise <= rounding + self.tol * scale
-        stationary = as_good & (decrease <= self.tol * scale)
-        downhill = (rise <= rounding) & (matmul(slope, offset) < 0)
+        decrease, prices = self.region.around(centre, radius).largest_decrease(slope, x, multipliers)
+        stationary = (rise <= rounding + self.tol * scale) & (decrease <= self.tol * scale)
+        downhill = no_worse & (matmul(slope, offset) < 0)
         improved = (rise <= 0) | stationary | downhill
         best, least = jnp.where(improved, x, state.best), jnp.where(improved, value, state.value)
 
         change = jnp.where(first, 0, least - state.value)
         # A plane from afar is lowered by its rounding, which would otherwise hide the minimum.
+        first_order_change = matmul(jnp.abs(slope), jnp.abs(offset)) * ~first
         depth = (
-            least
-            - value
-            - matmul(slope, best - x)
-            + _ROUNDINGS * self.eps * matmul(jnp.abs(slope), jnp.abs(best - x))
+            least - value - matmul(slope, best - x) + _ROUNDINGS * self.eps * first_order_change * ~improved
         )
         cuts = state.cuts.recentred(best - state.best, change)
         slack = 4 * rounding + self.tol**0.5 * self.first_order(state) + _CONVEXITY_SLACK * jnp.abs(rise)
@@ -226,9 +222,7 @@ class Search(eqx.Module):
         return state._replace(
             best=best,
             value=least,
-            largest_change=jnp.maximum(
-                state.largest_change, matmul(jnp.abs(slope), jnp.abs(offset)) * ~first
-            ),
+            largest_change=jnp.maximum(state.largest_change, first_order_change),
             scales=scales._replace(steepest=jnp.maximum(scales.steepest, terms)),
             radius=jnp.where(improved, radius, jnp.minimum(radius, state.radius)),
             certificate=certificate._replace(gap=jnp.maximum(certificate.gap, 0)),
