@@ -1,4 +1,4 @@
-"""`optimize.minimize` in other units and with a constant added, against minima that are known by construction.
+"""`optimize.minimize` in other units and with a constant added, against known minima.
 
 Each objective is a sum of a maximum of planes and a smooth convex part, built around a chosen point so that
 the optimality conditions hold there with strict complementarity. The derivative of the decision in a linear
@@ -58,7 +58,7 @@ class Problem(NamedTuple):
 def draw(
     rng: np.random.Generator, shape: str, limits: str, change: str, dtype: str
 ) -> tuple[Problem, np.ndarray]:
-    """A problem whose minimum is its `constant`, at its `centre`; and the gradient of `direction @ decision`."""
+    """A problem whose minimum is `constant`, at `centre`; and the gradient of `direction @ decision`."""
     held = (np.arange(SIZE) < rng.integers(3)) & (limits != "none")
     centre, budgeted = np.where(held, 0, rng.uniform(0.3, 2, SIZE)), limits == "box and budget"
     normals = np.vstack([-np.eye(SIZE)[held], np.ones((int(budgeted), SIZE))])

@@ -83,7 +83,7 @@ class Cuts(NamedTuple):
         # Rounding can lift a plane above the best value, where it would close any gap.
         depths = jnp.where(filled, jnp.maximum(self.depths, 0), 0)
 
-        # The variables are the move from `best`, in units of the step that a quadratic with this gap would take.
+        # The variables are the move from `best`, in units of the step of a quadratic with this gap.
         # The last is the model's height r, at best value - 2 gap (1 - r). Unfilled places say only r >= -1.
         rise = matmul(matmul(certificate.shares, jnp.abs(self.slopes)), width)
         units = jnp.where(width > 0, width, 1) * jnp.sqrt(gap / jnp.maximum(rise, gap))

@@ -1,4 +1,4 @@
-"""The sizes that the stopping rule is relative to. None depends on a unit, or on a constant in the objective."""
+"""The sizes that the stopping rule is relative to. None depends on a unit, or on an added constant."""
 
 from typing import NamedTuple
 

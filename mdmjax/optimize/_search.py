@@ -17,7 +17,7 @@ from ._scales import Scales
 from ._spectral import spectral_descent
 from ._traced import Traced
 
-# A method has stalled when the gap has not halved for this many steps, or more where there are many variables.
+# A method has stalled when the gap has not halved for this many steps, or more with many variables.
 _PATIENCE = 12
 _VARIABLES_PER_EXTRA_STEP = 8
 # The level method asks for half the gap. Where the planes predicted the last value they may be the whole
@@ -25,7 +25,7 @@ _VARIABLES_PER_EXTRA_STEP = 8
 # better, rounding had put the level out of reach, and it asks for little.
 _LEVEL, _DEEP_LEVEL, _SHALLOW_LEVEL = 0.5, 0.999, 0.1
 _PREDICTED = 0.01  # of the gap
-# Along a kink the decision is only as accurate as the root of the gap, so the level method aims this much lower.
+# Along a kink the decision is only as accurate as the root of the gap, so cuts aim this much lower.
 _REFINEMENT = 100
 _PROBE = 4  # the least step from a point that seems stationary, in the shortest steps that show the curvature
 _RETRIES = 3  # of a projection that rounding has left just outside the region
@@ -161,7 +161,7 @@ class Search(eqx.Module):
         return {"grad": slope, "value_fn": value_fn}
 
     def first_order(self, state: State) -> Float[Array, ""]:
-        """The size of the terms that cancel in the certificate: `|gradient| . |x|`, averaged over its planes."""
+        """The size of the terms that cancel in the certificate: the mean `|gradient| . |x|` of its planes."""
         return matmul(matmul(state.certificate.shares, jnp.abs(state.cuts.slopes)), state.scales.size)
 
     def _tested(self, state: State, exhausted: Array) -> State:
@@ -189,7 +189,7 @@ class Search(eqx.Module):
         visible = _ROUNDINGS * self.eps * jnp.abs(jnp.minimum(value, state.value)) / self.tol**0.5
         radius = scales.radius(jnp.maximum(scale * no_worse, self.first_order(state)) + visible)
 
-        # This one plane gives the Frank-Wolfe gap. It needs no values, so their rounding cannot hide a minimum.
+        # This one plane gives the Frank-Wolfe gap. It needs no values, so their rounding does not matter.
         decrease, prices = self.region.around(centre, radius).largest_decrease(slope, x, multipliers)
         stationary = (rise <= rounding + self.tol * scale) & (decrease <= self.tol * scale)
         downhill = no_worse & (matmul(slope, offset) < 0)

@@ -1,8 +1,8 @@
-"""Derivatives of a minimum: the envelope theorem for the value, and the implicit function theorem for the point.
+"""Derivatives of a minimum: the envelope theorem for the value, the implicit function theorem for x.
 
-At a kink no one gradient describes the minimum, but the planes of its certificate do. Each stands for a smooth
-piece of the objective. The optimality conditions say that the pieces stay level with each other, and that a
-convex combination of their gradients balances the constraints. A smooth minimum is the case of one piece.
+At a kink no one gradient describes the minimum, but the planes of its certificate do. Each stands for a
+smooth piece of the objective. The optimality conditions say that the pieces stay equal, and that a convex
+combination of their gradients balances the constraints. A smooth minimum is the case of one piece.
 """
 
 from collections.abc import Callable
@@ -57,7 +57,7 @@ def _exchanges(shares: Array, slopes: Array) -> Array:
 
 
 def optimal_face(search: Search, state: State, given: Region, sound: Array) -> Face:
-    """A piece or a constraint is active if, in their natural units, its multiplier is larger than its slack."""
+    """A piece or a constraint is active if, in their natural units, its multiplier exceeds its slack."""
     x, cuts, (gap, shares, prices) = state.best, state.cuts, state.certificate
     kinked = shares.max() < 1
     least = jnp.where(kinked, _LEAST_EFFECT * gap, state.scales.second_order())

@@ -18,7 +18,7 @@ _COMMAND = re.compile(
 
 
 def public_names():
-    """Each way to write a public name, such as `mdm.risk.cvar`, `risk.cvar` and `cvar`, with what it may mean."""
+    """Each way to write a public name, such as `mdm.risk.cvar`, `risk.cvar` and `cvar`, with its meanings."""
     found = {}
     for name, value in public_objects():
         own = {f"{name}.{field.split()[0]}": None for field in fields(value)}
@@ -75,7 +75,9 @@ def unknown_in(text):
             if name.split(".")[0] in roots and not is_file and not exists(name):
                 yield name
         if call := re.match(r"([\w.]+)\((.*)\)$", span):
-            allowed = keywords_of([*NAMES.get(call[1], ()), *NAMES.get(f"{call[1].capitalize()}.__call__", ())])
+            allowed = keywords_of(
+                [*NAMES.get(call[1], ()), *NAMES.get(f"{call[1].capitalize()}.__call__", ())]
+            )
             allowed = ANY_KEYWORD if "**" in allowed else allowed
             outer = re.sub(r"\([^()]*\)|\"[^\"]*\"", "", call[2])
             yield from (
