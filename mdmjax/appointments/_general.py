@@ -18,6 +18,7 @@ from ._ladder import Point, Rows, newton_solver, residuals
 # A batch runs one day at a time. So days that the closed form settles cost nothing here, and the
 # n x n x atoms arrays exist only once.
 @sequential_vmap
+@standard_promotion
 def _optimum_if(
     needed: Array, durations: Marginal, rows: Rows, slots: Array, spread: Array, goal: Array
 ) -> Optimum:

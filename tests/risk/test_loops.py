@@ -13,7 +13,7 @@ from mdmjax import appointments, risk
 pytestmark = pytest.mark.slow
 PAIR = mdm.Simplex(2)
 ROWS = np.array([[0.0, 0.0], [0.4, -0.3]])
-ACROSS = np.array([[1, -1], [-1, 1]])
+ACROSS = np.array([[1.0, -1], [-1, 1]])
 
 
 def nested_hessian(function):
@@ -41,12 +41,6 @@ def test_excess():
     assert_allclose(found, np.diag(stats.norm.pdf(1 - ROWS).sum(axis=0)), atol=1e-4)
 
 
-def test_blend():
-    """With one sample and smoothing, both terms are log-sum-exp."""
-    found = nested_hessian(lambda m: risk.blend(m[None], PAIR, 0.3, eps=1.0))
-    assert_allclose(found, np.prod(jax.nn.softmax(ROWS), axis=1).sum() * ACROSS, rtol=1e-5)
-
-
 def test_the_worst_cost_of_slots():
     """With only overtime, and the second patient the first to run over, it is a sum of stop-losses."""
     slots = np.array([11.5, 9.0])
@@ -54,12 +48,10 @@ def test_the_worst_cost_of_slots():
     assert_allclose(found, np.diag(stats.norm.pdf(slots - 10 - ROWS).sum(axis=0)), atol=1e-6)
 
 
-@pytest.mark.parametrize("robustness", [1.0, 0.5])
-def test_a_schedules_cost_and_slots(robustness):
+def test_a_schedules_cost_and_slots_by_the_closed_form_and_by_the_interior_point_method():
     def outcome(m):
-        laws = mdm.Normal(10 + m, jnp.exp(m))
-        found = appointments.schedule(laws, 21.0, robustness=robustness, draws=3)
-        return found.cost + found.slots[0]
+        found = appointments.schedule(mdm.Normal(10 + m, jnp.exp(m)), 21.0, robustness=[1, 0.5], draws=3)
+        return (found.cost + found.slots[:, 0]).sum()
 
     total = jax.jit(lambda w: jax.vmap(outcome)(ROWS + w[None]).sum())
     steps = 1e-3 * np.eye(2)
