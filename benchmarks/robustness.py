@@ -1,12 +1,13 @@
 """Held-out cost of `choose_robustness` on two multi-item newsvendors, beside the sample average.
 
-    python -m benchmarks.robustness [--trials 100]
+    python -m benchmarks.robustness
 
 The costs are seeded, and do not depend on the hardware.
 """
 
-import argparse
 import functools
+import itertools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ ITEMS = 8
 MEANS, SIGMAS = np.linspace(20, 60, ITEMS), np.tile([0.3, 0.5], ITEMS // 2)
 BUDGET = 1.25 * MEANS.sum()
 FRESH = 20_000
+TRIALS = {10: 100, 50: 30, 200: 15}  # by the number of observations
 WORST_TWO = mdm.TopK(ITEMS, 2)
 # The last coordinate says that the flexible stock ran out; each shortage that costs anything needs it.
 POOL = mdm.Closure(ITEMS + 1, [(item, ITEMS) for item in range(ITEMS)])
@@ -63,20 +65,20 @@ def _minimize(name, demands, robustness):
     )
 
 
-def decide(name, demands, robustness):
-    found = _minimize(name, demands, robustness)
-    if not found.converged:
-        raise RuntimeError(f"{name}: minimize did not converge at robustness {robustness}.")
-    return np.asarray(found.decision)
-
-
 def row(name, count, correlation, trials):
     rng, cost = np.random.default_rng([count, round(100 * correlation)]), PROBLEMS[name][1]
     fresh, costs, chosen = draw_demands(rng, FRESH, correlation), [], []
+    converged = []
+
+    def decide(demands, robustness):
+        found = _minimize(name, demands, robustness)
+        converged.append(bool(found.converged))
+        return np.asarray(found.decision)
+
     for _ in range(trials):
         demands = draw_demands(rng, count, correlation)
-        choice = optimize.choose_robustness(functools.partial(decide, name), cost, demands)
-        decisions = (decide(name, demands, 0.0), choice.decision, decide(name, demands, 1.0))
+        choice = optimize.choose_robustness(decide, cost, demands)
+        decisions = (decide(demands, 0.0), choice.decision, decide(demands, 1.0))
         costs.append([cost(decision, fresh) for decision in decisions])
         chosen.append(choice.robustness)
     average, ours, worst = np.transpose(costs)
@@ -96,19 +98,17 @@ def row(name, count, correlation, trials):
         "Chosen": change(ours),
         "Worst case": change(worst),
         "Mean robustness": f"{np.mean(chosen):.2f}",
+        "Unconverged": f"{converged.count(False)} of {len(converged):,}",
     }
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.robustness", description=__doc__)
-    parser.add_argument(
-        "--trials", type=int, default=100, help="for 10 observations; larger samples get 40%% of them"
-    )
-    trials = parser.parse_args().trials
     jax.config.update("jax_enable_x64", True)
-    sizes = {10: trials, 50: max(2 * trials // 5, 2), 200: max(2 * trials // 5, 2)}
-    cases = [(name, count, correlation) for name in PROBLEMS for count in sizes for correlation in (0.1, 0.8)]
-    print(markdown([row(*case, sizes[case[1]]) for case in cases]))
+    rows = []
+    for name, count, correlation in itertools.product(PROBLEMS, TRIALS, (0.1, 0.8)):
+        rows.append(row(name, count, correlation, TRIALS[count]))
+        print(*rows[-1].values(), file=sys.stderr)
+    print(markdown(rows))
 
 
 if __name__ == "__main__":

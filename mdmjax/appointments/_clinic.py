@@ -39,7 +39,7 @@ class Clinic(eqx.Module):
         """What a minute's overrun by each patient costs if it is never made up."""
         return jax.lax.cumsum(self.weights, reverse=True)
 
-    def poisoned(self, result: Array) -> Array:
+    def nan_unless_valid(self, result: Array) -> Array:
         """`result`, or NaN with no derivative if the inputs were not valid."""
         return jnp.where(self.valid, result, jnp.nan)
 

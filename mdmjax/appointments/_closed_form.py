@@ -81,6 +81,6 @@ def recosted(clinic: Clinic, floors: Array, plan: Plan) -> Plan:
     Durations that can be negative loosen the closed form's bounds more often than they move its slots.
     """
     days = worst_case(clinic.durations, plan.slots)
-    cost, pressures = (clinic.weights * days.delays).sum(), days.pressures(clinic.weights)
-    lower = jax.lax.stop_gradient(cost - ((plan.slots - floors) * (pressures.max() - pressures)).sum())
+    cost, savings = (clinic.weights * days.delays).sum(), days.marginal_savings(clinic.weights)
+    lower = jax.lax.stop_gradient(cost - ((plan.slots - floors) * (savings.max() - savings)).sum())
     return Plan(plan.slots, cost, jnp.maximum(lower, plan.lower))

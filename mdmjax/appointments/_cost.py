@@ -76,7 +76,7 @@ def checked_arguments(
 def _exact(law: Marginal, per_patient: dict, per_day: dict) -> tuple[Array, Array]:
     def one_day(clinic: Clinic, slots: Array) -> tuple[Array, Array]:
         delays = worst_case_delays(clinic.durations, jnp.where(clinic.present, slots, 0))
-        return clinic.poisoned((clinic.weights * delays).sum()), clinic.valid
+        return clinic.nan_unless_valid((clinic.weights * delays).sum()), clinic.valid
 
     return map_days(one_day, law, per_patient, per_day)
 
@@ -106,6 +106,8 @@ def _smoothed(
     def one_day(clinic: Clinic, slots: Array) -> tuple[Array, Array]:
         first, last = np.triu_indices(len(slots))
         overruns = clinic.durations - jnp.where(clinic.present, slots, 0)
-        return clinic.poisoned(mdm.bound(overruns[first] * clinic.weights[last], runs, eps=eps)), clinic.valid
+        return clinic.nan_unless_valid(
+            mdm.bound(overruns[first] * clinic.weights[last], runs, eps=eps)
+        ), clinic.valid
 
     return map_days(one_day, law, per_patient, per_day)

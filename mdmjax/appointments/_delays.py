@@ -88,7 +88,7 @@ class WorstCase(NamedTuple):
     feeds: Bool[Array, "k i"]
     reaches: Bool[Array, "k j"]
 
-    def pressures(self, weights: Array) -> Float[Array, " n"]:
+    def marginal_savings(self, weights: Array) -> Float[Array, " n"]:
         """What one more minute of each slot saves."""
         carried = self.probabilities * jnp.where(self.reaches, weights, 0).sum(axis=1)
         return jnp.where(self.feeds, carried[:, None], 0).sum(axis=0)

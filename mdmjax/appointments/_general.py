@@ -12,7 +12,7 @@ from ..marginals._contract import view
 from ._clinic import Clinic
 from ._closed_form import Plan
 from ._interior import Optimum, feasible_slots, first_point, interior_point, upper_bound
-from ._ladder import Point, Rows, newton_solver, residuals
+from ._program import Point, Rows, newton_solver, residuals
 
 
 # A batch runs one day at a time. So days that the closed form settles cost nothing here, and the
@@ -33,25 +33,25 @@ def _optimum_if(
 @standard_promotion
 def _tangent(point: Point, inputs: tuple[Marginal, Rows, Array], tangents: PyTree) -> Point:
     """Move along the central path, whose barrier has all but vanished."""
-    durations, rows, stiffness = inputs
-    n = len(stiffness)
-    limits = jnp.finfo(stiffness.dtype)
-    probability = jnp.clip(jnp.where(rows.live[:n], point.pressure[:n], 0.5), limits.eps**2, 1 - limits.eps)
+    durations, rows, quantile_slope = inputs
+    n = len(quantile_slope)
+    limits = jnp.finfo(quantile_slope.dtype)
+    probability = jnp.clip(jnp.where(rows.live[:n], point.dual[:n], 0.5), limits.eps**2, 1 - limits.eps)
 
     # A threshold follows its quantile if it lies on an atom or in the diffuse part. In a gap of the
-    # support it is all but free, and there the pressure follows the probability above the gap.
+    # support it is all but free, and there the dual follows the probability above the gap.
     density = durations.pdf(point.thresholds)
-    diffuse = stiffness * density > 0.5
+    diffuse = quantile_slope * density > 0.5
     density = jnp.where(diffuse, density, 1)
-    stiffness = stiffness * jax.lax.stop_gradient(density) / density
+    quantile_slope = quantile_slope * jax.lax.stop_gradient(density) / density
 
     def thresholds(law: Marginal) -> Array:
-        in_gap = jnp.where(diffuse, 0, stiffness) * law.sf(point.thresholds)
+        in_gap = jnp.where(diffuse, 0, quantile_slope) * law.sf(point.thresholds)
         return view(law).quantile(1 - probability, probability) + in_gap
 
     shift = directional(thresholds, durations, tangents[0])
     drift = directional(lambda rows: residuals(rows, point), rows, tangents[1])
-    direction = newton_solver(rows, point, stiffness)
+    direction = newton_solver(rows, point, quantile_slope)
     move = direction(drift, shift, (0, 0, 0))
 
     # The system is as ill-conditioned as the barrier is small, so what rounding left over is solved again.
@@ -85,7 +85,7 @@ def general_plan(
     optimum = _optimum_if(
         *jax.lax.stop_gradient((needed, clinic.durations, rows, start, spread, goal / total))
     )
-    point = implicit(_tangent, optimum.point, (clinic.durations, rows, optimum.stiffness))
+    point = implicit(_tangent, optimum.point, (clinic.durations, rows, optimum.quantile_slope))
     slots = feasible_slots(rows, point.extra)
     upper = total * upper_bound(clinic.durations, rows, slots, point.thresholds)
     return Plan(slots, upper, jax.lax.stop_gradient(total) * optimum.lower)

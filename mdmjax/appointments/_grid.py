@@ -12,15 +12,17 @@ _MOST_ROUNDS = 100
 _BLOCK = 64
 
 
-def on_grid(slots: np.ndarray, grid: float, min_slot: float, days: Days, weights: np.ndarray) -> np.ndarray:
-    """Slots with the same sum, whose starts are multiples of `grid`.
+def on_grid(
+    slots: np.ndarray, grid: float, min_slot: float, days: Days, weights: np.ndarray, min_last: float = 0.0
+) -> np.ndarray:
+    """Slots with the same sum, whose starts are multiples of `grid`. The last one also lasts `min_last`.
 
     Rounding each start on its own can cost more than it needs to. So runs of consecutive appointments then
     move a step earlier or later for as long as that lowers the cost.
     """
     n, horizon = len(slots), float(slots.sum())
     least = math.ceil(min_slot / grid - _ROUNDING)
-    latest = math.floor((horizon - min_slot) / grid + _ROUNDING)
+    latest = math.floor((horizon - max(min_slot, min_last)) / grid + _ROUNDING)
     if least * (n - 1) > latest:
         raise ValueError(
             f"On a grid of {grid:g}, the {n} slots cannot each last min_slot = {min_slot:g} within "

@@ -118,9 +118,9 @@ def schedule(
     )
     for methods in stages:
         if not hidden or methods == stages[-1]:
-            result, settled, fits = _schedule(law, per_patient, per_day, key, draws, methods)
-            hidden = isinstance(settled, jax.core.Tracer)
-            if not hidden and not is_false(settled):
+            result, optimal, fits = _schedule(law, per_patient, per_day, key, draws, methods)
+            hidden = isinstance(optimal, jax.core.Tracer)
+            if not hidden and not is_false(optimal):
                 break
     if too_many and is_false(result.status != Status.NOT_CONVERGED):
         raise too_large
@@ -163,7 +163,7 @@ def _schedule_day(
     horizon += jax.lax.stop_gradient(jnp.maximum(floors.sum() - horizon, 0))
     plan = closed_form(clinic, floors, horizon)
 
-    # The gap is judged against the cost plus what the durations' spread alone would cost. The goal is
+    # The gap is measured against the cost plus what the durations' spread alone would cost. The goal is
     # tighter than the tolerance because slots are less accurate than their cost.
     law, later, frozen = jax.lax.stop_gradient((clinic.durations, clinic.later_weights, plan))
     spreads, means = law.stop_loss(law.mean()), law.mean()
@@ -172,7 +172,7 @@ def _schedule_day(
     tolerance = (1e-8 if eps < 1e-10 else 1e-4) * scale + rounding
     goal = (1e-11 if eps < 1e-10 else 2e-6) * scale + rounding / 4
 
-    def is_settled(plan: Plan) -> Array:
+    def is_optimal(plan: Plan) -> Array:
         return ~valid | ((plan.upper - plan.lower <= goal) & ((robustness == 1) | (later[0] == 0)))
 
     def solved() -> Plan:
@@ -180,14 +180,14 @@ def _schedule_day(
         if draws:
             days = independent_days(jax.random.key(0) if key is None else key, clinic.durations, draws)
         spread = (spreads + jnp.abs(means - frozen.slots)).mean() + eps * horizon + eps**4
-        search = {"start": frozen.slots, "spread": spread, "goal": goal, "needed": ~settled}
+        search = {"start": frozen.slots, "spread": spread, "goal": goal, "needed": ~optimal}
         return general_plan(clinic, floors, horizon, robustness, days, **search)
 
     if methods.exact_cost:
-        plan = replaced_if(~is_settled(plan), functools.partial(recosted, clinic, floors, plan), plan)
-    settled = is_settled(plan)
+        plan = replaced_if(~is_optimal(plan), functools.partial(recosted, clinic, floors, plan), plan)
+    optimal = is_optimal(plan)
     if methods.interior_point:
-        plan = replaced_if(~settled, solved, plan)
+        plan = replaced_if(~optimal, solved, plan)
 
     converged = valid & (plan.upper - plan.lower <= tolerance)
     status = jnp.select(
@@ -197,9 +197,9 @@ def _schedule_day(
     ).astype(jnp.int32)
     lower = plan.upper - jax.lax.stop_gradient(jnp.maximum(plan.upper - plan.lower, 0))
     slots, cost, lower = map(
-        clinic.poisoned, (_without_absent(plan.slots, clinic.present), plan.upper, lower)
+        clinic.nan_unless_valid, (_without_absent(plan.slots, clinic.present), plan.upper, lower)
     )
-    return Schedule(slots, cost, lower, converged, status), settled, fits
+    return Schedule(slots, cost, lower, converged, status), optimal, fits
 
 
 def _without_absent(slots: Array, present: Array) -> Array:

@@ -55,11 +55,11 @@ def solve_tail(
 
     valid = view(c).valid() & (share > 0) & (share <= 1)
     c, share = held_unless(valid, c), jnp.where(valid, share, 1)
-    spoilt = jnp.where(valid, 0, jnp.nan).astype(c.dtype)
+    nan_if_invalid = jnp.where(valid, 0, jnp.nan).astype(c.dtype)
     if not describe(X, c.dtype).signed:
-        return solve(top_share(c, share) + spoilt, X, eps=eps, warm_start=warm_start)
+        return solve(top_share(c, share) + nan_if_invalid, X, eps=eps, warm_start=warm_start)
     signs = jnp.array([1, -1], c.dtype).reshape(2, *[1] * c.ndim)
-    sides = top_share(c * signs, jnp.stack([share, share])) * signs + spoilt
+    sides = top_share(c * signs, jnp.stack([share, share])) * signs + nan_if_invalid
     return solve_signed(sides[0], sides[1], X, eps=eps, warm_start=warm_start)
 
 

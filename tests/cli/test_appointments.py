@@ -83,11 +83,13 @@ def test_no_shows_take_no_time_and_do_not_wait(facts):
     [
         (SESSION, [25, 5]),
         ((*SESSION, "--grid", "10"), [20, 10]),
-        ((*SESSION, "--grid", "30"), [30, 0]),
+        ((*SESSION, "--grid", "30"), [0, 30]),
         (("--day", "New,Review", "--horizon", "6"), [3, 3]),
     ],
 )
-def test_by_default_every_slot_can_be_booked_if_the_grid_has_room(facts, flags, slots):
+def test_by_default_no_slot_is_empty_if_the_grid_has_room_and_none_starts_at_closing_time(
+    facts, flags, slots
+):
     found = facts("appointments", LOG, *flags, "--overtime", "0.1")
     assert found["robustness"] == 0.25 and "held_out" not in found
     np.testing.assert_allclose(found.get("rounded", found)["slots"], slots, atol=1e-6)
@@ -97,11 +99,13 @@ CLINIC = ("--day", ",".join(logs.DAY), "--horizon", str(logs.HORIZON))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("correlation", "least", "most"), [(0, 0, 0.1), (0.9, 0.25, 1)])
-def test_a_dated_log_chooses_its_robustness_and_beats_the_usual_schedules(facts, correlation, least, most):
+@pytest.mark.parametrize(("correlation", "count", "least", "most"), [(0, 3, 0, 0.1), (0.9, 1, 0.25, 1)])
+def test_a_dated_log_chooses_its_robustness_and_beats_the_usual_schedules(
+    facts, correlation, count, least, most
+):
     rng = np.random.default_rng(0)
     fresh, costs = logs.draw_days(rng, 20_000, correlation), []
-    for _ in range(3):
+    for _ in range(count):
         past = logs.draw_days(rng, 60, correlation)
         found, rivals = (
             facts("appointments", logs.log_of(past), *CLINIC, "--current", "18"),

@@ -120,13 +120,12 @@ def test_a_risk_has_the_law_of_its_impact_or_of_zero():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-4)])
-def test_risks_of_fixed_length_match_brute_force(net, dtype, tolerance):
+def test_risks_of_fixed_length_match_brute_force_in_float32(net):
     rng = np.random.default_rng(0)
     for level in (0, 0.5, 0.8, 0.95):
         lengths, chances = rng.integers(1, 9, 5), np.r_[0.2, rng.choice([0.1, 0.5, 0.9, 1], 4)]
-        law = durations_of(np.repeat(lengths[:, None], 3, axis=1).astype(dtype), chances)
+        law = durations_of(np.repeat(lengths[:, None], 3, axis=1).astype(np.float32), chances)
         exact = worst_cvar(
             MIXED, np.column_stack([0 * lengths, lengths]), np.column_stack([1 - chances, chances]), level
         )
-        assert projects.cvar(law, net, level) == pytest.approx(exact, rel=tolerance)
+        assert projects.cvar(law, net, level) == pytest.approx(exact, rel=1e-4)

@@ -21,9 +21,7 @@ def exact(samples, points, share):
     return (1 - share) * (samples @ np.transpose(points)).max(axis=1).mean() + share * worst
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "top k" else pytest.param(name, marks=pytest.mark.slow) for name in SETS]
-)
+@pytest.mark.parametrize("name", ["top k", pytest.param("levels astride 0", marks=pytest.mark.slow)])
 def test_it_runs_from_the_sample_mean_to_the_worst_joint_law(name):
     X, points = SETS[name][0](), SETS[name][1]
     for seed in range(3):

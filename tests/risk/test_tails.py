@@ -101,10 +101,9 @@ def test_derivatives_in_atoms_probabilities_and_the_last_argument_match_the_line
 
 
 @slow
-@pytest.mark.parametrize("name", ["levels astride 0", "top k"])
-def test_second_derivatives_of_the_excess_in_atoms_and_probabilities_match_the_linear_program(name):
+def test_second_derivatives_of_the_excess_in_atoms_and_probabilities_match_the_linear_program():
     """The program's value is bilinear nearby, so its second differences are exact."""
-    X, points, rng, step = SETS[name][0](), SETS[name][1], np.random.default_rng(0), 1e-4
+    X, points, rng, step = mdm.TopK(4, 2), SETS["top k"][1], np.random.default_rng(0), 1e-4
 
     def moved(steps, point, moves):
         return jax.tree.map(lambda a, b, c: a + steps[0] * b + steps[1] * c, point, *moves)

@@ -31,7 +31,7 @@ def bookable(slots: np.ndarray, records: Records, session: Session, robustness: 
     if not session.grid:
         return slots
     days, weights = records.blend(robustness, _GRID_DRAWS), records.weights(session.wait, session.overtime)
-    return on_grid(slots, session.grid, session.min_slot_on_grid, days, weights)
+    return on_grid(slots, session.grid, session.min_slot_on_grid, days, weights, session.min_slot)
 
 
 def by_means(records: Records, session: Session) -> np.ndarray:

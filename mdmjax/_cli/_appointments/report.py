@@ -46,7 +46,7 @@ def _verdict(analysis: Analysis) -> str:
     verdict = {
         "switch": f"Use this timetable in place of {other}.",
         "unsure": f"This timetable is probably better than {other}, but the log is too short to be sure.",
-        "keep": f"{'Keep' if analysis.baseline == CURRENT else 'Use'} {other}: this timetable is no better.",
+        "keep": f"{'Keep' if analysis.baseline == CURRENT else 'Use'} {other}: this timetable is no real gain.",
     }[analysis.verdict]
     evidence = (
         f"Tested on {len(trial.savings):,} past days that it had not seen" if trial else "On simulated days"
@@ -70,11 +70,12 @@ def _on_overtime(analysis: Analysis) -> list[Block]:
 def _cautions(analysis: Analysis, visits: Visits) -> list[Block]:
     session, records, found = analysis.session, analysis.records, []
     used = sorted(set(records.kinds))
+    names = [visits.names[kind] for kind in used]
     if all(records.observed[kind][0] == records.observed[kind][-1] for kind in used):
         found.append(
             "This file has no uncertainty: each patient always takes the same time. Add more observations."
         )
-    elif few := [visits.names[kind] for kind in used if len(records.observed[kind]) < _FEW_VISITS]:
+    elif few := [name for name in names if len(visits.durations[name]) < _FEW_VISITS]:
         found.append(
             f"There are fewer than {_FEW_VISITS} past visits for {listed(few)}, so the figures are rough."
         )

@@ -20,9 +20,11 @@ LEVELS = (0.5, 0.8, 0.9)
 USUAL_CUT = 0.25
 """The share of an activity that can come off it, where the file does not say."""
 
-_DRAWS = 20_000
+_FEWEST_DRAWS, _MOST_DRAWS = 2_000, 20_000
+_DRAWN_DURATIONS = 50_000_000  # a larger plan gets fewer draws
 _LEAST_CHANCE = 1e-3
 _ROUNDING = 1e-9
+_SOLVER_ERROR = 1e-6  # of the safe time
 _CRASH_TOLERANCE = 1e-4
 _NEGLIGIBLE = 1e-3  # of the largest cut, or of the largest driver
 
@@ -122,7 +124,8 @@ class Analysis:
         return time
 
     def _simulate(self, correlation: float, cuts: np.ndarray) -> Simulation:
-        return simulate(self.plan, _DRAWS if self.uncertain else 1, correlation, self.confidence, cuts)
+        draws = min(max(_DRAWN_DURATIONS // len(cuts), _FEWEST_DRAWS), _MOST_DRAWS)
+        return simulate(self.plan, draws if self.uncertain else 1, correlation, self.confidence, cuts)
 
     def _solve(self, level: float, cuts: np.ndarray) -> tuple[np.ndarray, mdm.Solution]:
         if (key := (level, cuts.tobytes())) not in self._solved:
@@ -142,7 +145,8 @@ class Analysis:
         if not self.uncertain:
             return self._no_cuts
         earned, solution = self._solve(self.confidence, self._no_cuts)
-        return (earned - solution.x * self.plan.nominal).round(6) + 0.0
+        effects = earned - solution.x * self.plan.nominal
+        return np.where(np.abs(effects) > _SOLVER_ERROR * self.safe, effects.round(6), 0.0)
 
     def _on_deadline(self, time: float) -> Deadline:
         independent, correlated = (chance_after(time, each) for each in (self.independent, self.correlated))

@@ -5,7 +5,7 @@ The cost is a weighted sum over *rows*. A row runs Lindley's recursion on some t
 - a simulated day has its own durations as times, and the clinic's weights as prices;
 - worst-case row j prices delay j alone. Its times are free thresholds, each charged its stop-loss.
 
-Linearized, a row is an electrical ladder with a resistor per patient and a leak to earth per delay. So
+Linearized, a row is tridiagonal, like a circuit with a resistance per patient and a conductance per delay. So
 two sweeps eliminate it, and what remains is one n x n system in the slots.
 """
 
@@ -45,12 +45,12 @@ class Rows(NamedTuple):
 class Point(NamedTuple):
     """Primal and dual variables. Each of the first three pairs is non-negative and complementary."""
 
-    pressure: Grid  # the marginal cost of a patient's time in a row
+    dual: Grid  # the marginal cost of a patient's time in a row
     idle: Grid  # the server's idle time after the patient
-    headroom: Grid  # the delay's price, plus the next pressure, less this one
+    dual_slack: Grid  # the delay's price, plus the next dual, less this one
     delay: Grid
     extra: Float[Array, " n"]  # the slot less its floor
-    discount: Float[Array, " n"]  # the price of time less the slot's total pressure
+    reduced_cost: Float[Array, " n"]  # the price of time less the slot's total dual
     thresholds: Float[Array, "n n"]
     price: Float[Array, ""]
 
@@ -75,8 +75,8 @@ def residuals(rows: Rows, point: Point) -> Residuals:
     overruns = rows.times(point.thresholds) - rows.floors - point.extra
     return Residuals(
         point.delay - previous(point.delay) - overruns - point.idle,
-        rows.prices + following(jnp.where(rows.live, point.pressure, 0)) - point.pressure - point.headroom,
-        point.price - rows.total(point.pressure) - point.discount,
+        rows.prices + following(jnp.where(rows.live, point.dual, 0)) - point.dual - point.dual_slack,
+        point.price - rows.total(point.dual) - point.reduced_cost,
         rows.spare - point.extra.sum(),
     )
 
@@ -90,14 +90,14 @@ def _sweep(gain: Grid, source: Grid, reverse: bool = False) -> Grid:
     return jax.lax.scan(step, jnp.zeros_like(source[:, 0]), (gain.T, source.T), reverse=reverse)[1].T
 
 
-def _slot_hessian(shares: Array, passing: Grid, leak: Grid) -> Float[Array, "n n"]:
+def _slot_hessian(shares: Array, passing: Grid, conductance: Grid) -> Float[Array, "n n"]:
     """Entry (j, i) below the diagonal is the sum over rows of `admittance_j * passing_i ... passing_j-1`.
 
     For i and j in neighbouring blocks, that product splits at their border. So blocks are merged in pairs,
     each by one matrix product, and the rest of the work is n log n for each row.
     """
     n = passing.shape[1]
-    admittance = shares[:, None] * _sweep(passing**2, passing * leak, reverse=True)
+    admittance = shares[:, None] * _sweep(passing**2, passing * conductance, reverse=True)
     padding = ((0, (1 << (n - 1).bit_length()) - n), (0, 0))
     entering, leaving = (jnp.pad(grid.T, padding)[:, None] for grid in (admittance, passing))
     blocks = entering.sum(axis=-1, keepdims=True)
@@ -132,25 +132,25 @@ def _bordered_solver(matrix: Array) -> Callable[[Array, Array], tuple[Array, Arr
     return solution
 
 
-def newton_solver(rows: Rows, point: Point, stiffness: Array) -> Callable[..., Point]:
-    """Factor the conditions at `point`, where thresholds move by `shift - stiffness * (change in pressure)`.
+def newton_solver(rows: Rows, point: Point, quantile_slope: Array) -> Callable[..., Point]:
+    """Factor the conditions at `point`, where thresholds move by `shift - quantile_slope * (change in dual)`.
 
     Returns `direction(residuals, shift, changes)`: the step that cancels the residuals and changes the
     three complementary products by `changes`.
     """
-    live, n = rows.live, len(stiffness)
+    live, n = rows.live, len(quantile_slope)
     with_days = ((0, len(rows.days)), (0, 0))
-    leak = jnp.where(live, point.headroom / point.delay, 0)
-    resistance = point.idle / point.pressure + jnp.pad(stiffness, with_days)
+    conductance = jnp.where(live, point.dual_slack / point.delay, 0)
+    resistance = point.idle / point.dual + jnp.pad(quantile_slope, with_days)
 
     def absorb(behind: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
         series = behind + column[0]
         return series / (1 + series * column[1]), series
 
-    series = jax.lax.scan(absorb, jnp.zeros_like(leak[:, 0]), (resistance.T, leak.T))[1].T
-    passing = 1 / (1 + series * leak)
+    series = jax.lax.scan(absorb, jnp.zeros_like(conductance[:, 0]), (resistance.T, conductance.T))[1].T
+    passing = 1 / (1 + series * conductance)
     solve = _bordered_solver(
-        _slot_hessian(rows.shares, passing, leak) + jnp.diag(point.discount / point.extra)
+        _slot_hessian(rows.shares, passing, conductance) + jnp.diag(point.reduced_cost / point.extra)
     )
 
     def direction(residuals: Residuals, shift: Array, changes: tuple[Array, Array, Array]) -> Point:
@@ -158,23 +158,23 @@ def newton_solver(rows: Rows, point: Point, stiffness: Array) -> Callable[..., P
         inflow = jnp.where(live, changes[1] / point.delay - residuals.capacity, 0)
 
         def respond(d_extra: Array) -> tuple[Grid, Grid]:
-            push = shifted + changes[0] / point.pressure - d_extra
+            push = shifted + changes[0] / point.dual - d_extra
             open_delay = _sweep(passing, passing * (push + series * inflow))
-            source = passing * (leak * (previous(open_delay) + push) - inflow)
-            d_pressure = _sweep(passing, source, reverse=True)
-            return d_pressure, open_delay - passing * series * following(d_pressure)
+            source = passing * (conductance * (previous(open_delay) + push) - inflow)
+            d_dual = _sweep(passing, source, reverse=True)
+            return d_dual, open_delay - passing * series * following(d_dual)
 
         at_rest = rows.total(respond(jnp.zeros_like(point.extra))[0])
         d_extra, d_price = solve(at_rest + changes[2] / point.extra - residuals.balance, residuals.horizon)
-        d_pressure, d_delay = respond(d_extra)
+        d_dual, d_delay = respond(d_extra)
         return Point(
-            d_pressure,
-            jnp.where(live, (changes[0] - point.idle * d_pressure) / point.pressure, 0),
-            jnp.where(live, (changes[1] - point.headroom * d_delay) / point.delay, 0),
+            d_dual,
+            jnp.where(live, (changes[0] - point.idle * d_dual) / point.dual, 0),
+            jnp.where(live, (changes[1] - point.dual_slack * d_delay) / point.delay, 0),
             jnp.where(live, d_delay, 0),
             d_extra,
-            (changes[2] - point.discount * d_extra) / point.extra,
-            jnp.where(live[:n], shift - stiffness * d_pressure[:n], 0),
+            (changes[2] - point.reduced_cost * d_extra) / point.extra,
+            jnp.where(live[:n], shift - quantile_slope * d_dual[:n], 0),
             d_price,
         )
 
