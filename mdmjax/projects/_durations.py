@@ -68,7 +68,7 @@ def with_probability(impact: Triangular, probability: ArrayLike) -> Marginal:
     return _Unclipped(impact, jnp.asarray(probability, impact.dtype)).positive_part()
 
 
-def durations_of(estimates: ArrayLike, probabilities: np.ndarray) -> Marginal:
+def durations_of(estimates: np.ndarray, probabilities: np.ndarray) -> Marginal:
     """The marginals for rows of low, most likely and high durations, and the chance that each happens."""
-    impact = Triangular(*estimates.T)  # type: ignore[union-attr]
+    impact = Triangular(*estimates.T)
     return impact if (probabilities == 1).all() else with_probability(impact, probabilities)

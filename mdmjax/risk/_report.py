@@ -99,12 +99,12 @@ def _tail_mean(draws: np.ndarray, level: float) -> tuple[float, float]:
     return terms.mean(), terms.std(ddof=1) / math.sqrt(len(terms))
 
 
-def _copulas(correlations: Sequence[ArrayLike], count: int) -> tuple[list[float], list[ArrayLike]]:
+def _copulas(correlations: Any, count: int) -> tuple[list[float], list[ArrayLike]]:
     """The common correlations, ascending and with 0, and the matrices. A bare matrix is one entry."""
     entries = (
         list(correlations) if np.iterable(correlations) and not _is_matrix(correlations) else [correlations]
     )
-    common = checked_correlation("correlations", [r for r in entries if not np.ndim(r)], count)
+    common = checked_correlation("correlations", np.array([r for r in entries if not np.ndim(r)]), count)
     matrices = [checked_matrix(entry, count) for entry in entries if np.ndim(entry)]
     return np.union1d(common, [0.0]).tolist(), matrices
 

@@ -147,7 +147,7 @@ class Analysis:
         return float(np.average(outcome.waiting, weights=self.records.come))
 
     def _blended(self, independent: Outcome, worst: Outcome) -> Figures:
-        both = [(self.average_wait(each), each.overtime, each.cost) for each in (independent, worst)]
+        both = [np.r_[self.average_wait(each), each.overtime, each.cost] for each in (independent, worst)]
         return Figures(*np.dot([1 - self.robustness, self.robustness], both).tolist())
 
     def cost(self, name: str) -> float:

@@ -14,6 +14,7 @@ from .held_out import FOLDS, MOST_PATIENTS
 
 _FEW_VISITS = 10
 _EMPTY_SLOT = 0.05  # of the patient's mean duration
+_KEEP = "Keep the current schedule: this timetable is no better."
 _NAMES = {CURRENT: "the current schedule", BY_MEANS: "slots in proportion to the average visits"}
 
 
@@ -46,7 +47,7 @@ def _verdict(analysis: Analysis) -> str:
     verdict = {
         "switch": f"Use this timetable in place of {other}.",
         "unsure": f"This timetable is probably better than {other}, but the log is too short to be sure.",
-        "keep": f"{'Keep' if analysis.baseline == CURRENT else 'Use'} {other}: this timetable is no real gain.",
+        "keep": _KEEP if analysis.baseline == CURRENT else f"This timetable is no better than {other}.",
     }[analysis.verdict]
     evidence = (
         f"Tested on {len(trial.savings):,} past days that it had not seen" if trial else "On simulated days"

@@ -69,12 +69,10 @@ def session_of(arguments: argparse.Namespace, visits: Visits, day: Day) -> Sessi
         (np.array(times) - times[0]) / minutes if times else _starts(texts, visits, day) if texts else None
     )
     current = None if starts is None else _slots(starts, len(day.kinds), horizon)
-    weights = (
-        checked("wait", arguments.wait, NON_NEGATIVE),
-        checked("overtime", arguments.overtime, NON_NEGATIVE),
-    )
-    limits = _floors_and_robustness(arguments, visits, day, horizon, grid / minutes)
-    return Session(horizon, visits.unit, start, grid / minutes, current, arguments.reorder, *weights, *limits)
+    wait, overtime = (checked(name, getattr(arguments, name), NON_NEGATIVE) for name in ("wait", "overtime"))
+    grid /= minutes
+    settings = _floors_and_robustness(arguments, visits, day, horizon, grid)
+    return Session(horizon, visits.unit, start, grid, current, arguments.reorder, wait, overtime, *settings)
 
 
 def _floors_and_robustness(
