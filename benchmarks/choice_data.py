@@ -1,10 +1,11 @@
-"""The Swissmetro survey of Bierlaire, Axhausen and Abay, in its standard specification."""
+"""Two public panels of choices, simulated ones, and the same data as xlogit takes them."""
 
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from mdmjax import choice
 
@@ -12,6 +13,7 @@ MODES = {1: "TRAIN", 2: "SM", 3: "CAR"}
 
 
 def swissmetro(public_data: Path) -> choice.Data:
+    """The survey of Bierlaire, Axhausen and Abay, in its standard specification."""
     frame = pd.read_csv(public_data / "choice" / "swissmetro.dat", sep="\t")
     frame = frame.query("PURPOSE in (1, 3) and CHOICE != 0").astype(float)
     frame.loc[frame.GA == 1, ["TRAIN_CO", "SM_CO"]] = 0  # a season ticket covers the fare
@@ -28,6 +30,68 @@ def swissmetro(public_data: Path) -> choice.Data:
         available=offered,
         panel="ID",
     )
+
+
+def yogurt(public_data: Path) -> choice.Data:
+    """The purchases of Jain, Vilcassim and Chintagunta, as xlogit distributes them."""
+    return choice.Data.from_long(
+        pd.read_csv(public_data / "choice" / "yogurt_long.csv"),
+        case="chid",
+        alternative="alt",
+        choice="choice",
+        features=["price", "feat"],
+        constants=True,
+        panel="id",
+    )
+
+
+def simulated_panel(coefficients: int, people: int = 360, seed: int = 0) -> choice.Data:
+    """Twelve choices each among four alternatives. Every coefficient is normal."""
+    rng = np.random.default_rng(seed)
+    means, deviations = np.resize([1.0, -1.0, 0.5], coefficients), np.resize([1.0, 0.7], coefficients)
+    panel = np.repeat(np.arange(people), 12)
+    own = rng.normal(means, deviations, (people, coefficients))[panel]
+    features = rng.normal(size=(len(panel), 4, coefficients))
+    utilities = np.einsum("njk,nk->nj", features, own) + rng.gumbel(size=(len(panel), 4))
+    return choice.Data(features, utilities.argmax(axis=1), panel=panel)
+
+
+def reference_log_likelihood(
+    data: choice.Data, means: np.ndarray, deviations: np.ndarray, draws: int
+) -> float:
+    """That of a panel logit with independent normal coefficients, by a method that shares no code with ours.
+
+    Each person's scrambled Sobol points follow Student's t around their posterior mode.
+    """
+    varied, total, rng = np.flatnonzero(deviations), 0.0, np.random.default_rng(0)
+    everything, law = data.features, stats.t(6)
+    points = law.ppf(stats.qmc.Sobol(len(varied), seed=0).random(draws))
+    log_densities = law.logpdf(points).sum(axis=1)
+    for person in np.unique(data.panel):
+        own = data.panel == person
+        features, picked = everything[own], np.eye(len(data.alternatives))[data.chosen[own]]
+        base, slopes = (
+            np.where(data.available[own], features @ means, -1e30),
+            (features * deviations)[..., varied],
+        )
+        mode = np.zeros(len(varied))
+        for _ in range(40):
+            chances = special.softmax(base + slopes @ mode, axis=1)
+            centred = slopes - np.einsum("tj,tjd->td", chances, slopes)[:, None]
+            covariance = np.linalg.inv(
+                np.eye(len(mode)) + np.einsum("tj,tjd,tje->de", chances, centred, centred)
+            )
+            step = covariance @ (np.einsum("tj,tjd->d", picked, centred) - mode)
+            mode += 0.5 * step / max(np.linalg.norm(step), 1)
+        # A random rotation makes the people's errors independent.
+        root = np.linalg.cholesky(covariance) @ np.linalg.qr(rng.normal(size=covariance.shape))[0]
+        normals = mode + points @ root.T
+        logs = np.einsum(
+            "tj,tjr->r", picked, special.log_softmax(base[..., None] + slopes @ normals.T, axis=1)
+        )
+        logs -= (normals**2 + np.log(2 * np.pi)).sum(axis=1) / 2 + log_densities
+        total += special.logsumexp(logs) - np.log(draws) + np.linalg.slogdet(root)[1]
+    return float(total)
 
 
 def for_xlogit(data: choice.Data) -> dict:

@@ -11,8 +11,10 @@ from mdmjax.choice._data.data import Data
 from mdmjax.choice._estimation.identification import FitError
 from mdmjax.choice._fit import fit
 from mdmjax.choice._layer import invert, log_probabilities, probabilities
-from mdmjax.choice._model import Estimate, Model, load
+from mdmjax.choice._model import Model, load
 from mdmjax.choice._questions.demand import Demand
+from mdmjax.choice._questions.estimates import Estimate
+from mdmjax.choice._questions.willingness import WillingnessToPay
 
 __all__ = [
     "CrossValidation",
@@ -22,6 +24,7 @@ __all__ = [
     "FitError",
     "LikelihoodRatio",
     "Model",
+    "WillingnessToPay",
     "compare",
     "cross_validate",
     "fit",

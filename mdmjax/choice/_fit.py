@@ -1,5 +1,6 @@
 """Maximum-likelihood estimation."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
@@ -11,17 +12,21 @@ from mdmjax.choice._data.columns import listed
 from mdmjax.choice._data.data import Data, Held, held
 from mdmjax.choice._data.design import Term
 from mdmjax.choice._data.terms import column_terms, levels_of
+from mdmjax.choice._estimation.restrictions import Bounds
 from mdmjax.choice._estimation.sample import Sample
-from mdmjax.choice._estimation.search import maximum
+from mdmjax.choice._estimation.search import estimate
 from mdmjax.choice._labels import as_label
 from mdmjax.choice._layer import checked_noise
 from mdmjax.choice._model import Model
 from mdmjax.choice._models import options
-from mdmjax.choice._models.fitted import Fitted, Recipe
+from mdmjax.choice._models.fitted import Recipe
 from mdmjax.choice._models.interface import Setting, Specification
+from mdmjax.choice._models.random import CHUNK
 from mdmjax.choice._shards import blockwise
 from mdmjax.marginals import Exponential, Marginal
 from mdmjax.marginals._contract import astype
+
+_PREDICTION_DRAWS = 512
 
 
 def fit(
@@ -38,16 +43,19 @@ def fit(
     membership: Sequence[str] = (),
     starts: int = 5,
     random: Mapping[str, str] | None = None,
-    draws: int = 512,
+    draws: int | None = None,
     by_panel: bool = True,
     free_scale: bool = False,
     seed: int = 0,
+    correlated: bool | Sequence[str] = False,
+    bounds: Bounds | None = None,
+    wtp_space: str | None = None,
 ) -> Model:
     """Fit the utilities `features @ coefficients + scales * noise` by maximum likelihood.
 
     The method is Newton's on exact derivatives, in float64 whatever JAX's setting, and does not depend on
     the features' units. One of `classes` and `random` combines with `nests`, or with `scale_by` and
-    `learn_scales`; `free_scale` combines with everything.
+    `learn_scales`; one of `free_scale` and `wtp_space` combines with everything.
 
     Args:
         data: the observed choices. Each device of sharded data works on its own cases.
@@ -64,12 +72,18 @@ def fit(
         classes: the number of latent classes, each with its own coefficients, named like `time[class 2]`.
         membership: the data's traits on which the chance of each class depends.
         starts: how many random starts the classes get. The best maximum is kept.
-        random: `{feature: "normal" or "lognormal"}`. The coefficient is then the mean, or for a log-normal
-            the median, and `sd[time]` or `sd[log time]` is added.
-        draws: how many quasi-random draws each person gets.
+        random: `{feature: law}`, of "normal", "lognormal", "uniform" and "triangular". The coefficient is
+            then the mean, or for a log-normal the median, and `sd[time]` or `sd[log time]` is added.
+        draws: how many each person gets, rounded up to a multiple of 32. By default they are added until
+            `simulation_error` is at most 0.3.
         by_panel: whether one class or draw holds for all the cases of a member of `data.panel`.
-        free_scale: learn the noise's overall `scale`. With `fixed={"cost": -1}` the coefficients are money.
+        free_scale: learn the noise's overall `scale`, while `fixed` holds a coefficient.
         seed: of the starts and of the draws.
+        correlated: whether the random coefficients are correlated; or a list of those that are. Entries of
+            their covariance's Cholesky factor, named like `chol[cost, time]`, replace their deviations.
+        bounds: `{parameter: (low, high)}`, with None for no limit.
+        wtp_space: the price. Every other coefficient is then a willingness to pay, and `random` gives the
+            laws of those.
 
     Raises:
         FitError: for collinear features, perfect separation, a scale that tends to 0 or no convergence,
@@ -81,10 +95,16 @@ def fit(
         raise ValueError("data holds no choices to fit; give chosen, or a choice, counts or shares column.")
     if not data.names:
         raise ValueError("data has no features; give the frame reader features=, or constants=True.")
-    for name, value in (("nests", nests), ("random", random), ("fixed", fixed)):
+    for name, value in (("nests", nests), ("random", random), ("fixed", fixed), ("bounds", bounds)):
         if value is not None and not hasattr(value, "items"):
             raise ValueError(f"{name} is {value!r}; expected a dictionary by name.")
     cases, classes = held(data), whole_number("classes", classes, 1)
+    random, fixed = dict(random or {}), dict(fixed or {})
+    asked = 0 if draws is None or not random else whole_number("draws", draws, 2)
+    if isinstance(correlated, bool | np.bool_) or correlated is None:
+        if correlated and not random:
+            raise ValueError("correlated is about random coefficients; name them with random=.")
+        correlated = list(random) if correlated else []
     specification = Specification(
         bool(learn_scales),
         bool(free_scale),
@@ -92,11 +112,20 @@ def fit(
         tuple((str(name), tuple(map(as_label, listed(labels)))) for name, labels in (nests or {}).items()),
         classes,
         _membership(cases, listed(membership)),
-        tuple((random or {}).items()),
-        whole_number("draws", draws, 2) if random else 0,
+        tuple(random.items()),
+        max(asked, _PREDICTION_DRAWS) if random else 0,
         whole_number("seed", seed, 0),
         bool(by_panel and data.panel is not None and (random or classes > 1)),
+        tuple(dict.fromkeys(listed(correlated))),
+        wtp_space,
+        CHUNK if random else 0,
     )
+    if free_scale and (varying := [name for name in random if fixed.get(name)]):
+        warnings.warn(
+            f"The coefficient of {varying[0]!r} is random, so holding its centre does not make the others "
+            f"willingness to pay: this is the plain fit, rescaled. For that, use wtp_space={varying[0]!r}.",
+            stacklevel=2,
+        )
     limits = whole_number("max_steps", max_steps, 0), whole_number("starts", starts, 1)
 
     with blockwise(), _progress_bar(progress) as report:
@@ -104,12 +133,11 @@ def fit(
         noise = noise if noise.dtype == np.float64 else astype(noise, np.float64)
         setting = Setting(specification, data.names, data.alternatives, noise)
         options.check(setting)
-        sample = Sample(cases, setting)
-        found = maximum(sample, setting, {} if fixed is None else dict(fixed), *limits, report)
+        sample, rounded = Sample(cases, setting, report), -(-asked // CHUNK) * CHUNK
+        fitted = estimate(sample, setting, fixed, bounds or {}, *limits, rounded or None)
     levels = levels_of((*cases.terms, *specification.membership), cases.source)
     recipe = Recipe(cases.terms, levels, cases.layout) if cases.raw else None
-    summary = found.fixed, found.log_likelihood, sample.null_log_likelihood, sample.choices, found.steps
-    return Model._of(Fitted(setting, recipe, found.values, *summary, found.covariances))
+    return Model._of(fitted._replace(recipe=recipe))
 
 
 def _membership(cases: Held, names: Sequence[str]) -> tuple[Term, ...]:

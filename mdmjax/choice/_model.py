@@ -1,28 +1,29 @@
 """A fitted choice model, and the questions that it answers."""
 
 import dataclasses
-import math
+import functools
 import os
 from collections.abc import Callable, Hashable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from mdmjax._numerics.arrays import Numbers
-from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice._data.columns import NativeFrame
 from mdmjax.choice._data.data import Data
-from mdmjax.choice._labels import Label
+from mdmjax.choice._data.frames import Needs
+from mdmjax.choice._labels import CONSTANT, Label, as_label
 from mdmjax.choice._models.classes import class_labels
-from mdmjax.choice._models.fitted import Fitted, Recipe
+from mdmjax.choice._models.extension import with_alternative
+from mdmjax.choice._models.fitted import Details, Fitted, Recipe
 from mdmjax.choice._models.interface import Setting, Specification
 from mdmjax.choice._models.structure import parameter_groups, parameters_of
-from mdmjax.choice._questions import answers, plots, programs, tables
+from mdmjax.choice._questions import answers, estimates, plots, programs, tables
 from mdmjax.choice._questions.demand import Demand, demand_of
+from mdmjax.choice._questions.estimates import Estimate
 from mdmjax.choice._questions.market import Market, data_for
+from mdmjax.choice._questions.willingness import WillingnessToPay, willingness_to_pay
 from mdmjax.choice._shards import on_host
 from mdmjax.choice._storage import file
 from mdmjax.marginals import Marginal
@@ -36,25 +37,13 @@ Labelled = Any
 """An array, or with `as_frame` a pandas frame."""
 
 
-class Estimate(NamedTuple):
-    """A function of the parameters, with its standard error by the delta method. Both may be arrays."""
-
-    value: Numbers
-    standard_error: Numbers
-
-    def interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
-        """The ends of the normal confidence interval."""
-        reach = tables.half_width(level) * self.standard_error
-        return self.value - reach, self.value + reach
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """What `fit` and `load` return. Printing it shows `summary()`.
 
     A method's `data` is a `Data`, or a frame laid out as the one that the model was fitted to, from which
     the model builds its own features. Alternatives are matched by label, so they may be reordered, removed
-    or added. A new one has the base's constant, 0, and raises a warning.
+    or added. A new one has the base's constant, 0, and raises a warning; see `with_alternative`.
 
     Attributes:
         names: the coefficients' names: those of the features, or with classes, of each feature in each.
@@ -84,6 +73,7 @@ class Model:
     _features: tuple[str, ...]
     _specification: Specification
     _recipe: Recipe | None
+    _details: Details | None
 
     @classmethod
     def _of(cls, fitted: Fitted) -> Self:
@@ -107,6 +97,7 @@ class Model:
             features,
             specification,
             fitted.recipe,
+            fitted.details,
         )
 
     @property
@@ -121,10 +112,11 @@ class Model:
             self.observations,
             self.steps,
             self._covariances,
+            self._details,
         )
 
-    def _market(self, data: Cases, variable: str | None = None, *, choices: bool = False) -> Market:
-        return Market(self._fitted, data_for(self._fitted, data, choices=choices), variable)
+    def _market(self, data: Cases, needs: Needs = "features", variable: str | None = None) -> Market:
+        return Market(self._fitted, data_for(self._fitted, data, needs=needs), variable)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -132,21 +124,22 @@ class Model:
         names = (parameter.name for parameter in parameters_of(self._fitted.setting))
         return dict(zip(names, self._fitted.values.tolist(), strict=True))
 
-    def covariance(self, errors: str = "classical") -> np.ndarray:
+    def covariance(self, errors: str | None = None) -> np.ndarray:
         """The covariance of `parameters`, in their order; 0 for fixed ones.
 
         `errors` is "classical" (the inverse Hessian), "robust" (the sandwich) or "clustered" (the sandwich
-        over the data's panel, with no small-sample factor).
+        over the data's panel, with no small-sample factor). The default is "robust" if the data had
+        weights other than 0 and 1, and otherwise "classical".
         """
-        return tables.covariance(self._fitted, errors)
+        return self._covariances[estimates.error_kind(self._fitted, errors)].copy()
 
-    def _errors(self, errors: str) -> np.ndarray:
+    def _errors(self, errors: str | None) -> np.ndarray:
         return np.sqrt(np.abs(np.diag(self.covariance(errors))))[: len(self.names)]
 
     @property
     def standard_errors(self) -> np.ndarray:
-        """The coefficients' classical standard errors."""
-        return self._errors("classical")
+        """The coefficients' standard errors: classical, or robust for weighted data."""
+        return self._errors(None)
 
     @property
     def robust_standard_errors(self) -> np.ndarray:
@@ -157,6 +150,11 @@ class Model:
     def clustered_standard_errors(self) -> np.ndarray:
         """Standard errors that also allow for dependence between the choices of one member of the panel."""
         return self._errors("clustered")
+
+    @property
+    def simulation_error(self) -> float:
+        """The standard error that the draws give `log_likelihood`: 0 without any, NaN from format 2."""
+        return tables.simulation_error(self._fitted)
 
     @property
     def aic(self) -> float:
@@ -173,66 +171,93 @@ class Model:
         """McFadden's: one less the log-likelihood over the null one."""
         return tables.measures(self._fitted)["rho squared"]
 
-    def summary(self, errors: str = "classical") -> str:
+    def summary(self, errors: str | None = None) -> str:
         """A table of the estimates, with standard errors of the kind that `covariance` describes."""
         return tables.summary(self._fitted, errors)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
-    def table(self, errors: str = "classical", level: float = 0.95) -> "DataFrame":
+    def table(self, errors: str | None = None, level: float = 0.95) -> "DataFrame":
         """Each parameter's estimate, standard error, z, p and confidence interval, as a pandas frame."""
-        return tables.estimates(self._fitted, errors, level)
+        return tables.table(self._fitted, errors, level)
 
     def delta_method(
-        self, function: Callable[[dict[str, Array]], Array], *, errors: str = "classical"
+        self, function: Callable[[dict[str, Array]], Array], *, errors: str | None = None
     ) -> Estimate:
         """Any function of `parameters`, with its standard error. Write it with arithmetic or JAX."""
-        names, covariance = list(self.parameters), self.covariance(errors)
+        names = list(self.parameters)
+        return estimates.delta(
+            self._fitted, lambda values: function(dict(zip(names, values, strict=True))), errors
+        )
 
-        @standard_promotion
-        def twice(values: Array) -> tuple[Array, Array]:
-            return (jnp.asarray(function(dict(zip(names, values, strict=True))), float),) * 2
+    def random_covariance(self, *, errors: str | None = None) -> Estimate:
+        """The covariance of the random coefficients, in `random`'s order. Log-normal ones enter by logs."""
+        return estimates.delta(
+            self._fitted, functools.partial(estimates.random_covariance, self._fitted), errors
+        )
 
-        with jax.enable_x64(True):
-            slopes, value = map(np.asarray, jax.jacfwd(twice, has_aux=True)(jnp.array(self._fitted.values)))
-        error = np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=-1), 0))
-        return Estimate(value, error) if value.ndim else Estimate(float(value), float(error))
+    def random_correlation(self, *, errors: str | None = None) -> Estimate:
+        """The correlations that `random_covariance` implies."""
+        return estimates.delta(
+            self._fitted, functools.partial(estimates.random_correlation, self._fitted), errors
+        )
 
-    def willingness_to_pay(self, feature: str, price: str, *, errors: str = "classical") -> Estimate:
+    def willingness_to_pay(self, feature: str, price: str, *, errors: str | None = None) -> WillingnessToPay:
         """The rise in `price` that offsets one more unit of `feature`; negative for a bad such as time.
 
-        It is the ratio of the two coefficients with these names.
+        It is the ratio of the two coefficients with these names, which differs between people if either is
+        random or there are classes. A price whose coefficient can be near 0, such as a normal one, is
+        refused, since the ratio then has no mean.
         """
-        for name in (feature, price):
-            if name not in self.names:
-                raise ValueError(f"There is no coefficient {name!r}; the model has {list(self.names)}.")
-        if math.isclose(self.parameters[price], 0):
-            raise ValueError(f"The coefficient of {price!r} is 0, so utility has no value in its units.")
-        return self.delta_method(lambda values: -values[feature] / values[price], errors=errors)
+        return willingness_to_pay(self._fitted, feature, price, errors)
+
+    def with_alternative(
+        self,
+        label: Hashable,
+        *,
+        constant: Numbers = 0.0,
+        nest: str | None = None,
+        specific: Mapping[str, Numbers] | None = None,
+    ) -> Self:
+        """The same model, for scenarios that have one more alternative. What you give it counts as fixed.
+
+        Args:
+            label: the new alternative.
+            constant: its constant; with classes, one number or one for each.
+            nest: the name of the nest that it joins.
+            specific: its value of each parameter that the others have of their own, such as `{"time": -0.5}`
+                for `time[bus]` and `time[car]`, or `{"scale": 1.2}` for learned scales.
+        """
+        return self._of(
+            with_alternative(self._fitted, as_label(label), nest, {**(specific or {}), CONSTANT: constant})
+        )
 
     def utilities(self, data: Cases) -> Labelled:
         """The N x J systematic utilities, without the noise; with classes or draws, their mean."""
         return answers.per_case(programs.utilities, self._market(data))
 
     def predict(self, data: Cases, *, as_frame: bool = False) -> Labelled:
-        """The N x J choice probabilities. With classes or draws, those before any choice is seen."""
+        """The N x J choice probabilities. With classes or draws, those before any choice is seen.
+
+        A frame's cases are in order of first appearance.
+        """
         market = self._market(data)
         chances = answers.per_case(programs.probabilities, market)
         return tables.frame(on_host(chances), market.cases, market.alternatives) if as_frame else chances
 
     def score(self, data: Cases) -> float:
         """The log-likelihood of the choices in `data`, such as held-out ones."""
-        return float(answers.scores(self._market(data, choices=True))[1].sum())
+        return float(answers.scores(self._market(data, "choices"))[1].sum())
 
     def posterior(self, data: Cases) -> "DataFrame":
         """Given each person's choices, the chance of each class, or the mean of each random coefficient."""
         specification = self._specification
         if specification.classes == 1 and not specification.random:
             raise ValueError("Everyone has the same tastes in this model; fit one with classes= or random=.")
-        people, chances, means = answers.posterior(self._market(data, choices=True))
+        people, means = answers.posterior(self._market(data, "choices"))
         if specification.classes > 1:
-            return tables.frame(chances, people, class_labels(specification.classes))
+            return tables.frame(means, people, class_labels(specification.classes))
         varied = [name for name, _ in specification.random]
         return tables.frame(means[:, [self._features.index(name) for name in varied]], people, varied)
 
@@ -242,7 +267,7 @@ class Model:
         `feature` is a raw column, and moves every term that is made from it. For one case, pass
         `data[case]`. The row of an alternative with no demand is NaN.
         """
-        market = self._market(data, feature)
+        market = self._market(data, "totals", feature)
         total, slopes = answers.response(market)
         with np.errstate(all="ignore"):
             return _square(slopes / total[:, None], market, as_frame)
@@ -252,7 +277,7 @@ class Model:
 
         The diagonal is 0 and rows sum to 1. The row of an alternative that can lose nothing is NaN.
         """
-        market = self._market(data)
+        market = self._market(data, "totals")
         _, slopes = answers.response(market)
         with np.errstate(all="ignore"):
             return _square(np.eye(len(slopes)) - slopes.T / np.diag(slopes)[:, None], market, as_frame)
@@ -274,7 +299,7 @@ class Model:
 
         `parameters` replaces some of the estimates, by name. They may be traced.
         """
-        return demand_of(self._market(data, price), parameters)
+        return demand_of(self._market(data, "totals", price), parameters)
 
     def plot_demand(
         self,
@@ -286,11 +311,11 @@ class Model:
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw every share as one alternative's `feature` is multiplied by the factors in `span`."""
-        return plots.demand_curves(self._market(data, feature), alternative, span, ax)
+        return plots.demand_curves(self._market(data, "totals", feature), alternative, span, ax)
 
     def plot_tastes(self, data: Cases, feature: str, *, ax: "Axes | None" = None) -> "Axes":
         """Draw how the coefficient of `feature` is spread over the people of `data`."""
-        return plots.tastes(self._market(data), feature, ax)
+        return plots.tastes(self._market(data, "totals"), feature, ax)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model as JSON, for `load`. An existing file is replaced atomically."""

@@ -8,8 +8,8 @@ from mdmjax.choice import Data
 
 LONG = pd.read_csv(
     io.StringIO("""trip,mode,took,time,income,open,person,weight
-b,car,1,4,20,1,ann,2
 a,car,0,2,10,1,ann,1
+b,car,1,4,20,1,ann,2
 c,bus,1,7,30,1,bob,3
 a,bus,1,1,10,1,ann,1
 b,walk,0,,20,0,ann,2
@@ -105,7 +105,7 @@ def test_other_column_types_give_the_same_data(frame):
 
 @pytest.mark.parametrize(
     "read",
-    [lambda **o: long(edited(0, "took", 0), **o), lambda **o: wide(edited("b", "took", None, WIDE), **o)],
+    [lambda **o: long(edited(1, "took", 0), **o), lambda **o: wide(edited("b", "took", None, WIDE), **o)],
 )
 def test_the_outside_option_has_no_features_and_takes_cases_with_no_choice(read):
     data = read(outside="stay", constants=True, case_features=["income"])
@@ -135,14 +135,14 @@ def test_shares_and_counts_leave_the_rest_to_the_outside_option():
     [
         (lambda: long(edited(6, "time", None)), "Case 'b' has a missing or infinite 'time' for 'bus'"),
         (lambda: long(edited(6, "time", "slow")), "Case 'b' has 'slow' in column 'time'"),
-        (lambda: long(edited(0, "open", 0)), "Case 'b' chose 'car', which is unavailable"),
-        (lambda: long(edited(0, "open", None)), "Case 'b' has an availability of 'car' that is not 0 or 1"),
+        (lambda: long(edited(1, "open", 0)), "Case 'b' chose 'car', which is unavailable"),
+        (lambda: long(edited(1, "open", None)), "Case 'b' has an availability of 'car' that is not 0 or 1"),
         (lambda: long(edited(2, "took", 0)), "Case 'c' has no choice"),
-        (lambda: long(edited(1, "took", 1)), "Case 'a' has two or more choices"),
-        (lambda: long(edited(1, "took", None)), "Case 'a' has a missing choice for 'car'"),
-        (lambda: long(edited(1, "mode", "bus")), "Case 'a' has more than one row for 'bus'"),
-        (lambda: long(edited(1, "trip", None)), "Row 1 has no label in column 'trip'"),
-        (lambda: long(edited(1, "weight", 9), weights="weight"), "Case 'a' has different values of 'weight'"),
+        (lambda: long(edited(0, "took", 1)), "Case 'a' has two or more choices"),
+        (lambda: long(edited(0, "took", None)), "Case 'a' has a missing choice for 'car'"),
+        (lambda: long(edited(0, "mode", "bus")), "Case 'a' has more than one row for 'bus'"),
+        (lambda: long(edited(0, "trip", None)), "Row 0 has no label in column 'trip'"),
+        (lambda: long(edited(0, "weight", 9), weights="weight"), "Case 'a' has different values of 'weight'"),
         (lambda: long(LONG.assign(weight=-1), weights="weight"), "Case 'a' has a .* negative weight.*: 2"),
         (lambda: long(LONG.assign(person=None), panel="person"), "Case 'a' has a missing panel label"),
         (lambda: long(LONG.assign(took="ok")), r"Column 'took' holds \['ok'\]; expected 0 and 1"),

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -94,10 +96,62 @@ def test_weights_and_counts_stand_for_repeated_cases(logit_data):
     weights = np.repeat([2, 0], 1000)
     weighted = choice.fit(choice.Data(*arrays(both), weights))
     doubled = choice.fit(both[np.repeat(np.arange(2000), weights)])
-    for field in ("coefficients", "standard_errors", "log_likelihood"):
+    for field in ("coefficients", "log_likelihood"):
         np.testing.assert_allclose(getattr(weighted, field), getattr(doubled, field))
+    np.testing.assert_allclose(weighted.covariance("classical"), doubled.covariance())
     # As sampling weights they add no information.
     np.testing.assert_allclose(weighted.robust_standard_errors, doubled.robust_standard_errors * np.sqrt(2))
+
+
+@pytest.mark.parametrize("unit", [1000, 1e-5])
+def test_the_default_errors_do_not_depend_on_the_unit_of_the_weights(logit_data, unit):
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, 2000)
+    plain, model = (choice.fit(choice.Data(*arrays(logit_data), factor * weights)) for factor in (1, unit))
+    np.testing.assert_allclose(model.standard_errors, plain.robust_standard_errors)
+    np.testing.assert_allclose(model.table(), plain.table("robust"))
+    assert "robust s.e." in model.summary() and "weighted choices" in model.summary()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_bounds_give_the_constrained_maximum(logit_data, seed):
+    features, chosen, available = arrays(logit_data)
+    rng = np.random.default_rng(seed)
+    features = features @ (np.eye(3) + rng.normal(size=(3, 3)))
+    data = choice.Data(features, chosen, available, names=NAMES)
+    ends = np.sort(choice.fit(data).coefficients[:, None] + rng.normal(scale=0.5, size=(3, 2)))
+    ends = [(low if rng.random() < 0.8 else None, high if rng.random() < 0.8 else None) for low, high in ends]
+
+    def loss(coefficients):
+        logs = special.log_softmax(np.where(available, features @ coefficients, -np.inf), axis=1)
+        return -logs[range(2000), chosen].sum(), np.einsum(
+            "nj,njk->k", np.exp(logs) - np.eye(3)[chosen], features
+        )
+
+    expected = optimize.minimize(loss, np.zeros(3), jac=True, bounds=ends, tol=1e-15).x
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = choice.fit(data, bounds=dict(zip(NAMES, ends, strict=True)))
+    np.testing.assert_allclose(model.coefficients, expected, atol=1e-6)
+    assert model.fixed == tuple(
+        name for name, value, own in zip(NAMES, expected, ends, strict=True) if value in own
+    )
+    assert len(caught) == len(model.fixed) == model.summary().count("at bound")
+
+
+def test_a_bound_cures_separation(logit_data):
+    features, chosen, available = arrays(logit_data)
+    features[:, :, 2] = np.eye(3)[chosen] * (np.arange(2000) < 3)[:, None]
+    with pytest.warns(UserWarning, match="'x2' at 5"):
+        assert choice.fit(choice.Data(features, chosen, available), bounds={"x2": (None, 5)}).fixed == ("x2",)
+
+
+@pytest.mark.slow
+def test_a_spread_that_grows_for_ever_with_the_coefficients_is_named(small_blocks):
+    features = np.random.default_rng(0).normal(size=(500, 3, 3))
+    scales = np.abs(features[:, :, 1] - features[:, :, 1].mean(axis=1, keepdims=True))
+    chances = reference.probabilities(features @ TRUTH, stats.logistic(0, scales))
+    message, names = failure(features, chances, None, noise=mdm.Logistic(0.0, 1.0), scale_by=["price"])
+    assert "grow together" in message and names == ("spread[price]",)
 
 
 def test_exact_market_shares_give_the_true_coefficients(logit_data):
@@ -205,6 +259,11 @@ def test_running_out_of_steps_is_an_error(logit_data):
     ("options", "message"),
     [
         ({"fixed": {"cost": 1.0}}, "fixed names 'cost'"),
+        ({"bounds": {"cost": (0, 1)}}, "bounds names 'cost'"),
+        ({"bounds": {"price": 0}}, r"expected \(low, high\)"),
+        ({"bounds": {"price": (1, 0)}}, "no value"),
+        ({"bounds": {"price": (np.nan, 0)}}, "no value"),
+        ({"bounds": {"price": (None, 0)}, "fixed": {"price": 1}}, "at most 0"),
         ({"fixed": {"price": np.nan}}, "must be finite"),
         ({"fixed": {"scale[1]": 0.0}, "learn_scales": True}, "positive for a scale"),
         ({"noise": mdm.Normal(0.0, np.ones(4))}, r"noise has shape \(4,\)"),

@@ -3,6 +3,7 @@
 import functools
 import tracemalloc
 
+import formulaic
 import jax
 import numpy as np
 import pandas as pd
@@ -75,6 +76,83 @@ def test_a_formula_holds_only_columns_arithmetic_and_known_functions(formula):
         read(formula=formula)
 
 
+@pytest.mark.parametrize(
+    "formula", ["cost + cost**2", "time + cost^2", "cost * cost", "time:(cost + cost:cost)"]
+)
+def test_a_power_is_never_dropped_in_silence(formula):
+    with pytest.raises(ValueError, match=r"I\(cost\*\*2\)"):
+        read(formula=formula)
+    assert set(read(formula="(time + cost)**2").names) == {"time", "cost", "time:cost"}
+
+
+LEVELS = FRAME.assign(
+    **{
+        name: np.random.default_rng(k).choice(list("abc"[: k + 2]), len(FRAME))
+        for k, name in enumerate("ghi")
+    }
+)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_any_formula_spans_what_formulaic_does_with_full_rank(seed):
+    rng = np.random.default_rng(seed)
+    names = ["g", "h", "i", "cost", "mode"]
+    formula = " + ".join(":".join(rng.choice(names, rng.integers(1, 4), False)) for _ in range(3))
+    formula = ["cost + g:h", "cost:g + cost:h", formula][min(seed, 2)]
+    ours = read(LEVELS, formula=formula).features
+    ours = np.column_stack([np.ones(len(LEVELS)), ours.reshape(len(LEVELS), -1)])
+    theirs = formulaic.model_matrix(
+        formula, LEVELS.astype(dict.fromkeys(["g", "h", "i", "mode"], "category"))
+    )
+    assert ours.shape[1] == np.linalg.matrix_rank(ours) == np.linalg.matrix_rank(theirs.to_numpy())
+    assert ours.shape[1] == np.linalg.matrix_rank(np.hstack([ours, theirs.to_numpy()]))
+
+
+def test_a_formula_adds_only_what_the_other_arguments_lack():
+    assert read(features=["cost"], formula="cost:C(bags)").names == ("cost", "cost:bags=1", "cost:bags=3")
+    assert len(read(LEVELS, formula="g:h", outside="home").names) == 6
+
+
+@pytest.mark.parametrize("name", ["scale", "standardize", "center"])
+def test_scaling_is_formulaics(name):
+    found = read(formula=f"{name}(cost)", available=None).features.ravel()
+    np.testing.assert_allclose(found, formulaic.model_matrix(f"0 + {name}(cost)", FRAME).to_numpy().ravel())
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda table: table, lambda table: table.to_pandas(types_mapper=pd.ArrowDtype)]
+)
+def test_an_ordered_arrow_dictionary_keeps_its_order(convert):
+    frame = LEVELS.assign(h=pd.Categorical(LEVELS.h, list("cab"), ordered=True))
+    assert read(convert(pa.Table.from_pandas(frame)), features=["h"]).names == ("h=a", "h=b")
+
+
+def test_predictions_follow_the_order_in_which_cases_first_appear():
+    np.testing.assert_allclose(
+        model().predict(FRAME.assign(trip="c" + FRAME.trip.astype(str))), chances(FRAME)
+    )
+    np.testing.assert_allclose(model().predict(FRAME[::-1]), chances(FRAME)[::-1])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"weights": "n"}, {"choice": None, "shares": "took", "size": "n"}, {"choice": None, "counts": "n"}],
+)
+def test_a_total_needs_the_column_that_weighed_the_cases(options):
+    frame = FRAME.assign(n=(1 + FRAME.trip % 5) * (FRAME.took if "counts" in options else 1))
+    data = read(frame, features=["time", "cost"], **options)
+    weighted = choice.fit(data)
+    np.testing.assert_allclose(weighted.elasticities(frame, "cost"), weighted.elasticities(data, "cost"))
+    np.testing.assert_allclose(weighted.predict(FRAME), weighted.predict(frame))
+    for ask in (
+        lambda frame: weighted.elasticities(frame, "cost"),
+        weighted.diversion_ratios,
+        weighted.demand,
+    ):
+        with pytest.raises(ValueError, match="no column named 'n'"):
+            ask(FRAME)
+
+
 def test_a_categorical_of_integers_has_a_coefficient_for_each_level_but_the_first():
     data = read(FRAME.assign(bags=pd.Categorical(FRAME.bags)), features=["bags"])
     assert data.names == ("bags=1", "bags=3")
@@ -91,7 +169,7 @@ SPELLED = FRAME.assign(took=FRAME.took.map({True: "Yes", False: "no"}), question
         (pl.from_pandas(FRAME), {}),
         (pl.from_pandas(SPELLED).with_columns(pl.col("mode").cast(pl.Enum(MODES))).lazy(), {}),
         (pa.Table.from_pandas(FRAME), {}),
-        (SPELLED.sample(frac=1, random_state=0), {"case": ["person", "question"]}),
+        (SPELLED.sort_values("mode", ascending=False, kind="stable"), {"case": ["person", "question"]}),
         (FRAME, {"choice": SPELLED.took == "Yes", "available": FRAME.open.to_numpy()}),
     ],
 )
@@ -237,6 +315,39 @@ def test_models_are_compared_by_a_test_and_side_by_side():
     both = choice.compare({"small": small, "full": model()})
     assert both.loc["cost", ("full", "standard error")] == model().standard_errors[2]
     assert both.loc["AIC", ("small", "estimate")] == small.aic
+    assert both.loc["cost:first", ("small", "standard error")] == "fixed"
+    assert (
+        not choice.compare({"one": choice.fit(read(formula="time")), "full": model()}).isna().any(axis=None)
+    )
+
+
+@pytest.mark.parametrize(
+    ("restricted", "full", "degrees"),
+    [
+        ("time + cost", "cost + time:C(mode)", 2),
+        ("time + cost", "cost + time:C(bags)", 2),
+        ("cost + C(mode)", "time + cost + C(mode, base='car')", 1),
+        ("I(cost)", "time + cost", 1),
+        ("log(time)", "time + cost", None),
+        ("time", "cost + time:first", None),
+        ("time:C(mode)", "time + cost + log(cost) + cost:first", None),
+    ],
+)
+def test_a_likelihood_ratio_needs_nested_features(restricted, full, degrees):
+    models = [choice.fit(read(formula=formula)) for formula in (restricted, full)]
+    if degrees is None:
+        with pytest.raises(ValueError, match="not nested: full lacks restricted's feature"):
+            choice.likelihood_ratio(*models)
+    assert choice.likelihood_ratio(*models, assume_nested=degrees is None).degrees == (degrees or 1)
+
+
+def test_a_likelihood_ratio_sees_other_numbers_under_one_name_and_held_values():
+    full = choice.fit(read(formula="time + cost"))
+    with pytest.raises(ValueError, match="not nested"):
+        choice.likelihood_ratio(choice.fit(read(FRAME.assign(time=FRAME.time**3), formula="time")), full)
+    held = choice.fit(read(formula="time + cost + log(cost)"), fixed={"time": -1})
+    with pytest.raises(ValueError, match="full holds 'time' at -1"):
+        choice.likelihood_ratio(choice.fit(read(formula="time")), held)
 
 
 def test_cross_validation_leaves_out_whole_people():
@@ -245,6 +356,7 @@ def test_cross_validation_leaves_out_whole_people():
     expected = [choice.fit(data[data.panel != one]).score(data[data.panel == one]) for one in (0, 7)]
     np.testing.assert_allclose(found.by_person[[0, 7]], expected)
     assert found.gain_over(found) == (0, 0) and found.log_likelihood == pytest.approx(found.by_person.sum())
+    assert len(repr(found).splitlines()) == 3 and f"{found.log_likelihood:.1f}" in str(found)
 
 
 @pytest.mark.slow

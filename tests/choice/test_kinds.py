@@ -5,6 +5,7 @@ import functools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
@@ -65,6 +66,10 @@ def in_money(p, costs):
     return 1.0, softmax(utilities(*p[:2], costs) / p[2])[None]
 
 
+def willingness(p, costs):
+    return 1.0, softmax(utilities(-p[0] * p[1], p[1], costs))[None]
+
+
 def normal_time(p, costs):
     return 1 / 400, softmax(utilities(p[0] + p[2] * NORMALS, np.full(400, p[1]), costs))
 
@@ -87,8 +92,9 @@ KINDS = {
     "normal noise": ({"noise": mdm.Normal(0.0, 1.0)}, one_scale),
     "scale_by": ({"noise": mdm.Logistic(0.0, 1.0), "scale_by": ["time"]}, scaled_by),
     "logistic nests": ({"noise": mdm.Logistic(0.0, 1.0), "nests": TRANSIT}, nested(Logistic)),
-    "normal": ({"random": {"time": "normal"}, "draws": 500}, normal_time),
-    "lognormal": ({"random": {"time": "lognormal"}, "draws": 500}, lognormal_time),
+    "willingness": ({"wtp_space": "cost"}, willingness),
+    "normal": ({"random": {"time": "normal"}}, normal_time),
+    "lognormal": ({"random": {"time": "lognormal"}}, lognormal_time),
 }
 SIMULATED = ("normal", "lognormal")
 ALL = [
@@ -180,6 +186,60 @@ def test_classes_come_largest_first_with_each_persons_posterior():
     posterior = model.posterior(FRAME)
     assert list(posterior.columns) == ["class 1", "class 2"] and list(posterior.index) == list(range(PEOPLE))
     np.testing.assert_allclose(posterior, (joint / joint.sum(axis=0)).T, atol=1e-10)
+
+
+def test_willingness_to_pay_has_a_value_in_each_class_and_their_mean():
+    model, p, _ = fitted("classes")
+
+    def mean(p):
+        second = special.expit(p[4] + p[5] * AGE).mean()
+        return -(1 - second) * p[0] / p[1] - second * p[2] / p[3]
+
+    found, slopes = model.willingness_to_pay("time", "cost"), reference.differences(mean, p, 1e-6)
+    assert found == pytest.approx((mean(p), np.sqrt(slopes @ model.covariance() @ slopes)))
+    assert [own.value for own in found.by_class.values()] == pytest.approx([-p[0] / p[1], -p[2] / p[3]])
+    assert found.by_class["class 2"] == pytest.approx(
+        model.willingness_to_pay("time[class 2]", "cost[class 2]")
+    )
+    assert found.quantile([0.1, 0.9]).value == pytest.approx(sorted([-p[0] / p[1], -p[2] / p[3]]))
+
+
+def test_the_summary_names_the_model_and_gives_people_shares_and_starts():
+    model, p, _ = fitted("classes")
+    second = special.expit(p[4] + p[5] * AGE).mean()
+    for part in (
+        "latent class logit",
+        "900 choices by 150 people",
+        f"{1 - second:.1%}, {second:.1%}",
+        "2 of 2 starts",
+    ):
+        assert part in model.summary()
+    assert "nested logit" in fitted("nested logit")[0].summary()
+
+
+def test_a_new_alternative_takes_its_constant_and_its_nest(tmp_path):
+    model, p, _ = fitted("nested logit")
+    trip = FRAME[FRAME.trip == 1]
+    trip = pd.concat([trip, trip[:1].assign(mode="tram", time=1.0, cost=2.0)])
+    values = p[0] * trip.time.to_numpy() + p[1] * trip.cost.to_numpy() + [0, 0, 0, 0.4]
+    inner = values[[0, 2, 3]] / p[2]
+    transit, car = special.softmax([p[2] * special.logsumexp(inner), values[1]])
+    model.with_alternative("tram", constant=0.4, nest="transit").save(tmp_path / "model.json")
+    found = choice.load(tmp_path / "model.json").predict(trip)[0]
+    np.testing.assert_allclose(found, np.insert(transit * special.softmax(inner), 1, car))
+    with pytest.raises(ValueError, match="nests are"):
+        model.with_alternative("tram", nest="road")
+    with pytest.raises(ValueError, match="already has"):
+        model.with_alternative("bus")
+
+
+def test_models_of_other_kinds_are_not_nested():
+    plain, nests, two = choice.fit(study()), fitted("nested logit")[0], fitted("classes")[0]
+    assert choice.likelihood_ratio(plain, nests).degrees == 1
+    with pytest.raises(ValueError, match="not nested: full lacks the nest"):
+        choice.likelihood_ratio(nests, two)
+    with pytest.raises(ValueError, match="not nested: their noises"):
+        choice.likelihood_ratio(dataclasses.replace(plain, noise=mdm.Normal(0.0, 1.0)), nests)
 
 
 @pytest.mark.slow
@@ -278,7 +338,12 @@ def test_another_number_of_cases_compiles_nothing(caplog):
         ({"nests": {"a": ["bus", "car"], "b": ["car"]}}, "'car' 2 times"),
         ({"nests": TRANSIT, "fixed": {"nest[transit]": 2}}, "at most 1"),
         ({"scale_by": ["speed"]}, "scale_by names 'speed'"),
-        ({"random": {"time": "triangular"}}, "expected one of"),
+        ({"random": {"time": "cauchy"}}, "expected one of"),
+        ({"correlated": True}, "name them with random="),
+        ({"random": {"time": "normal"}, "correlated": ["time", "cost"]}, "'cost', which is not random"),
+        ({"random": {"time": "normal", "cost": "uniform"}, "correlated": True}, "'cost', which is uniform"),
+        ({"wtp_space": "fare"}, "wtp_space is 'fare'"),
+        ({"wtp_space": "cost", "free_scale": True}, "do not combine"),
         ({"random": ["time"]}, "expected a dictionary"),
         ({"membership": ["age"]}, "needs classes"),
         ({"classes": 2, "membership": ["income"]}, "no trait 'income'"),

@@ -60,6 +60,12 @@ def test_a_new_choice_set_may_drop_the_base_and_add_an_alternative():
     )
     with pytest.raises(ValueError, match=r"no coefficient 'price\[new\]'"):
         model.predict(read(["b", "c", "new"], specific=["price"]))
+    with pytest.raises(ValueError, match=r"each of \['price'\]"):
+        model.with_alternative("new", constant=1.0)
+    wider = model.with_alternative("new", constant=1.0, specific={"price": -0.2})
+    np.testing.assert_allclose(
+        wider.predict(read(["b", "c", "new"], specific=["price"]))[0], special.softmax([-2, -1, 1 - 0.6])
+    )
 
 
 @pytest.mark.slow

@@ -158,7 +158,7 @@ def test_a_failed_save_leaves_the_old_file(logit, scaled, tmp_path, monkeypatch)
         (FORMAT_1.read_text()[:-40], "not JSON"),
         ("[" * 100_000, "not JSON"),
         ("[1, 2]", "not a saved choice model"),
-        (json.dumps({**DOCUMENT, "version": 3}), "format 3, newer than 2. Upgrade"),
+        (json.dumps({**DOCUMENT, "version": 4}), "format 4, newer than 3. Upgrade"),
         (json.dumps({**DOCUMENT, "model": {**DOCUMENT["model"], "steps": 99}}), "damaged: its checksum"),
         (signed({**DOCUMENT["model"], "coefficients": [1.0]}), "damaged: 'coefficients'"),
         (

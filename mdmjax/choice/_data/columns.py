@@ -159,6 +159,11 @@ class Frame:
         native = series.to_native()
         if nw.dependencies.is_pandas_series(native) and hasattr(native.dtype, "categories"):
             return list(native.dtype.categories.to_numpy())
+        if nw.dependencies.is_pandas_series(native) and hasattr(native.dtype, "pyarrow_dtype"):
+            native = series.to_arrow()
+        if getattr(getattr(native, "type", None), "ordered", False):
+            parts = getattr(native, "chunks", [native])
+            return list(dict.fromkeys(label for part in parts for label in part.dictionary.to_pylist()))
         return list(series.dtype.categories) if isinstance(series.dtype, nw.Enum) else None
 
     def column(self, name: ColumnName) -> Column:

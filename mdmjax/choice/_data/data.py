@@ -13,7 +13,7 @@ from mdmjax._numerics.arrays import NotNumbers, Numbers, as_numbers
 from mdmjax.choice._data import frames
 from mdmjax.choice._data.columns import Column, ColumnName, NativeFrame, is_name, listed, name_of
 from mdmjax.choice._data.design import Source, Term
-from mdmjax.choice._data.frames import Layout, Reading
+from mdmjax.choice._data.frames import Layout, Needs, Reading
 from mdmjax.choice._data.terms import Wishes, parse_formula, terms_for
 from mdmjax.choice._labels import Label, as_label, refuse
 from mdmjax.choice._shards import Shards, beside, case_sharding, on_host
@@ -146,8 +146,9 @@ class Data:
     ) -> Self:
         """Read a pandas, Polars or Arrow frame with a row for each alternative of each case, in any order.
 
-        Arguments name columns; a series may stand for one. Cases and alternatives are sorted by label (a
-        categorical column keeps its own order). An alternative with no row in a case is unavailable there.
+        Arguments name columns; a series may stand for one. Cases are in order of first appearance, and
+        alternatives sorted by label (a categorical column keeps its own order). An alternative with no row in
+        a case is unavailable there.
 
         Args:
             case: which case the row belongs to; or a list of columns that say so together.
@@ -407,9 +408,9 @@ class Data:
         return xp.where(self.available[:, :, None], features, 0)
 
 
-def scenario(frame: NativeFrame, layout: Layout, names: Sequence[str], *, choices: bool) -> Data:
+def scenario(frame: NativeFrame, layout: Layout, names: Sequence[str], needs: Needs) -> Data:
     """A frame read as a model's own was, with the raw columns `names` and no terms."""
-    return Data._of_reading(frames.read(frame, layout, names, scenario=not choices), layout)
+    return Data._of_reading(frames.read(frame, layout, names, needs), layout)
 
 
 def held(data: Data) -> Held:

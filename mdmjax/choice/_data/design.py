@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdmjax.choice._data.columns import Column
-from mdmjax.choice._data.expressions import Expression, columns_of, evaluate, rewritten
-from mdmjax.choice._labels import Label, refuse
+from mdmjax.choice._data.expressions import ONE, Expression, columns_of, evaluate, rewritten
+from mdmjax.choice._labels import CONSTANT, Label, refuse, specific_name
 
 
 class Term(NamedTuple):
@@ -16,6 +16,27 @@ class Term(NamedTuple):
     name: str
     value: Expression
     alternative: Label | None = None  # the only one that it applies to
+
+    @property
+    def stem(self) -> str:
+        """The name without the alternative."""
+        return (
+            self.name
+            if self.alternative is None
+            else self.name.removesuffix(specific_name("", self.alternative))
+        )
+
+
+def guessed_term(name: str, alternatives: tuple[Label, ...]) -> Term:
+    """The term that a name stands for, in a model that knows only its features' names."""
+    term = Term(
+        name, ONE, next((label for label in alternatives if name.endswith(specific_name("", label))), None)
+    )
+    return (
+        term
+        if term.stem == CONSTANT and term.alternative is not None
+        else term._replace(value=("column", term.stem))
+    )
 
 
 class Features(NamedTuple):

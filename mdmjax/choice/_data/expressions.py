@@ -38,7 +38,9 @@ _OPERATORS = {
 }
 # These are replaced by arithmetic, or by one term for each level, once the data are known.
 LEARNED = ("center", "scale", "standardize")
-_WRITTEN = "abs, exp, log, log10, log1p, log2, sqrt, minimum, maximum, clip, I, C, center and standardize"
+_WRITTEN = (
+    "abs, exp, log, log10, log1p, log2, sqrt, minimum, maximum, clip, I, C, center, scale and standardize"
+)
 
 
 def parse(text: str) -> Expression:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from mdmjax.choice._labels import Label, as_label, refuse
 
 WIDE_ALTERNATIVE = "alternative"  # what a formula calls the label in a wide frame, which has no such column
 ByLabel = tuple[tuple[Label, ColumnName], ...]
+Needs = Literal["features", "totals", "choices"]
+"""What a question needs of a frame: only its features, also what each case counts for in a total, or all."""
 
 
 class Layout(NamedTuple):
@@ -129,7 +131,9 @@ def _shown(name: ColumnName) -> str:
 class _Long(_Reader):
     def __init__(self, frame: Frame, layout: Layout) -> None:
         super().__init__(frame, layout)
-        self.rows, self.cases = frame.identifiers(layout.case)
+        codes, labels = frame.identifiers(layout.case)
+        order = np.argsort(np.unique(codes, return_index=True)[1])
+        self.rows, self.cases = np.argsort(order)[codes], labels[order]
         self.places, labels = frame.identifiers(layout.alternative)
         self.set_alternatives(labels)
         n, j = self.shape
@@ -240,20 +244,36 @@ class _Wide(_Reader):
         return offer.chosen_from_labels(self.frame.column(self.layout.outcomes), dict(self.layout.codes))
 
 
-def read(native: NativeFrame, layout: Layout, names: Sequence[str], *, scenario: bool = False) -> Reading:
-    """The columns `names`, and the rest of what `layout` describes.
+def read(native: NativeFrame, layout: Layout, names: Sequence[str], needs: Needs = "choices") -> Reading:
+    """The columns `names`, and as much of the rest of `layout` as is needed.
 
-    A `scenario` has no choices, and may lack the panel, the weights, and the counts that give each market's
-    size. That size goes into its weight.
+    Without choices, a market's size goes into its weight.
     """
-    frame = Frame(native)
+    frame, scenario = Frame(native), needs != "choices"
+    counts = (
+        [name for _, name in layout.outcomes or ()]
+        if layout.alternative is None and layout.outcome == "counts"
+        else [layout.outcomes]
+    )
+    sizes = (
+        []
+        if layout.outcome == "choice"
+        else counts
+        if layout.size is None and layout.outcome == "counts"
+        else [layout.size]
+    )
+    lacking = [name for name in (layout.weights, *sizes) if name is not None and not frame.has(name)]
     if scenario:
-        optional = (layout.weights, layout.panel, layout.size)
-        weighing, person, market = (
-            name if name is not None and frame.has(name) else None for name in optional
+        optional = {key: getattr(layout, key) for key in ("weights", "panel", "size")}
+        layout = layout._replace(
+            **{key: None for key, name in optional.items() if name is not None and not frame.has(name)}
         )
-        layout = layout._replace(weights=weighing, panel=person, size=market)
     reader = _Wide(frame, layout) if layout.alternative is None else _Long(frame, layout)
+    if needs == "totals" and lacking and len(reader.cases) > 1:
+        raise ValueError(
+            f"The frame has no column named {lacking[0]!r}, which said what each case counts in the fit. "
+            "A total over cases needs it; fill it with 1 to count them equally."
+        )
     offer = Offer(reader.cases, reader.alternatives, layout.outside, reader.availability())
     columns = {
         name: reader.case_column(name) if name in layout.per_case else reader.feature(name) for name in names
@@ -261,8 +281,7 @@ def read(native: NativeFrame, layout: Layout, names: Sequence[str], *, scenario:
     source = Source(columns, offer.cases, offer.alternatives, offer.available, layout.outside)
     weights, size, chosen = reader.case_numbers(layout.weights), reader.case_numbers(layout.size), None
     if scenario:
-        counted = layout.outcomes if layout.alternative is None else [(None, layout.outcomes)]
-        if size is None and layout.outcome == "counts" and all(frame.has(name) for _, name in counted or ()):
+        if size is None and layout.outcome == "counts" and all(map(frame.has, counts)):
             size = np.nansum(reader.totals()[0], axis=1)
         weights = (
             weights

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,7 @@ def parse_formula(formula: str | None) -> list[tuple[Factor, ...]]:
         raise ValueError(
             f"The formula {formula!r} has a ~ or a |; give only its terms, and name the choice with choice=."
         )
+    _refuse_powers(parser.get_ast(formula))
 
     def factor(text: str, method: str) -> Factor:
         return text, ("column", text) if method == "lookup" else parse(text)
@@ -39,6 +40,26 @@ def parse_formula(formula: str | None) -> list[tuple[Factor, ...]]:
     products = [tuple(factor(part.expr, part.eval_method.value) for part in term.factors) for term in parsed]
     # A term that is the same for every alternative, such as an intercept, moves no choice.
     return [product for product in products if any(columns_of(tree) for _, tree in product)]
+
+
+def _refuse_powers(node: Any) -> None:
+    """A formula's power crosses terms, so that of a single term is the term itself, which nobody means."""
+    if not hasattr(node, "operator"):
+        return
+    symbol, sides = node.operator.symbol, [[str(term) for term in side.to_terms()] for side in node.args]
+    if (
+        len(sides) == 2
+        and len(sides[0]) == 1
+        and (symbol in ("**", "^") or (symbol in (":", "*") and sides[0] == sides[1]))
+    ):
+        term, power = sides[0][0], sides[1][0] if symbol in ("**", "^") else 2
+        written = f"({term.replace(':', ' * ')})" if ":" in term else term
+        raise ValueError(
+            f"In a formula, {symbol} crosses terms, and {term} crossed with itself is only {term}. For the "
+            f"power, write I({written}**{power})."
+        )
+    for side in node.args:
+        _refuse_powers(side)
 
 
 class Wishes(NamedTuple):
@@ -64,9 +85,36 @@ class _Part(NamedTuple):
     value: Expression
 
 
+def _is_categorical(source: Source, tree: Expression) -> bool:
+    return tree[0] == "C" or (tree[0] == "column" and source.columns[tree[1]].is_categorical)
+
+
+def _codings(
+    keys: list[Expression], based: list[Expression], spanned: set[frozenset]
+) -> list[list[bool | None]]:
+    """The pieces of a product that `spanned` lacks, and then gains. This keeps the design of full rank.
+
+    All the levels of a factor span the same as its absence and its levels but the first. In each piece a
+    factor is absent (None), without one level (True), or whole (False). A `based` one is always without.
+    """
+    optional = [key for key in keys if key[0] == "C" and key not in based]
+    pieces = []
+    for flags in itertools.product((None, True), repeat=len(optional)):
+        piece = [dict(zip(optional, flags, strict=True)).get(key, True) for key in keys]
+        if (present := frozenset(itertools.compress(keys, piece))) not in spanned:
+            spanned.add(present)
+            pieces.append(piece)
+    for k in range(len(keys)):
+        for piece in [piece for piece in pieces if piece[k]]:
+            if (without := [*piece[:k], None, *piece[k + 1 :]]) in pieces:
+                pieces.remove(without)
+                piece[k] = False
+    return pieces
+
+
 def _parts(source: Source, factor: Factor, *, reduced: bool) -> list[_Part]:
     text, tree = factor
-    if tree[0] != "C" and not (tree[0] == "column" and source.columns[tree[1]].is_categorical):
+    if not _is_categorical(source, tree):
         return [_Part(text, rewritten(tree, functools.partial(_learned, source)))]
     name, base = tree[1], None if tree[0] != "C" or tree[2] is None else as_label(tree[2])
     levels = source.columns[name].levels_in(source.available)
@@ -83,7 +131,8 @@ def _learned(source: Source, node: Expression) -> Expression:
     counted = source.available & source.applies(Term("", node[1]))
     values = np.broadcast_to(source.value(node[1]), counted.shape)[counted]
     values = values[np.isfinite(values)]
-    mean, deviation = (float(values.mean()), float(values.std())) if values.size else (0.0, 1.0)
+    ddof = int(node[0] == "scale" and values.size > 1)  # as in Formulaic
+    mean, deviation = (float(values.mean()), float(values.std(ddof=ddof))) if values.size else (0.0, 1.0)
     centred = ("subtract", node[1], ("number", mean))
     return centred if node[0] == "center" else ("divide", centred, ("number", deviation or 1.0))
 
@@ -127,7 +176,8 @@ def terms_for(wishes: Wishes, source: Source, *, strict: bool) -> tuple[Term, ..
         raise ValueError(f"base is {base!r}, but the alternatives are {list(alternatives)}.")
     others = [label for label in alternatives if label != base]
 
-    terms = _crossed([], _constants(wishes, alternatives, others, strict=strict))
+    constants = _constants(wishes, alternatives, others, strict=strict)
+    terms = _crossed([], constants)
     for name in dict.fromkeys([*wishes.features, *wishes.specific]):
         given = source.applies(Term(name, ("column", name)))
         owners = list(itertools.compress(alternatives, given))
@@ -135,18 +185,48 @@ def terms_for(wishes: Wishes, source: Source, *, strict: bool) -> tuple[Term, ..
     for name in wishes.case_features:
         terms += column_terms(source, name, others)
 
-    present = [{text for text, _ in product} for product in wishes.products] + [set()]
-    for product, texts in zip(wishes.products, present, strict=False):
-        parts, whose = [], list[Label | None]([None])
-        for text, tree in product:
-            # As in R, a factor loses a level where the formula also has the product without it.
-            reduced = texts - {text} in present
-            if tree[0] in ("C", "column") and tree[1] == wishes.alternative:
-                named = as_label(tree[2]) if tree[0] == "C" and tree[2] is not None else None
-                whose = [a for a in alternatives if a != (base if named is None and reduced else named)]
-            else:
-                parts.append(_parts(source, (text, tree), reduced=reduced))
-        terms += [term for term in _crossed(parts, whose) if term not in terms and source.applies(term).any()]
+    def key(factor: Factor) -> Expression:
+        tree = factor[1]
+        is_label = tree[0] in ("C", "column") and tree[1] == wishes.alternative
+        return ("C", tree[1]) if is_label or _is_categorical(source, tree) else tree
+
+    label, spanned = ("C", wishes.alternative), {frozenset[Expression]()}
+    spanned |= {frozenset([label])} if len(constants) >= len(others) else set()
+    for name in (*wishes.features, *wishes.specific, *wishes.case_features):
+        own = key((name, ("column", name)))
+        spanned |= {
+            frozenset([own]),
+            frozenset([own] if name in wishes.features and name not in wishes.specific else [own, label]),
+        }
+    coded = {}
+    for product in sorted(wishes.products, key=len):
+        keys = list(map(key, product))
+        based = [
+            own
+            for own, (_, tree) in zip(keys, product, strict=True)
+            if tree[0] == "C" and tree[2] is not None
+        ]
+        # The outside option has no level, so against it every cell of a table of levels is identified.
+        if (
+            source.outside is not None
+            and not constants
+            and len(keys) > 1
+            and not any(len(own) == 1 and next(iter(own))[0] == "C" for own in spanned)
+        ):
+            spanned.discard(frozenset())
+        coded[product] = _codings(keys, based, spanned)
+    for product in wishes.products:
+        for coding in coded[product]:
+            parts, whose = [], list[Label | None]([None])
+            for (text, tree), reduced in zip(product, coding, strict=True):
+                if reduced is not None and key((text, tree)) == label:
+                    named = as_label(tree[2]) if tree[0] == "C" and tree[2] is not None else None
+                    whose = [a for a in alternatives if a != (base if named is None and reduced else named)]
+                elif reduced is not None:
+                    parts.append(_parts(source, (text, tree), reduced=reduced))
+            terms += [
+                term for term in _crossed(parts, whose) if term not in terms and source.applies(term).any()
+            ]
     return tuple(terms)
 
 

@@ -1,23 +1,20 @@
 """Cutting cases into blocks of one shape, so that memory stays flat and one program serves any number."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from mdmjax.choice._data.data import Held
 from mdmjax.choice._data.design import Features
 from mdmjax.choice._labels import as_label, refuse
-from mdmjax.choice._models.interface import Block, Specification
-from mdmjax.choice._models.random import member_shifts
+from mdmjax.choice._models.interface import Block
 
 # Numbers in one of a block's largest arrays: few enough that its derivatives stay in the processor's cache.
 _BLOCK_VALUES = 2**18
 _FEWEST_CASES, _MOST_CASES = 16, 2048
 
 
-class Cut(NamedTuple):
+class Span(NamedTuple):
     """Which of the held cases a block has."""
 
     rows: np.ndarray
@@ -25,6 +22,9 @@ class Cut(NamedTuple):
     leaders: np.ndarray  # the first row of each member
     size: int
     capacity: int  # of members
+
+    def unpadded(self) -> "Span":
+        return self._replace(size=len(self.rows), capacity=len(self.leaders))
 
 
 def _power_of_two(least: float) -> int:
@@ -35,14 +35,14 @@ def block_size(values_per_case: int) -> int:
     return int(np.clip(_power_of_two(_BLOCK_VALUES // values_per_case + 1) // 2, _FEWEST_CASES, _MOST_CASES))
 
 
-def cuts_by_case(held: Held, rows: np.ndarray, size: int) -> list[Cut]:
+def spans_by_case(held: Held, rows: np.ndarray, size: int) -> list[Span]:
     homes = held.shards.homes[rows]
     runs = np.split(rows, np.flatnonzero(np.diff(homes)) + 1)
     parts = (run[start : start + size] for run in runs for start in range(0, len(run), size))
-    return [Cut(part, None, part, size, size) for part in parts]
+    return [Span(part, None, part, size, size) for part in parts]
 
 
-def cuts_by_member(held: Held, rows: np.ndarray, size: int, traits: np.ndarray) -> list[Cut]:
+def spans_by_member(held: Held, rows: np.ndarray, size: int, traits: np.ndarray) -> list[Span]:
     """Blocks of whole members of the panel, who must have one weight and one value of each trait."""
     assert held.members is not None and held.panel is not None
     if held.chosen is not None and held.chosen.ndim == 2:
@@ -56,9 +56,12 @@ def cuts_by_member(held: Held, rows: np.ndarray, size: int, traits: np.ndarray) 
         )
     if not len(rows):
         return []
-    rows = rows[np.argsort(held.members[rows], kind="stable")]
+    # Members with equally many cases stay together, which saves padding where they are laid side by side.
+    members = held.members[rows]
+    order = np.bincount(members)[members] * len(held.panel) + members
+    rows = rows[np.argsort(order, kind="stable")]
     _, starts, owner, lengths = np.unique(
-        held.members[rows], return_index=True, return_inverse=True, return_counts=True
+        np.sort(order), return_index=True, return_inverse=True, return_counts=True
     )
     for what, values in (("weight", held.weights[None]), ("trait", traits)):
         differs = (values[:, rows] != values[:, rows[starts[owner]]]).any(axis=0)
@@ -66,13 +69,13 @@ def cuts_by_member(held: Held, rows: np.ndarray, size: int, traits: np.ndarray) 
 
     size = max(size, _power_of_two(2 * lengths.max()))
     capacity = min(_power_of_two(size / lengths.mean()), size)
-    ends, cuts, first = starts + lengths, [], 0
+    ends, spans, first = starts + lengths, [], 0
     while first < len(starts):
         last = min(int(np.searchsorted(ends, starts[first] + size, side="right")), first + capacity)
-        span = slice(starts[first], ends[last - 1])
-        cuts.append(Cut(rows[span], owner[span] - first, rows[starts[first:last]], size, capacity))
+        own = slice(starts[first], ends[last - 1])
+        spans.append(Span(rows[own], owner[own] - first, rows[starts[first:last]], size, capacity))
         first = last
-    return cuts
+    return spans
 
 
 def padded(rows: np.ndarray, size: int) -> np.ndarray:
@@ -88,14 +91,12 @@ def counts_of(held: Held, rows: np.ndarray) -> np.ndarray:
     return (np.arange(options)[:, None] == chosen if chosen.ndim == 1 else chosen.T).astype(float)
 
 
-def build(
-    held: Held, features: Features, traits: np.ndarray, cut: Cut, shifts: np.ndarray, *, centred: bool = False
-) -> Block:
-    """The block, in NumPy and float64. `shifts` has a row for each member, or one for all.
+def build(held: Held, features: Features, traits: np.ndarray, span: Span, *, centred: bool = False) -> Block:
+    """The block, in NumPy and float64.
 
     If `centred`, one available alternative's features are taken from all, so that offsets cancel exactly.
     """
-    rows, leaders = padded(cut.rows, cut.size), padded(cut.leaders, cut.capacity)
+    rows, leaders = padded(span.rows, span.size), padded(span.leaders, span.capacity)
     available = np.ascontiguousarray(held.source.available[rows].T)
     values = np.zeros((len(features.values), *available.shape))
     for table, given in zip(values, features.values, strict=True):
@@ -104,32 +105,15 @@ def build(
         partial = np.bincount(features.column, ~features.applies.all(axis=1), len(values)) > 0
         origin = np.take_along_axis(values, available.argmax(axis=0)[None, None], axis=1)
         values = np.where(available, values - np.where(partial[:, None, None], 0, origin), 0)
-    weights = np.where(np.arange(cut.capacity) < len(cut.leaders), held.weights[leaders], 0.0)
+    weights = np.where(np.arange(span.capacity) < len(span.leaders), held.weights[leaders], 0.0)
     fields = (
         values,
         features.column,
         features.applies.astype(float),
         available,
-        counts_of(held, rows) * (np.arange(cut.size) < len(cut.rows)),
-        None if cut.members is None else padded(cut.members, cut.size),
+        counts_of(held, rows) * (np.arange(span.size) < len(span.rows)),
+        None if span.members is None else padded(span.members, span.size),
         weights.astype(float),
         traits[:, leaders],
-        shifts.T,
     )
     return Block._make(fields)
-
-
-def likelihood_blocks(
-    held: Held, features: Features, specification: Specification, size: int, *, weighted: bool = True
-) -> Iterator[tuple[Cut, Block]]:
-    """The blocks of the cases that count, each on the device that holds its cases."""
-    traits = held.source.traits(specification.membership)
-    rows = np.flatnonzero(held.weights > 0 if weighted else held.shards.counted)
-    if specification.by_panel and held.members is not None and held.panel is not None:
-        cuts, owners, count = cuts_by_member(held, rows, size, traits), held.members, len(held.panel)
-    else:
-        cuts, owners, count = cuts_by_case(held, rows, size), held.shards.rows, held.shards.size
-    shifts = member_shifts(specification.seed, count, len(specification.random))[owners]
-    for cut in cuts:
-        block = build(held, features, traits, cut, shifts[padded(cut.leaders, cut.capacity)], centred=True)
-        yield cut, jax.device_put(block, held.shards.devices[held.shards.homes[cut.rows[0]]])

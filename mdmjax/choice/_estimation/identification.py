@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from mdmjax.choice._estimation.newton import FLAT, Ascent, Outcome
+from mdmjax.choice._estimation.newton import FLAT, Outcome, Result
 
 # The least eigenvalue of the features' correlation matrix that float64 can tell from 0 in a Hessian.
 _COLLINEAR = 1e-12
 _RUNAWAY = 1e-2  # a scale that has not settled, and has shrunk by this much, is on its way to 0
+_NOISELESS = 30  # in units: beside a spread that has not settled and is this large, the noise is nothing
 
 
 class FitError(ValueError):
@@ -42,26 +43,26 @@ def whitening(gram: np.ndarray, names: Sequence[str]) -> np.ndarray:
     return axes / np.sqrt(variances) / sizes[:, None]
 
 
-def _flat_axes(ascent: Ascent) -> np.ndarray:
-    curvatures, axes = np.linalg.eigh(-ascent.point.hessian)
+def _flat_axes(result: Result) -> np.ndarray:
+    curvatures, axes = np.linalg.eigh(-result.point.hessian)
     return axes[:, curvatures <= FLAT]
 
 
 def explain_separation(
-    ascent: Ascent,
+    result: Result,
     basis: np.ndarray,
     sizes: np.ndarray,
     names: Sequence[str],
     separates: Callable[[np.ndarray], bool],
 ) -> FitError | None:
-    """The error for an ascent that did not converge because some features separate the choices.
+    """The error for a search that did not converge because some features separate the choices.
 
-    `basis` maps the ascent's coordinates to parameters, `sizes` makes those comparable, and `separates` says
+    `basis` maps the search's coordinates to parameters, `sizes` makes those comparable, and `separates` says
     whether no choice loses, and some gain, as the parameters move for ever in a direction.
     """
-    flat, position = _flat_axes(ascent), ascent.point.position
+    flat, position = _flat_axes(result), result.point.position
     singles = np.eye(len(names))[basis.any(axis=1)]
-    drifts = [basis @ d for d in (ascent.step, flat @ (flat.T @ position), position)]
+    drifts = [basis @ d for d in (result.step, flat @ (flat.T @ position), position)]
     for direction in (*singles, *-singles, *drifts):
         if separates(direction):
             return FitError(
@@ -73,18 +74,18 @@ def explain_separation(
     return None
 
 
-def explain_failure(ascent: Ascent, basis: np.ndarray, sizes: np.ndarray, names: Sequence[str]) -> FitError:
-    """The error for an ascent that did not converge, where no cause is known."""
-    if ascent.outcome is Outcome.FLAT:
+def explain_failure(result: Result, basis: np.ndarray, sizes: np.ndarray, names: Sequence[str]) -> FitError:
+    """The error for a search that did not converge, where no cause is known."""
+    if result.outcome is Outcome.FLAT:
         return FitError(
             "Not identified: the likelihood is flat in {names}, or is highest where they are 0 or infinite. "
             "Hold one with fixed=, or add data.",
-            _largest(names, np.linalg.norm(basis @ _flat_axes(ascent), axis=1) * sizes),
+            _largest(names, np.linalg.norm(basis @ _flat_axes(result), axis=1) * sizes),
         )
     return FitError(
-        f"No convergence in {ascent.steps} steps: {{names}} had not settled. Raise max_steps, or hold "
+        f"No convergence in {result.steps} steps: {{names}} had not settled. Raise max_steps, or hold "
         "one with fixed=.",
-        _largest(names, np.abs(basis @ ascent.step) * sizes),
+        _largest(names, np.abs(basis @ result.step) * sizes),
     )
 
 
@@ -103,6 +104,18 @@ def explain_scales(names: Sequence[str], ratios: np.ndarray) -> FitError | None:
             _among(names, ratios > 1 / _RUNAWAY),
         )
     return None
+
+
+def explain_spreads(names: Sequence[str], spreads: np.ndarray) -> FitError | None:
+    """The error for spreads or deviations, in their units, that have run to infinity."""
+    if not np.any(spreads > _NOISELESS):
+        return None
+    return FitError(
+        "The likelihood rises for ever as {names} and the coefficients grow together: it is highest with "
+        "only that variation, and none of the noise that all alternatives share. Only their ratios are "
+        "identified. Hold one of them with fixed= or bounds=, or use another family of noise.",
+        _among(names, spreads > _NOISELESS),
+    )
 
 
 def _sparsest(direction: np.ndarray, sizes: np.ndarray, separates: Callable) -> np.ndarray:

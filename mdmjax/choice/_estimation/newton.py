@@ -8,7 +8,6 @@ import numpy as np
 from scipy.optimize import nnls
 
 # Parameters arrive whitened and the objective is a mean over choices, so these limits are absolute.
-LAST_STEP = 1e-10
 _ROUNDING = 1e-14
 FLAT = 1e-11
 # A shorter step that fails has crossed a kink: the quadratic model is too good to fail otherwise.
@@ -21,28 +20,40 @@ class Point(NamedTuple):
     gradient: np.ndarray
     hessian: np.ndarray
 
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+
+
+class Tolerance(NamedTuple):
+    """The search ends at a maximum whose next step is this short, or wherever it expects less gain."""
+
+    step: float
+    gain: float = -np.inf
+
 
 class Outcome(enum.Enum):
     CONVERGED = enum.auto()
     FLAT = enum.auto()  # nothing is left to gain, yet the maximum is not pinned down
+    BLOCKED = enum.auto()  # by a bound
     UNFINISHED = enum.auto()
 
 
-class Ascent(NamedTuple):
+class Result(NamedTuple):
     point: Point
     step: np.ndarray  # the one that would have come next
     steps: int
     outcome: Outcome
 
 
-def is_finite(point: Point) -> bool:
-    return bool(np.isfinite(point.value + point.gradient.sum() + point.hessian.sum()))
-
-
 def maximize(
-    evaluate: Callable[[np.ndarray], Point], point: Point, max_steps: int, last_step: float = LAST_STEP
-) -> Ascent:
-    """Climb from `point`. On convergence, the last call of `evaluate` was at the point returned.
+    evaluate: Callable[[np.ndarray], Point],
+    feasible: Callable[[np.ndarray, np.ndarray], float],
+    point: Point,
+    max_steps: int,
+    tolerance: Tolerance,
+) -> Result:
+    """Maximize from `point`, as far as the first bound. `feasible(position, step)` is the share within them.
 
     Bounded noise puts kinks in the likelihood, and its maximum can lie on one. Once a kink is met, recent
     points are kept as a bundle of cutting planes.
@@ -51,30 +62,33 @@ def maximize(
     bundle: list[Point] = []
     for steps in range(max_steps + 1):
         curvatures, axes = np.linalg.eigh(-point.hessian)
-        is_peak = bool(np.all(curvatures > FLAT))
+        is_concave = bool(np.all(curvatures > FLAT))
         curvatures = np.maximum(np.abs(curvatures), 1e-3 * FLAT)
         step, gain = _step(point, axes / np.sqrt(curvatures), bundle)
         if damped := np.linalg.norm(step) > radius:
             curvatures = curvatures + np.linalg.norm(point.gradient) / radius
             step, gain = _step(point, axes / np.sqrt(curvatures), bundle)
         length, noise = float(np.linalg.norm(step)), _ROUNDING * (1 + abs(point.value))
-        settled = gain <= noise if bundle else length <= last_step * (1 + np.linalg.norm(point.position))
-        if is_peak and settled and not damped:
-            return Ascent(evaluate(point.position) if bundle else point, step, steps, Outcome.CONVERGED)
-        idle = idle + 1 if gain <= noise and not is_peak else 0
+        settled = gain <= noise if bundle else length <= tolerance.step * (1 + np.linalg.norm(point.position))
+        if (is_concave and settled and not damped) or gain < tolerance.gain:
+            return Result(point, step, steps, Outcome.CONVERGED)
+        idle = idle + 1 if gain <= noise and not is_concave else 0
         if idle > 2:
-            return Ascent(point, step, steps, Outcome.FLAT)
+            return Result(point, step, steps, Outcome.FLAT)
         if steps == max_steps:
             break
-        trial = evaluate(point.position + step)
-        if is_finite(trial) and trial.value - point.value >= 0.1 * gain - noise:
+        share = max(feasible(point.position, step), 0)
+        trial, gain, length = evaluate(point.position + share * step), share * gain, share * length
+        if trial.is_finite and trial.value - point.value >= 0.1 * gain - noise:
+            if share < 1:
+                return Result(trial, step, steps + 1, Outcome.BLOCKED)
             bundle = [*bundle, point] if bundle else []
             point, radius = trial, max(radius, 2 * length)
-        elif is_finite(trial) and is_peak and length < _KINK_RANGE:
+        elif trial.is_finite and is_concave and length < _KINK_RANGE:
             bundle, radius = [*bundle, trial], max(radius, _KINK_RANGE)
         else:
             radius = length / 4
-    return Ascent(point, step, max_steps, Outcome.UNFINISHED)
+    return Result(point, step, max_steps, Outcome.UNFINISHED)
 
 
 def _step(point: Point, root: np.ndarray, bundle: list[Point]) -> tuple[np.ndarray, float]:

@@ -1,109 +1,115 @@
-"""The likelihood of one sample as the optimizer sees it, and the covariances at its maximum."""
+"""The likelihood of one sample as the optimizer sees it, within bounds, and its covariances."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
-from mdmjax.choice._estimation.identification import (
-    FitError,
-    explain_failure,
-    explain_scales,
-    explain_separation,
-)
-from mdmjax.choice._estimation.likelihood import Derivatives
-from mdmjax.choice._estimation.newton import LAST_STEP, Ascent, Outcome, Point, is_finite, maximize
+from mdmjax.choice._estimation import newton
+from mdmjax.choice._estimation.identification import FitError
+from mdmjax.choice._estimation.newton import Outcome, Point, Result, Tolerance
 from mdmjax.choice._estimation.sample import Sample
-from mdmjax.choice._models.interface import Link, Parameter
+from mdmjax.choice._models.interface import Parameter
 
-# Draws are dear, and their own error is far larger than these.
-_LAST_SIMULATED_STEP = 1e-5
-_LAST_ROUGH_STEP = 1e-3  # on the first chunk of them
+_ON_BOUND = 1e-9  # in units
 
 Basis = np.ndarray
-"""Directions in the linked parameters, as columns. A unit step moves the utilities by the noise's width."""
+"""Directions in the parameters, as columns. A unit step moves the utilities by the noise's width."""
+
+
+class Maximum(NamedTuple):
+    values: np.ndarray
+    free: np.ndarray  # neither fixed nor held by a bound
+    basis: Basis
+    result: Result
+    steps: int
+
+    @property
+    def converged(self) -> bool:
+        return self.result.outcome is Outcome.CONVERGED
 
 
 class Objective:
-    """The mean log-likelihood. Scales are searched by their logarithms, and fractions by their logits."""
+    """The mean log-likelihood. A positive parameter is searched by its logarithm."""
 
     def __init__(
-        self, sample: Sample, parameters: Sequence[Parameter], report: Callable[[float], object]
+        self, sample: Sample, parameters: Sequence[Parameter], lower: np.ndarray, upper: np.ndarray
     ) -> None:
-        self.sample, self.parameters, self.report = sample, parameters, report
-        self.names = [parameter.name for parameter in parameters]
+        self.sample, self.lower, self.upper = sample, lower, upper
         self.units = np.array([parameter.unit for parameter in parameters])
-        self.chunks = sample.structure.tastes.chunks
-        self._latest: tuple[bytes, int, Derivatives] | None = None
-
-    def linked(self, link: Link) -> np.ndarray:
-        return np.array([parameter.link is link for parameter in self.parameters])
+        self.positive = np.array([parameter.positive for parameter in parameters])
 
     def moved(self, values: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """The parameters after a step in the linked ones."""
         with np.errstate(all="ignore"):
-            ends = [values * np.exp(step), np.where(step == 0, values, expit(logit(values) + step))]
-        return np.select([self.linked(Link.POSITIVE), self.linked(Link.FRACTION)], ends, values + step)
+            return np.clip(
+                np.where(self.positive, values * np.exp(step), values + step), self.lower, self.upper
+            )
 
-    def _slopes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and second derivatives of the parameters in the linked ones."""
-        kinds = [self.linked(Link.POSITIVE), self.linked(Link.FRACTION)]
-        logistic = values * (1 - values)
-        return np.select(kinds, [values, logistic], 1.0), np.select(
-            kinds, [values, logistic * (1 - 2 * values)]
-        )
+    def _room(self, values: np.ndarray) -> np.ndarray:
+        """The steps that reach the lower bounds, and the upper ones."""
+        ends = np.array([self.lower, self.upper])
+        with np.errstate(all="ignore"):
+            return np.where(self.positive, np.log(np.maximum(ends, 0) / values), ends - values)
 
-    def sums(self, values: np.ndarray, chunks: int) -> Derivatives:
-        if self._latest is None or self._latest[:2] != (values.tobytes(), chunks):
-            self._latest = values.tobytes(), chunks, self.sample.derivatives(values, chunks)
-            self.report(float(self._latest[2].value))
-        return self._latest[2]
-
-    def climb(
-        self, start: np.ndarray, basis: Basis, max_steps: int, chunks: int
-    ) -> tuple[np.ndarray, Ascent]:
-        """The best parameters that differ from `start` only along `basis`, and how the search ended."""
-
+    def _along(self, start: np.ndarray, basis: Basis, max_steps: int, tolerance: Tolerance) -> Result:
         def evaluate(position: np.ndarray) -> Point:
             values = self.moved(start, basis @ position)
-            value, gradient, hessian, _ = (part / self.sample.choices for part in self.sums(values, chunks))
+            value, gradient, hessian, _ = (
+                part / self.sample.choices for part in self.sample.derivatives(values)
+            )
             with np.errstate(all="ignore"):
-                slopes, bends = self._slopes(values)
-                hessian = hessian * np.outer(slopes, slopes) + np.diag(gradient * bends)
+                slopes = np.where(self.positive, values, 1)
+                hessian = hessian * np.outer(slopes, slopes) + np.diag(gradient * slopes * self.positive)
                 return Point(position, float(value), basis.T @ (slopes * gradient), basis.T @ hessian @ basis)
 
+        def feasible(position: np.ndarray, step: np.ndarray) -> float:
+            below, above, move = *(self._room(start) - basis @ position), basis @ step
+            with np.errstate(all="ignore"):
+                return float(np.min(np.where(move > 0, above, below) / move, where=move != 0, initial=1))
+
         first = evaluate(np.zeros(basis.shape[1]))
-        if not is_finite(first):
+        if not first.is_finite:
             raise FitError(
                 "Some observed choice has probability 0 when the free coefficients are 0, so the fit cannot "
                 "start. Use wider or unbounded noise, or other fixed values."
             )
-        last_step = (
-            LAST_STEP if self.chunks == 1 else _LAST_SIMULATED_STEP if chunks > 1 else _LAST_ROUGH_STEP
-        )
-        ascent = maximize(evaluate, first, max_steps, last_step)
-        return self.moved(start, basis @ ascent.point.position), ascent
+        return newton.maximize(evaluate, feasible, first, max_steps, tolerance)
 
-    def check(self, values: np.ndarray, ascent: Ascent, basis: Basis, *, pooled: bool) -> None:
-        """Raise unless the ascent converged. Only where the classes are `pooled` can features separate."""
-        if ascent.outcome is Outcome.CONVERGED:
-            return
-        features = len(self.sample.gram)
-        scales = (self.linked(Link.POSITIVE) | self.linked(Link.FRACTION)) & basis.any(axis=1)
-        starts = np.array([parameter.start for parameter in self.parameters])
+    def maximize(
+        self,
+        values: np.ndarray,
+        movable: np.ndarray,
+        basis_of: Callable[[np.ndarray], Basis],
+        max_steps: int,
+        tolerance: Tolerance,
+    ) -> Maximum:
+        """An active-set method: a parameter that meets a bound is held, until its gradient points inward."""
+        steps, best, released, blocked = 0, -np.inf, np.zeros_like(movable), True
+        while True:
+            if blocked:
+                low, high = (np.abs(self._room(values)) <= _ON_BOUND * self.units) & movable
+                values, free = (
+                    np.select([low, high], [self.lower, self.upper], values),
+                    movable & ~low & ~high,
+                )
+            basis = basis_of(free)
+            result = self._along(values, basis, max_steps - steps, tolerance)
+            values, steps = self.moved(values, basis @ result.point.position), steps + result.steps
+            if blocked := result.outcome is Outcome.BLOCKED:
+                continue
+            # Without a gain, a parameter is released only once: rounding could make it cycle.
+            released &= result.point.value <= best + newton.FLAT
+            best = result.point.value
+            inward = self.sample.derivatives(values).gradient * self.units * (1.0 * low - high)
+            inward[free | released] = 0
+            if result.outcome is not Outcome.CONVERGED or inward.max() <= newton.FLAT * self.sample.choices:
+                return Maximum(values, free, basis, result, steps)
+            free[inward.argmax()] = released[inward.argmax()] = True
 
-        def separates(step: np.ndarray) -> bool:
-            return pooled and self.sample.separates(step[:features])
-
-        raise (
-            explain_separation(ascent, basis, 1 / self.units, self.names, separates)
-            or explain_scales(self.names, np.where(scales, values / np.where(scales, starts, 1), 1))
-            or explain_failure(ascent, basis, 1 / self.units, self.names)
-        )
-
-    def covariances(self, values: np.ndarray, basis: Basis) -> dict[str, np.ndarray]:
-        """The classical, robust and, given a panel, clustered covariances at a maximum."""
-        sums, basis = self.sums(values, self.chunks), self._slopes(values)[0][:, None] * basis
+    def covariances(self, found: Maximum) -> dict[str, np.ndarray]:
+        """The classical, robust and, given a panel, clustered covariances."""
+        sums = self.sample.derivatives(found.values)
+        basis = np.where(self.positive, found.values, 1)[:, None] * found.basis
         bread = basis @ np.linalg.inv(-basis.T @ sums.hessian @ basis) @ basis.T
         covariances = {"classical": bread, "robust": bread @ sums.score_products @ bread}
         if (scores := self.sample.cluster_scores()) is not None:

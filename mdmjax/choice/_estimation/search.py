@@ -1,96 +1,126 @@
 """From no estimate to the maximum, in stages: the coefficients first, and then everything."""
 
+import math
 import warnings
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from mdmjax._numerics.promotion import standard_promotion
+from mdmjax.choice._estimation import identification
 from mdmjax.choice._estimation.identification import FitError, whitening
-from mdmjax.choice._estimation.newton import Outcome
-from mdmjax.choice._estimation.objective import Basis, Objective
+from mdmjax.choice._estimation.newton import Tolerance
+from mdmjax.choice._estimation.objective import Basis, Maximum, Objective
+from mdmjax.choice._estimation.restrictions import Bounds, restrictions
 from mdmjax.choice._estimation.sample import Sample
-from mdmjax.choice._labels import specific_name
-from mdmjax.choice._models.classes import class_labels
-from mdmjax.choice._models.interface import Link, Setting, Sizes
-from mdmjax.choice._models.scales import scale_names
+from mdmjax.choice._models.fitted import Details, Fitted
+from mdmjax.choice._models.interface import Setting, Sizes
+from mdmjax.choice._models.random import CHUNK
 from mdmjax.choice._models.structure import parameters_of
-from mdmjax.choice._storage.noise import describe
-from mdmjax.marginals import MASK, Marginal
-from mdmjax.marginals._contract import view
 
-_AT_LIMIT = 1e-4  # in units: this close to the end of its range, a parameter is held there
 _CLASS_SPREAD = 0.5  # in units: how far from the pooled estimate each class starts
+_LAST_STEP = 1e-10  # in units
+_LAST_SIMULATED_STEP = 0.1  # over the root of the number of choices: a twentieth of a standard error or less
+_NEAR_ZERO = 0.1  # in units and in standard errors: a deviation this small is 0 but for the draws' error
+_MOST_SEARCH_DRAWS = 2048
+# Gains in the log-likelihood, with weights of mean 1.
+_SAME_MAXIMUM = 0.01
+_WORTH_ADAPTING = 0.5
+_WORTH_MORE_DRAWS = 0.4  # four times as many would gain a quarter of this at most
 
 
-class Maximum(NamedTuple):
-    values: np.ndarray
-    fixed: tuple[str, ...]
-    log_likelihood: float
-    steps: int
-    covariances: dict[str, np.ndarray]
-
-
-class _Summit(NamedTuple):
-    values: np.ndarray
-    free: np.ndarray
-    log_likelihood: float
-    steps: int
-
-
-def maximum(
+def estimate(
     sample: Sample,
     setting: Setting,
     fixed: Mapping[str, float],
+    bounds: Bounds,
     max_steps: int,
     starts: int,
-    report: Callable[[float], object],
-) -> Maximum:
-    search = _Search(sample, setting, fixed, report)
+    draws: int | None,
+) -> Fitted:
+    """The fit, without a recipe. `draws` is None to let their number grow as needed."""
+    specification, preferences = setting.specification, None
+    if (price := specification.wtp_space) is not None:
+        # Ratios cannot pass through a price coefficient of 0, so they start from a fit of the coefficients.
+        restrictions(setting, fixed, bounds)
+        with sample.in_preference_space():
+            kept = {
+                name: value
+                for name, value in fixed.items()
+                if value == 0 or name.partition("[class ")[0] == price
+            }
+            preferences = (
+                _Search(sample, setting, kept, {}, None).pooled(max_steps).values[: len(setting.names)]
+            )
+    search = _Search(sample, setting, fixed, bounds, preferences)
     # The other parameters are freed only once the coefficients are near: at zero utilities they do nothing.
-    pooled, steps = search.pooled(max_steps)
-    objective = search.objective
-    if objective.chunks == 1 and search.all_pooled:
-        summit = _Summit(pooled, search.free, float(objective.sums(pooled, 1).value), 0)
-    elif setting.specification.classes == 1:
-        summit = search.summit(pooled, max_steps - steps)
-    else:
-        summit = search.best_of_starts(pooled, max_steps, starts)
-    for k in np.flatnonzero(search.free & ~summit.free):
+    found = pooled = search.pooled(max_steps)
+    tried = None
+    if specification.classes > 1:
+        found, reached = search.best_of_starts(pooled.values, max_steps, starts)
+        tried = reached, starts
+    elif specification.random or not np.array_equal(search.in_pooled, search.free):
+        found = search.full(pooled.values, max_steps - pooled.steps, draws)
+
+    covariances, signs = search.objective.covariances(found), np.ones(len(found.values))
+    for group in search.mirrors:
+        signs[group] = -1 if found.values[group[0]] < 0 else 1
+    values, names = found.values * signs + 0.0, np.array(search.names)
+    for k in np.flatnonzero(search.free & ~found.free):
         warnings.warn(
-            f"The likelihood is highest with {objective.names[k]!r} at {summit.values[k]:g}, the end of its "
-            "range, where it has no effect. It is held there.",
+            f"The likelihood is highest with {search.names[k]!r} at {values[k]:g}, the end of its range. "
+            "It is held there.",
             stacklevel=3,
         )
-    return Maximum(
-        summit.values,
-        tuple(name for name, free in zip(objective.names, summit.free, strict=True) if not free),
-        summit.log_likelihood,
-        steps + summit.steps,
-        objective.covariances(summit.values, search.basis(summit.free)),
+    if specification.random:
+        value, error, draws = sample.log_likelihood(values, draws)
+        setting = setting._replace(specification=specification._replace(posterior_draws=draws))
+    else:
+        value, error = float(sample.derivatives(found.values).value), 0.0
+    details = Details(
+        sample.people,
+        sample.weighted,
+        error,
+        tuple(names[search.free & ~found.free].tolist()),
+        tried,
+        sample.class_shares(values[search.places.tastes]) if specification.classes > 1 else None,
+        sample.contrasts,
+    )
+    return Fitted(
+        setting,
+        None,
+        values,
+        tuple(names[~found.free].tolist()),
+        value,
+        sample.null_log_likelihood,
+        sample.choices,
+        pooled.steps + found.steps * (found is not pooled),
+        {kind: matrix * np.outer(signs, signs) for kind, matrix in covariances.items()},
+        details,
     )
 
 
 class _Search:
     def __init__(
-        self, sample: Sample, setting: Setting, fixed: Mapping[str, float], report: Callable[[float], object]
+        self,
+        sample: Sample,
+        setting: Setting,
+        fixed: Mapping[str, float],
+        bounds: Bounds,
+        preferences: np.ndarray | None,
     ) -> None:
-        self.setting, self.structure = setting, sample.structure
-        held = _held(setting, fixed)
-        parameters = parameters_of(setting)
-        self.free = np.array([parameter.name not in held for parameter in parameters])
-        given = np.array([held.get(parameter.name, 0.0) for parameter in parameters])
-        places = self.structure.split(np.arange(len(parameters)))
-        self.coefficients, self.scales = places.coefficients.reshape(-1, len(setting.names)), places.scales
-        self.all_pooled = (
-            len(self.coefficients) == 1 and not self.free[np.r_[places.substitution, places.tastes]].any()
+        """`preferences` are coefficients from which to start in willingness-to-pay space."""
+        self.sample, self.setting = sample, setting
+        lower, upper, self.mirrors = restrictions(setting, fixed, bounds)
+        self.free, self.places = lower < upper, sample.structure.split(np.arange(len(lower)))
+        self.coefficients, scales = (
+            self.places.coefficients.reshape(-1, len(setting.names)),
+            self.places.scales,
         )
+        self.in_pooled = self.free & np.isin(np.arange(len(lower)), np.r_[self.places.coefficients, scales])
+        self.separable = preferences is None
 
-        width = unit = _width(setting.noise)
-        if self.free[self.scales].any():
+        given, width = np.where(self.free, 0, lower), sample.noise_width
+        if self.free[scales].any():
             # The noise starts about as wide as the utilities that are held fixed.
             spreads = [float(np.sqrt(given[own] @ sample.gram @ given[own])) for own in self.coefficients]
             if min(spreads) == 0:
@@ -98,138 +128,169 @@ class _Search:
                     'free_scale needs a coefficient to measure the rest in, such as fixed={"cost": -1}.'
                 )
             width = spreads[0]
-        elif len(self.scales):
-            width *= given[self.scales[0]]
-        self.sizes = Sizes(sample.gram, sample.traits, width)
-        parameters = parameters_of(setting, self.sizes)
-        for k in self.scales:
-            parameters[k] = parameters[k]._replace(start=width / unit)
-        self.start = np.where(self.free, [parameter.start for parameter in parameters], given)
-        self.objective = Objective(sample, parameters, report)
+        elif len(scales):
+            width *= given[scales[0]]
+        first, worth = np.zeros(len(setting.names)), np.full(len(setting.names), 1 / width)
+        if preferences is not None:
+            is_price = np.equal(setting.names, setting.specification.wtp_space)
+            if (slope := preferences[is_price][0]) == 0:
+                raise ValueError("The price's coefficient is 0, so nothing has a value in its units.")
+            first, worth = (
+                preferences / np.where(is_price, 1, -slope),
+                worth * np.where(is_price, 1, abs(slope)),
+            )
+        self.gram = sample.gram * np.outer(worth, worth)
+        sizes = np.sqrt(np.diag(self.gram))
+        parameters = parameters_of(
+            setting, Sizes(sample.gram, sample.traits, 1 / np.where(sizes > 0, sizes, worth))
+        )
+        self.names = [parameter.name for parameter in parameters]
+        start = np.array([parameter.start for parameter in parameters])
+        start[self.coefficients], start[scales] = first, width / sample.noise_width
+        self.start = np.clip(start, lower, upper)
+        self.objective = Objective(sample, parameters, lower, upper)
+        self.tolerance = Tolerance(_LAST_STEP)
+        if setting.specification.random:
+            self.tolerance = Tolerance(
+                _LAST_SIMULATED_STEP / math.sqrt(max(sample.choices / sample.mean_weight, 2500))
+            )
 
     def _whitened(self, features: np.ndarray) -> np.ndarray:
-        gram = self.sizes.gram[np.ix_(features, features)] / self.sizes.width**2
-        return whitening(gram, [self.setting.names[k] for k in features])
+        return whitening(self.gram[np.ix_(features, features)], [self.setting.names[k] for k in features])
 
-    def basis(self, free: np.ndarray) -> Basis:
+    def _basis(self, free: np.ndarray) -> Basis:
         basis = np.diag(self.objective.units)
         for own in self.coefficients:
             basis[np.ix_(own[free[own]], own[free[own]])] = self._whitened(np.flatnonzero(free[own]))
         return basis[:, free]
 
-    def pooled(self, max_steps: int) -> tuple[np.ndarray, int]:
-        """The best coefficients and overall scale, the same for every class, on the first chunk of types."""
-        features = np.flatnonzero(self.free[self.coefficients].any(axis=0))
-        basis = np.zeros((len(self.free), len(features) + 1))
+    def _pooled_basis(self, free: np.ndarray) -> Basis:
+        features = np.flatnonzero(free[self.coefficients].any(axis=0))
+        basis = np.zeros((len(free), len(features) + 1))
         basis[self.coefficients[:, features], :-1] = self._whitened(features)
-        basis[self.scales, -1] = 1
-        basis[~self.free] = 0
-        basis = basis[:, basis.any(axis=0)]
-        values, ascent = self.objective.climb(self.start, basis, max_steps, 1)
-        self.objective.check(values, ascent, basis, pooled=True)
-        return values, ascent.steps
+        basis[self.places.scales, -1] = 1
+        basis[~free] = 0
+        return basis[:, basis.any(axis=0)]
 
-    def summit(self, values: np.ndarray, max_steps: int) -> _Summit:
-        """Climb in all that is free. A parameter that runs to the end of its range is held there."""
-        objective, free, steps = self.objective, self.free, 0
-        even, fractions = objective.linked(Link.EVEN), objective.linked(Link.FRACTION)
-        if objective.chunks > 1:
-            # A few draws lead most of the way, at a fraction of the cost.
-            rough, ascent = objective.climb(values, self.basis(free), max_steps // 2, 1)
-            steps = ascent.steps
-            if ascent.outcome is Outcome.CONVERGED:
-                values = np.where(even, np.abs(rough), rough)
-        turned = np.zeros_like(free)
+    def _checked(self, found: Maximum, *, pooled: bool) -> Maximum:
+        """Raise unless the search converged. Only where the classes are `pooled` can features separate."""
+        if found.converged:
+            return found
+
+        def separates(step: np.ndarray) -> bool:
+            objective = self.objective
+            unbounded = np.isinf(np.where(step > 0, objective.upper, objective.lower)[step != 0]).all()
+            return pooled and self.separable and unbounded and self.sample.separates(step[: len(self.gram)])
+
+        scales, units = self.objective.positive & found.free, self.objective.units
+        spreads = np.isin(np.arange(len(units)), [k for group in self.mirrors for k in group])
+        raise (
+            identification.explain_separation(found.result, found.basis, 1 / units, self.names, separates)
+            or identification.explain_scales(
+                self.names, np.where(scales, found.values / np.where(scales, self.start, 1), 1)
+            )
+            or identification.explain_spreads(self.names, spreads * np.abs(found.values) / units)
+            or identification.explain_failure(
+                found.result._replace(steps=found.steps), found.basis, 1 / units, self.names
+            )
+        )
+
+    def pooled(self, max_steps: int) -> Maximum:
+        """The best coefficients and overall scale, the same for every class, on the fewest draws."""
+        found = self.objective.maximize(
+            self.start, self.in_pooled, self._pooled_basis, max_steps, self.tolerance
+        )
+        return self._checked(found, pooled=True)
+
+    def full(self, values: np.ndarray, max_steps: int, draws: int | None = None) -> Maximum:
+        """The maximum in all that is free. A deviation or spread that ends at 0 is held there."""
+        movable, steps = self.free.copy(), 0
         while True:
-            basis = self.basis(free)
-            values, ascent = objective.climb(values, basis, max_steps - steps, objective.chunks)
-            steps += ascent.steps
-            # Draws are not quite symmetric, so a deviation that ends below 0 is tried again above it.
-            ended = free & even & ((np.abs(values) < _AT_LIMIT * objective.units) | (turned & (values < 0)))
-            ended |= free & fractions & (values > 1 - _AT_LIMIT)
-            turning = free & even & (values < 0) & ~ended
-            if not ended.any() and not (turning.any() and ascent.outcome is Outcome.CONVERGED):
-                objective.check(values, ascent, basis, pooled=len(self.coefficients) == 1)
-                return _Summit(values, free, float(objective.sums(values, objective.chunks).value), steps)
-            values = np.where(ended, fractions, np.where(turning, -values, values))
-            free, turned = free & ~ended, turned | turning
+            if self.setting.specification.random:
+                found = self._simulated(values, movable, max_steps - steps, draws)
+            else:
+                found = self.objective.maximize(
+                    values, movable, self._basis, max_steps - steps, self.tolerance
+                )
+            values, steps = found.values.copy(), steps + found.steps
+            # Where a spread has no effect at all, the likelihood is flat and there are no standard errors.
+            reach = self.objective.units * _NEAR_ZERO**4
+            if found.converged:
+                errors = np.sqrt(
+                    np.abs(np.diag(self.objective.covariances(found)["classical"])) * self.sample.mean_weight
+                )
+                reach = _NEAR_ZERO * np.minimum(errors, self.objective.units)
+            vanished = [
+                k
+                for group in self.mirrors
+                if np.all(np.abs(values[group]) <= reach[group])
+                for k in group
+                if movable[k]
+            ]
+            if not vanished:
+                return self._checked(found._replace(steps=steps), pooled=len(self.coefficients) == 1)
+            values[vanished], movable[vanished] = 0, False
 
-    def best_of_starts(self, pooled: np.ndarray, max_steps: int, starts: int) -> _Summit:
-        """The highest of the maxima from several random starts, with its classes in order of size."""
-        rng, summits, failure = np.random.default_rng(self.setting.specification.seed), [], None
-        basis = self.basis(self.free)[:, : self.free[self.coefficients].sum()]
+    def _simulated(
+        self, values: np.ndarray, movable: np.ndarray, max_steps: int, draws: int | None
+    ) -> Maximum:
+        """First the draws follow every step. Then they rest, and more are added until that gains little."""
+        sample, most = self.sample, draws or _MOST_SEARCH_DRAWS
+        rough = self.tolerance._replace(gain=_WORTH_ADAPTING * sample.mean_weight / sample.choices)
+        steps = 0
+        while True:
+            first = sample.draws == CHUNK < most
+            sample.adapt(values)
+            before, sample.following = sample.derivatives(values).value, True
+            found = self.objective.maximize(values, movable, self._basis, max_steps - steps, rough)
+            values, steps, sample.following = found.values, steps + found.steps, False
+            if not first and found.converged:
+                # Only with draws at rest is the gradient exactly that of the value.
+                found = self.objective.maximize(
+                    values, movable, self._basis, max_steps - steps, self.tolerance
+                )
+                values, steps = found.values, steps + found.steps
+            gain = (sample.derivatives(values).value - before) / sample.mean_weight
+            enough = not first and draws is None and gain < _WORTH_MORE_DRAWS
+            if enough or sample.draws >= most or not found.converged:
+                return found._replace(steps=steps)
+            sample.draws = min(4 * sample.draws, most)
+
+    def best_of_starts(self, pooled: np.ndarray, max_steps: int, starts: int) -> tuple[Maximum, int]:
+        """The highest maximum from several random starts, and how many reached it."""
+        rng, maxima, failure = np.random.default_rng(self.setting.specification.seed), [], None
+        basis = self._basis(self.free)[:, : self.free[self.coefficients].sum()]
         for _ in range(starts):
             step = basis @ rng.normal(scale=_CLASS_SPREAD, size=basis.shape[1])
             try:
-                summits.append(self.summit(self.objective.moved(pooled, step), max_steps))
+                maxima.append(self.full(self.objective.moved(pooled, step), max_steps))
             except FitError as error:
                 failure = error
-        if not summits:
+        if not maxima:
             assert failure is not None
             raise FitError(
                 f"None of {starts} starts found a maximum; try fewer classes. {failure}", failure.names
             )
-        return self._by_size(max(summits, key=lambda summit: summit.log_likelihood))
-
-    def _by_size(self, summit: _Summit) -> _Summit:
-        places = self.structure.split(np.arange(len(self.free)))
-        by_class = np.column_stack([self.coefficients, self.scales.reshape(len(self.coefficients), -1)])
-        values, free = summit.values.copy(), summit.free[by_class]
-        # Fixing something for one class gives the classes their meaning.
-        if not summit.free[places.tastes].all() or np.any(
-            (free != free[0]) | (~free & (values[by_class] != values[by_class[0]]))
-        ):
-            return summit
-        table = np.pad(values[places.tastes].reshape(len(by_class) - 1, -1), ((1, 0), (0, 0)))
-        order = np.argsort(-self.objective.sample.class_sizes(table), kind="stable")
-        values[by_class], values[places.tastes] = (
-            values[by_class[order]],
-            (table[order[1:]] - table[order[0]]).ravel(),
+        heights = (
+            np.array([found.result.point.value for found in maxima])
+            * self.sample.choices
+            / self.sample.mean_weight
         )
-        return summit._replace(values=values)
+        return self._by_size(maxima[heights.argmax()]), int(np.sum(heights > heights.max() - _SAME_MAXIMUM))
 
-
-def _held(setting: Setting, fixed: Mapping[str, float]) -> dict[str, float]:
-    """What `fixed` holds, by the parameters' names. A name without its class stands for every class."""
-    specification = setting.specification
-    links = {parameter.name: parameter.link for parameter in parameters_of(setting)}
-    held = {scale_names(setting.alternatives)[0]: 1.0} if specification.learn_scales else {}
-    # A nest of one alternative is no nest.
-    held |= {specific_name("nest", name): 1.0 for name, labels in specification.nests if len(labels) < 2}
-    for name, value in fixed.items():
-        forms = (
-            [name]
-            if name in links
-            else [specific_name(name, label) for label in class_labels(specification.classes)]
+    def _by_size(self, found: Maximum) -> Maximum:
+        """With the largest class first."""
+        own, objective = self.places.tastes, self.objective
+        by_class = np.column_stack(
+            [self.coefficients, self.places.scales.reshape(len(self.coefficients), -1)]
         )
-        if not (forms := [form for form in forms if form in links]):
-            raise ValueError(f"fixed names {name!r}, but the parameters are {list(links)}.")
-        link = links[forms[0]]
-        if not np.isfinite(value) or (link in (Link.POSITIVE, Link.FRACTION) and value <= 0):
-            raise ValueError(f"fixed[{name!r}] is {value}; it must be finite, and positive for a scale.")
-        if link is Link.FRACTION and value > 1:
-            raise ValueError(f"fixed[{name!r}] is {value}; a nest's scale is at most 1.")
-        held |= dict.fromkeys(forms, float(value))
-    return held
-
-
-def _width(noise: Marginal) -> float:
-    """The typical width of the noise's continuous part, which is the unit of utility."""
-    usable, width = map(np.asarray, _measure(noise))
-    if not usable:
-        raise ValueError(f"noise is {describe(noise)}; it must be valid and finite. To mask, use available.")
-    if not width > 0:
-        raise ValueError(
-            f"noise is {describe(noise)}, which has no continuous part, so the likelihood is a step "
-            "function. Use a continuous family with a positive scale."
-        )
-    return float(width)
-
-
-@jax.jit
-@standard_promotion
-def _measure(noise: Marginal) -> tuple[Array, Array]:
-    p = np.array([[0.25], [0.75]])
-    low, high = view(noise).diffuse_quantile(p, 1 - p)[0]
-    usable = (view(noise).valid() & (abs(noise.mean()) < -MASK)).all()
-    return usable, ((high - low) * view(noise).diffuse_mass()).mean()
+        ends = np.array([objective.lower, objective.upper])
+        # Restricting one class gives the classes their meaning.
+        if np.isfinite(ends[:, own]).any() or np.any(ends[:, by_class] != ends[:, by_class[:1]]):
+            return found
+        values, free = found.values.copy(), found.free.copy()
+        table = np.pad(values[own].reshape(len(by_class) - 1, -1), ((1, 0), (0, 0)))
+        order = np.argsort(-self.sample.class_shares(values[own])[:, 0], kind="stable")
+        values[by_class], free[by_class] = values[by_class[order]], free[by_class[order]]
+        values[own] = (table[order[1:]] - table[order[0]]).ravel()
+        return found._replace(values=values, free=free, basis=self._basis(free))

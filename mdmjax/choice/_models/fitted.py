@@ -20,6 +20,18 @@ class Recipe(NamedTuple):
     layout: Layout | None  # None if a series stood for a column
 
 
+class Details(NamedTuple):
+    """What files before format 3 lack."""
+
+    people: int | None  # None without a panel
+    weighted: bool
+    simulation_error: float
+    bounded: tuple[str, ...]  # of the held parameters, those that the search took to the end of their range
+    starts: tuple[int, int] | None  # how many reached the best maximum, and how many there were
+    class_shares: np.ndarray | None  # for each class, its share and that share's gradient in the memberships
+    contrasts: np.ndarray  # each feature's sum over the choices, less that under equal chances
+
+
 class Fitted(NamedTuple):
     setting: Setting
     recipe: Recipe | None  # None for a model of arrays
@@ -30,3 +42,4 @@ class Fitted(NamedTuple):
     observations: float
     steps: int
     covariances: dict[str, np.ndarray]
+    details: Details | None

@@ -4,7 +4,7 @@ Tastes say which types of people there are, and what each type's utilities are. 
 type's utilities into probabilities. Arrays are alternatives by types by cases, since XLA vectorizes the last.
 """
 
-import enum
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -17,12 +17,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mdmjax.choice._data.design import Term
 from mdmjax.choice._labels import Label
+from mdmjax.choice._shards import AnyArray
 from mdmjax.marginals import Marginal
 
 Vector = Float[Array, " _"]
 ByType = Float[Array, "j r n"]
 Weigh = Callable[[Vector], Float[Array, "j n"]]
 """The linear map from one coefficient for each feature to the utilities of a block."""
+FIRST_SPREAD = 0.5  # in units: where a deviation or a spread starts, since at 0 its gradient is 0
 
 
 class Specification(NamedTuple):
@@ -35,9 +37,12 @@ class Specification(NamedTuple):
     classes: int = 1
     membership: tuple[Term, ...] = ()
     random: tuple[tuple[str, str], ...] = ()
-    draws: int = 0
+    draws: int = 0  # from the population's law, for predictions
     seed: int = 0
     by_panel: bool = False  # one type for all the cases of a member of the panel
+    correlated: tuple[str, ...] = ()
+    wtp_space: str | None = None  # the price, in whose units the other coefficients are
+    posterior_draws: int = 0  # for each member's likelihood; with 0 it uses the population's
 
 
 class Setting(NamedTuple):
@@ -63,7 +68,6 @@ class Block(NamedTuple):
     members: Int[Array, " n"] | None
     weights: Float[Array, " m"]
     traits: Float[Array, "q m"]
-    shifts: Float[Array, "d m"]  # of each member's quasi-random points
 
     def weigh(self, coefficients: Vector) -> Float[Array, "j n"]:
         table = jax.ops.segment_sum(coefficients[:, None] * self.applies, self.column, len(self.values))
@@ -80,21 +84,21 @@ class Block(NamedTuple):
         return values if self.members is None else jnp.matmul(values, self._belongs().T, precision="highest")
 
 
-class Link(enum.Enum):
-    """The range of a parameter. The search runs on the whole line, and maps it to that range."""
+class Draws(NamedTuple):
+    """One chunk of standard normal points and their weights, for each member or for all."""
 
-    ANY = enum.auto()
-    EVEN = enum.auto()  # its sign means nothing, so it is reported as positive
-    POSITIVE = enum.auto()
-    FRACTION = enum.auto()
+    normals: Float[AnyArray, "d r #m"]
+    log_weights: Float[AnyArray, "r #m"]
 
 
 class Parameter(NamedTuple):
     name: str
     start: float = 0.0
     unit: float = 1.0  # a step that moves the probabilities about as much as the noise's width does
-    link: Link = Link.ANY
+    positive: bool = False  # so the search moves its logarithm
+    upper: float = math.inf
     null: float = 0.0  # the value against which its z is taken
+    sign: str = ""  # negating all that share this changes nothing; the first of them is reported as positive
 
 
 class Sizes(NamedTuple):
@@ -102,23 +106,17 @@ class Sizes(NamedTuple):
 
     gram: np.ndarray  # the mean products of the features' differences within cases
     traits: np.ndarray  # root mean squares
-    width: float  # of the noise, in the coefficients' units
-
-    def of(self, features: np.ndarray) -> float:
-        """The root mean square of the sum of the marked features."""
-        return float(np.sqrt(features @ self.gram @ features)) or 1.0
+    units: np.ndarray  # of the coefficients
 
 
 class Tastes(eqx.Module):
-    """The types of people. They come in `chunks` of equal size, which bound the memory."""
+    """The types of people. In this base class there is one: everyone has the same coefficients."""
+
+    draws: Draws | None  # from the population's law, with a leading axis of chunks, which bound the memory
 
     @classmethod
-    @abstractmethod
-    def of(cls, setting: Setting) -> Self: ...
-
-    @classmethod
-    def coefficient_names(cls, setting: Setting) -> tuple[str, ...]:
-        return setting.names
+    def of(cls, setting: Setting) -> Self:
+        return cls(None)
 
     @classmethod
     def parameters(cls, setting: Setting, sizes: Sizes) -> list[Parameter]:
@@ -126,26 +124,17 @@ class Tastes(eqx.Module):
         return []
 
     @property
-    def chunks(self) -> int:
-        return 1
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the utilities are linear in the parameters."""
-        return True
-
-    @property
-    @abstractmethod
     def types(self) -> int:
         """How many there are in a chunk."""
+        return 1
 
-    @abstractmethod
-    def log_weights(self, own: Vector, block: Block, chunk: Array | int) -> Float[Array, "r #m"]: ...
+    def log_weights(self, own: Vector, block: Block, draws: Draws | None) -> Float[Array, "r #m"]:
+        return jnp.zeros((1, 1), own.dtype)
 
-    @abstractmethod
     def utilities(
-        self, coefficients: Vector, own: Vector, weigh: Weigh, block: Block, chunk: Array | int
-    ) -> ByType: ...
+        self, coefficients: Vector, own: Vector, weigh: Weigh, block: Block, draws: Draws | None
+    ) -> ByType:
+        return weigh(coefficients)[:, None]
 
 
 class Substitution(eqx.Module):
@@ -159,10 +148,6 @@ class Substitution(eqx.Module):
     @classmethod
     @abstractmethod
     def parameters(cls, setting: Setting, sizes: Sizes) -> list[Parameter]: ...
-
-    def logit_scale(self) -> Array | None:
-        """The temperature, if the probabilities are a softmax of the utilities and nothing more."""
-        return None
 
     @abstractmethod
     def log_probabilities(self, own: Vector, utilities: ByType, block: Block) -> ByType: ...

@@ -27,7 +27,6 @@ from mdmjax.choice._labels import Label, specific_name
 from mdmjax.choice._models.interface import (
     Block,
     ByType,
-    Link,
     Parameter,
     Setting,
     Sizes,
@@ -166,7 +165,7 @@ class Nests(Substitution):
     @classmethod
     def parameters(cls, setting: Setting, sizes: Sizes) -> list[Parameter]:
         names = (specific_name("nest", name) for name, _ in setting.specification.nests)
-        return [Parameter(name, _FIRST_SCALE, link=Link.FRACTION, null=1.0) for name in names]
+        return [Parameter(name, _FIRST_SCALE, positive=True, upper=1.0, null=1.0) for name in names]
 
     def _tree(self, own: Vector, utilities: ByType, block: Block) -> _Tree:
         scales = jnp.pad(own, (0, self.count - len(own)), constant_values=_LONE_SCALE)[:, None, None]

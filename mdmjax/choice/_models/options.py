@@ -6,7 +6,7 @@ import numpy as np
 
 from mdmjax.choice._labels import forms_of
 from mdmjax.choice._models.interface import Setting
-from mdmjax.choice._models.random import LAWS, MAX_DRAWS
+from mdmjax.choice._models.random import HALF_WIDTHS, MAX_DRAWS
 from mdmjax.choice._models.structure import parameters_of
 from mdmjax.marginals._contract import view
 
@@ -36,10 +36,25 @@ def _check_tastes(setting: Setting) -> None:
     for name, law in specification.random:
         if name not in setting.names:
             raise ValueError(f"random names {name!r}, but the features are {list(setting.names)}.")
-        if law not in LAWS:
-            raise ValueError(f"random[{name!r}] is {law!r}; expected one of {LAWS}.")
+        if law not in HALF_WIDTHS:
+            raise ValueError(f"random[{name!r}] is {law!r}; expected one of {tuple(HALF_WIDTHS)}.")
+    laws = dict(specification.random)
+    for name in specification.correlated:
+        if laws.get(name) not in ("normal", "lognormal"):
+            raise ValueError(
+                f"correlated includes {name!r}, which is {laws.get(name, 'not random')}; list only features "
+                "whose coefficients are normal or lognormal."
+            )
+    if specification.wtp_space not in (None, *setting.names):
+        raise ValueError(
+            f"wtp_space is {specification.wtp_space!r}, but the features are {list(setting.names)}."
+        )
+    if specification.wtp_space is not None and specification.free_scale:
+        raise ValueError("wtp_space and free_scale do not combine: the price's coefficient is the scale.")
     if specification.random and not 2 <= specification.draws <= MAX_DRAWS:
         raise ValueError(f"draws = {specification.draws}, but it must be from 2 to {MAX_DRAWS:,}.")
+    if specification.posterior_draws not in range(MAX_DRAWS + 1 if specification.random else 1):
+        raise ValueError(f"{specification.posterior_draws} is no number of draws for this model.")
     if not 1 <= specification.classes <= MAX_CLASSES:
         raise ValueError(f"classes = {specification.classes}, but it must be from 1 to {MAX_CLASSES}.")
     if specification.random and specification.classes > 1:

@@ -19,9 +19,9 @@ from mdmjax._numerics.reductions import summed
 from mdmjax._solvers.threshold.shares import log_shares
 from mdmjax.choice._labels import Label, forms_of, specific_name
 from mdmjax.choice._models.interface import (
+    FIRST_SPREAD,
     Block,
     ByType,
-    Link,
     Parameter,
     Setting,
     Sizes,
@@ -31,8 +31,6 @@ from mdmjax.choice._models.interface import (
 from mdmjax.choice._shards import AnyArray
 from mdmjax.marginals import Marginal
 from mdmjax.marginals._contract import astype, reshaped, stretched, view
-
-_FIRST_SPREAD = 0.5  # in units; at 0 the likelihood is flat in it
 
 
 def scale_names(alternatives: tuple[Label, ...]) -> tuple[str, ...]:
@@ -72,10 +70,10 @@ class Scales(Substitution):
     @classmethod
     def parameters(cls, setting: Setting, sizes: Sizes) -> list[Parameter]:
         names = scale_names(setting.alternatives) if setting.specification.learn_scales else ()
-        found = [Parameter(name, 1.0, link=Link.POSITIVE, null=1.0) for name in names]
+        found = [Parameter(name, 1.0, positive=True, null=1.0) for name in names]
         for name, mark in zip(setting.specification.scale_by, _marks(setting), strict=True):
-            unit = 1 / sizes.of(mark)
-            found.append(Parameter(specific_name("spread", name), _FIRST_SPREAD * unit, unit, Link.EVEN))
+            shown, unit = specific_name("spread", name), (float(mark @ sizes.gram @ mark) or 1.0) ** -0.5
+            found.append(Parameter(shown, FIRST_SPREAD * unit, unit, sign=shown))
         return found
 
     def _noise(self, own: Vector, block: Block) -> Marginal:
@@ -91,11 +89,6 @@ class Scales(Substitution):
             values = block.weigh(mark) * offered
             variance += spread**2 * (values - summed(values) / summed(offered)) ** 2
         return stretched(noise, jnp.sqrt(variance)[:, None])
-
-    def logit_scale(self) -> Array | None:
-        exponential = view(self.noise).exponential()
-        plain = exponential is not None and self.positions is None and not len(self.marks)
-        return exponential[1].reshape(()) if plain and exponential else None
 
     def log_probabilities(self, own: Vector, utilities: ByType, block: Block) -> ByType:
         return log_shares(utilities, self._noise(own, block), block.available[:, None], edges=self.edges)

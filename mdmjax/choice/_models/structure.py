@@ -3,12 +3,13 @@
 The vector holds the coefficients, the substitution's own, the overall scales, and the tastes' own.
 """
 
+import itertools
 from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from mdmjax._numerics.reductions import summed
 from mdmjax.choice._labels import Label
@@ -16,7 +17,7 @@ from mdmjax.choice._models.classes import Classes, for_each_class
 from mdmjax.choice._models.interface import (
     Block,
     ByType,
-    Link,
+    Draws,
     Parameter,
     Setting,
     Sizes,
@@ -29,11 +30,11 @@ from mdmjax.choice._models.interface import (
 from mdmjax.choice._models.nests import Nests
 from mdmjax.choice._models.random import Random
 from mdmjax.choice._models.scales import Scales
-from mdmjax.choice._models.shared import Shared
+from mdmjax.choice._shards import AnyArray
 
 
 def _kinds(specification: Specification) -> tuple[type[Tastes], type[Substitution]]:
-    tastes = Random if specification.random else Classes if specification.classes > 1 else Shared
+    tastes = Random if specification.random else Classes if specification.classes > 1 else Tastes
     return tastes, Nests if specification.nests else Scales
 
 
@@ -47,17 +48,14 @@ class Parts(NamedTuple):
 def parameter_groups(setting: Setting, sizes: Sizes | None = None) -> tuple[list[Parameter], ...]:
     """The parameters of each of the `Parts`. Without `sizes`, their starts and units mean nothing."""
     specification = setting.specification
-    sizes = sizes or Sizes(np.eye(len(setting.names)), np.ones(len(specification.membership)), 1.0)
+    ones = np.ones(len(setting.names))
+    sizes = sizes or Sizes(np.diag(ones), np.ones(len(specification.membership)), ones)
     tastes, substitution = _kinds(specification)
-    units = [sizes.width / (size or 1.0) for size in np.sqrt(np.diag(sizes.gram))] * specification.classes
-    scales = ("scale",) if specification.classes == 1 else for_each_class(("scale",), specification.classes)
+    names, scales = (for_each_class(own, specification.classes) for own in (setting.names, ("scale",)))
     return (
-        [
-            Parameter(name, unit=unit)
-            for name, unit in zip(tastes.coefficient_names(setting), units, strict=True)
-        ],
+        [Parameter(name, unit=unit) for name, unit in zip(names, itertools.cycle(sizes.units))],
         substitution.parameters(setting, sizes),
-        [Parameter(name, 1.0, link=Link.POSITIVE) for name in scales if specification.free_scale],
+        [Parameter(name, 1.0, positive=True) for name in scales if specification.free_scale],
         tastes.parameters(setting, sizes),
     )
 
@@ -71,6 +69,7 @@ class Structure(eqx.Module):
 
     tastes: Tastes
     substitution: Substitution
+    price: Float[AnyArray, " k"] | None  # in willingness-to-pay space, its mark; all 0 for preference space
     ends: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
@@ -79,25 +78,31 @@ class Structure(eqx.Module):
         ends = np.cumsum([len(group) for group in parameter_groups(setting)])
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
             parts = tastes.of(setting), substitution.of(setting, alternatives)
+        price = setting.specification.wtp_space
+        mark = None if price is None else np.equal(setting.names, price).astype(float)
         # On the host, so that it can go to any device.
-        return jax.device_get(cls(*parts, tuple(ends.tolist())))
+        return jax.device_get(cls(*parts, mark, tuple(ends.tolist())))
 
     def split(self, parameters: Vector) -> Parts:
         return Parts(*(parameters[start:end] for start, end in zip((0, *self.ends), self.ends, strict=False)))
 
-    def logit_scale(self) -> Array | None:
-        """That of the substitution, unless an overall scale is learned."""
-        return self.substitution.logit_scale() if self.ends[1] == self.ends[2] else None
+    def log_weights(self, parameters: Vector, block: Block, draws: Draws | None) -> Array:
+        return self.tastes.log_weights(self.split(parameters).tastes, block, draws)
 
-    def log_weights(self, parameters: Vector, block: Block, chunk: Array | int) -> Array:
-        return self.tastes.log_weights(self.split(parameters).tastes, block, chunk)
+    def coefficients(self, parameters: Vector, block: Block, draws: Draws | None) -> Float[Array, "k r #m"]:
+        """Each type's coefficients, which are its utilities of alternatives that have one feature each."""
+        return self._weighed(parameters, lambda own: own[:, None], block._replace(members=None), draws)
 
-    def utilities(
-        self, parameters: Vector, block: Block, chunk: Array | int, weigh: Weigh | None = None
-    ) -> ByType:
-        """In the coefficients' own units. Another `weigh` gives the same of other features."""
+    def _weighed(self, parameters: Vector, weigh: Weigh, block: Block, draws: Draws | None) -> ByType:
         parts = self.split(parameters)
-        return self.tastes.utilities(parts.coefficients, parts.tastes, weigh or block.weigh, block, chunk)
+        return self.tastes.utilities(parts.coefficients, parts.tastes, weigh, block, draws)
+
+    def utilities(self, parameters: Vector, block: Block, draws: Draws | None) -> ByType:
+        if (price := self.price) is None:
+            return self._weighed(parameters, block.weigh, block, draws)
+        worth = self._weighed(parameters, lambda own: block.weigh(own * (1 - price)), block, draws)
+        slope = self._weighed(parameters, lambda own: (own * price).sum()[None, None], block, draws)
+        return (1 - price.sum() - slope) * (worth - block.weigh(price)[:, None])
 
     def log_probabilities(self, parameters: Vector, utilities: ByType, block: Block) -> ByType:
         parts = self.split(parameters)

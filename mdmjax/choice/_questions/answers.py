@@ -6,33 +6,34 @@ import jax
 import numpy as np
 
 from mdmjax.choice._data.data import Data
-from mdmjax.choice._estimation.blocks import block_size, likelihood_blocks
-from mdmjax.choice._estimation.likelihood import member_logs, possible
+from mdmjax.choice._estimation.likelihood import possible
+from mdmjax.choice._estimation.simulation import Integral, integrals
 from mdmjax.choice._labels import as_label, refuse
 from mdmjax.choice._models.fitted import Fitted
+from mdmjax.choice._models.interface import Draws
 from mdmjax.choice._questions import programs
 from mdmjax.choice._questions.market import Market
 from mdmjax.choice._shards import AnyArray, blockwise
 
 
 def per_case(program: Callable, market: Market) -> AnyArray:
-    cuts = market.cuts()
+    spans = market.spans()
     with blockwise():
         found = [
-            program(market.structure, market.fitted.values, market.on_device(cut, market.block(cut)))
-            for cut in cuts
+            program(market.structure, market.fitted.values, market.on_device(span, market.block(span)))
+            for span in spans
         ]
-    return market.for_each_case(cuts, found, (len(market.alternatives),))
+    return market.for_each_case(spans, found, (len(market.alternatives),))
 
 
 def response(market: Market) -> tuple[np.ndarray, np.ndarray]:
     """`programs.response`, summed over the data."""
-    cuts, count = market.cuts(), len(market.alternatives)
-    dependences = [None] * len(cuts) if market.variable is None else market.dependences(cuts)
+    spans, count = market.spans(), len(market.alternatives)
+    dependences = [None] * len(spans) if market.variable is None else market.dependences(spans)
     sums = np.zeros((count + 1, count))
     with blockwise():
-        for cut, dependence in zip(cuts, dependences, strict=True):
-            given = market.on_device(cut, (market.block(cut), dependence))
+        for span, dependence in zip(spans, dependences, strict=True):
+            given = market.on_device(span, (market.block(span), dependence))
             sums += np.vstack(
                 jax.device_get(programs.response(market.structure, market.fitted.values, *given))
             )
@@ -41,62 +42,70 @@ def response(market: Market) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _by_member(
-    market: Market, program: Callable, width: int, *, by_panel: bool, weighted: bool
+    market: Market, answer: Callable[[Integral], np.ndarray], width: int, *, by_panel: bool, weighted: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The labels of the panel's members, or else of the cases, and the sums of `program(block)` for each."""
-    held, structure = market.held, market.structure
+    """The labels of the panel's members, or else of the cases, and the sums of `answer` for each."""
+    held = market.held
     if held.chosen is None:
         raise ValueError("data holds no choices to score.")
-    by_panel = by_panel and held.members is not None
-    owners = held.members if by_panel else held.shards.rows
-    assert owners is not None
-    sums = np.zeros((len(held.panel) if by_panel and held.panel is not None else held.shards.size, width))
-    size = block_size(len(market.alternatives) * structure.tastes.types)
+    labels, owners = market.cases, held.shards.rows
+    if by_panel and held.panel is not None and held.members is not None:
+        labels, owners = held.panel, held.members
+    sums = np.zeros((len(labels), width))
     with blockwise():
-        for cut, block in likelihood_blocks(
-            held, market.features, market.fitted.setting.specification, size, weighted=weighted
+        for integral in integrals(
+            held, market.features, market.structure, market.fitted.setting, weighted=weighted
         ):
-            np.add.at(
-                sums, owners[cut.leaders], np.asarray(program(block)).reshape(width, -1).T[: len(cut.leaders)]
-            )
-    return held.panel if by_panel and held.panel is not None else market.cases, held.shards.total(sums)
+            integral.adapt(market.fitted.values)
+            leaders = integral.span.leaders
+            np.add.at(sums, owners[leaders], answer(integral).T[: len(leaders)])
+    return labels, held.shards.total(sums)
 
 
 def scores(market: Market) -> tuple[np.ndarray, np.ndarray]:
     """The labels of the panel's members, or else of the cases, and the log-likelihood of each."""
-    counted = market.held.chosen is not None and market.held.chosen.ndim == 2
+    values, draws = market.fitted.values, market.fitted.setting.specification.posterior_draws
 
-    def program(block: object) -> jax.Array:
-        return member_logs(market.structure, market.fitted.values, block, counted=counted)
+    def answer(integral: Integral) -> np.ndarray:
+        return integral.by_member(integral.halves(values, draws))[:1]
 
-    labels, sums = _by_member(market, program, 1, by_panel=True, weighted=True)
+    labels, sums = _by_member(market, answer, 1, by_panel=True, weighted=True)
     return labels, possible(sums[:, 0])
 
 
-def posterior(market: Market) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The members' labels, each one's chances of the classes, and its mean coefficients."""
+def posterior(market: Market) -> tuple[np.ndarray, np.ndarray]:
+    """The members' labels, and each one's chances of the classes, or else its mean coefficients."""
     if market.held.chosen is not None and market.held.chosen.ndim == 2:
         raise ValueError("A posterior is of one person, but these data hold counts or shares.")
-    types, setting = market.structure.tastes.types, market.fitted.setting
+    values, (specification, names, *_) = market.fitted.values, market.fitted.setting
 
-    def program(block: object) -> np.ndarray:
-        return np.vstack(jax.device_get(programs.posterior(market.structure, market.fitted.values, block)))
+    def answer(integral: Integral) -> np.ndarray:
+        logs, means = np.logaddexp(*integral.halves(values, specification.posterior_draws)), np.zeros(())
+        for chunk in integral.chunks(specification.posterior_draws):
+            chances = np.exp(integral.joint_logs(values, chunk)[0][:, 0] - logs)
+            if chunk is None:
+                return chances
+            coefficients, _ = programs.types(market.structure, values, integral.block, chunk)
+            means = means + np.sum(chances * np.asarray(coefficients), axis=1)
+        return means
 
-    labels, sums = _by_member(
-        market, program, types + len(setting.names), by_panel=setting.specification.by_panel, weighted=False
-    )
-    return labels, sums[:, :types], sums[:, types:]
+    width = len(names) if specification.random else specification.classes
+    return _by_member(market, answer, width, by_panel=specification.by_panel, weighted=False)
 
 
 def tastes(market: Market) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of every type, as types by features, and the types' shares of the data's people."""
+    draws, sizes = market.structure.tastes.draws, np.zeros(())
+    chunk = draws and Draws(np.concatenate(draws.normals, axis=1), np.concatenate(draws.log_weights))
     with blockwise():
-        found = [
-            programs.tastes(market.structure, market.fitted.values, market.block(cut))
-            for cut in market.cuts()
-        ]
-    people = market.held.shards.total(np.sum([np.ravel(part) for _, part in jax.device_get(found)], axis=0))
-    return np.concatenate(np.asarray(found[0][0]).swapaxes(1, 2)), people / people.sum()
+        for span in market.spans():
+            block = market.block(span)
+            coefficients, people = jax.device_get(
+                programs.types(market.structure, market.fitted.values, block, chunk)
+            )
+            sizes = sizes + people @ block.counts.sum(axis=0)
+    sizes = market.held.shards.total(sizes)
+    return coefficients[..., 0].T, sizes / sizes.sum()
 
 
 def _in_order_of(before: Data, after: Data) -> Data:
@@ -127,15 +136,17 @@ def surplus_change(fitted: Fitted, before: Data, after: Data, price: str) -> Any
             )
     if not np.array_equal(markets[0].held.shards.rows, markets[1].held.shards.rows):
         raise ValueError("before and after must be sharded alike.")
-    cuts, gains = markets[0].cuts(len(markets[1].alternatives)), []
+    spans, gains = markets[0].spans(len(markets[1].alternatives)), []
     with blockwise():
-        for cut, *dependences in zip(cuts, *(market.dependences(cuts) for market in markets), strict=True):
+        for span, *dependences in zip(spans, *(market.dependences(spans) for market in markets), strict=True):
             sides = [
-                (market.structure, market.block(cut), own)
+                (market.structure, market.block(span), own)
                 for market, own in zip(markets, dependences, strict=True)
             ]
-            gain, unpriced = programs.surplus_change(fitted.values, *markets[0].on_device(cut, sides))
+            gain, unpriced = programs.surplus_change(fitted.values, *markets[0].on_device(span, sides))
             problem = f"does not lose utility as {price!r} rises, so it is not a price there."
-            refuse(np.asarray(unpriced)[: len(cut.rows)] > 0, problem, markets[0].held.source.cases[cut.rows])
+            refuse(
+                np.asarray(unpriced)[: len(span.rows)] > 0, problem, markets[0].held.source.cases[span.rows]
+            )
             gains.append(gain)
-    return markets[0].for_each_case(cuts, gains, ())
+    return markets[0].for_each_case(spans, gains, ())

@@ -134,12 +134,10 @@ def demand_of(market: Market, parameters: Mapping[str, Numbers] | None) -> Deman
     def stacked(parts: list[Tree]) -> Tree:
         return jax.device_put(jax.tree.map(lambda *leaves: rounded(np.stack(leaves)), *parts))
 
-    cuts = market.cuts()
+    spans = market.spans()
     # A few cases need no block that is large enough for any number.
-    cuts = (
-        [cut._replace(size=len(cut.rows), capacity=len(cut.rows)) for cut in cuts] if len(cuts) == 1 else cuts
-    )
-    blocks = [market.block(cut) for cut in cuts]
+    spans = [spans[0].unpadded()] if len(spans) == 1 else spans
+    blocks = [market.block(span) for span in spans]
     values = dict(zip(names, rounded(market.fitted.values), strict=True)) | dict(parameters or {})
     return Demand(
         market.alternatives,
@@ -149,5 +147,5 @@ def demand_of(market: Market, parameters: Mapping[str, Numbers] | None) -> Deman
         jnp.stack([jnp.asarray(value, dtype) for value in values.values()]),
         jax.device_put(jax.tree.map(rounded, market.structure)),
         stacked(blocks),
-        None if market.variable is None else stacked(list(market.dependences(cuts))),
+        None if market.variable is None else stacked(list(market.dependences(spans))),
     )

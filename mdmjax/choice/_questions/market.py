@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 
 from mdmjax.choice._data.columns import Column, NativeFrame
 from mdmjax.choice._data.data import Data, Held, held, scenario
-from mdmjax.choice._data.design import Term
+from mdmjax.choice._data.design import Term, guessed_term
 from mdmjax.choice._data.expressions import ONE, Expression, columns_of, evaluate, leaves
-from mdmjax.choice._estimation.blocks import Cut, block_size, build, cuts_by_case, padded
-from mdmjax.choice._labels import CONSTANT, Label, forms_of, specific_name
+from mdmjax.choice._data.frames import Needs
+from mdmjax.choice._estimation.blocks import Span, block_size, build, padded, spans_by_case
+from mdmjax.choice._labels import CONSTANT, forms_of, specific_name
 from mdmjax.choice._models.fitted import Fitted
 from mdmjax.choice._models.interface import Block
 from mdmjax.choice._models.structure import Structure
@@ -26,7 +27,7 @@ Table = Float[Array, "j n"]
 Tree = TypeVar("Tree")
 
 
-def data_for(fitted: Fitted, data: Data | NativeFrame, *, choices: bool = False) -> Data:
+def data_for(fitted: Fitted, data: Data | NativeFrame, *, needs: Needs = "features") -> Data:
     """`data` itself, or a frame read as the model's own was."""
     if isinstance(data, Data):
         return data
@@ -37,18 +38,7 @@ def data_for(fitted: Fitted, data: Data | NativeFrame, *, choices: bool = False)
         )
     terms = (*fitted.recipe.terms, *fitted.setting.specification.membership)
     names = dict.fromkeys(name for term in terms for name in columns_of(term.value))
-    return scenario(data, fitted.recipe.layout, list(names), choices=choices)
-
-
-def _owner(name: str, alternatives: tuple[Label, ...]) -> Label | None:
-    return next((label for label in alternatives if name.endswith(specific_name("", label))), None)
-
-
-def _guessed(name: str, alternatives: tuple[Label, ...]) -> Term:
-    """The term that a name stands for, in a model that knows only its features' names."""
-    owner = _owner(name, alternatives)
-    stem = name if owner is None else name.removesuffix(specific_name("", owner))
-    return Term(name, ONE if stem == CONSTANT and owner is not None else ("column", stem), owner)
+    return scenario(data, fitted.recipe.layout, list(names), needs)
 
 
 def _resolved(fitted: Fitted, cases: Held) -> tuple[Term, ...]:
@@ -56,7 +46,7 @@ def _resolved(fitted: Fitted, cases: Held) -> tuple[Term, ...]:
     _, names, alternatives, _ = fitted.setting
     source, by_name = cases.source, {term.name: term for term in cases.terms}
     exact = fitted.recipe is not None and cases.raw
-    own = fitted.recipe.terms if fitted.recipe else tuple(_guessed(name, alternatives) for name in names)
+    own = fitted.recipe.terms if fitted.recipe else tuple(guessed_term(name, alternatives) for name in names)
     offered = set(map(str, source.alternatives))
     terms, by_label = [], []
     for term in own:
@@ -96,21 +86,24 @@ def _check_labels(fitted: Fitted, cases: Held, own: tuple[Term, ...], by_label: 
         missing = [
             term.name
             for term in cases.terms
-            if _owner(term.name, (label,)) is not None and term.name not in names
+            if guessed_term(term.name, (label,)).alternative is not None and term.name not in names
         ]
         if fitted.recipe is not None and cases.raw and not cases.terms:
             varied = (term for term in own if term.alternative is not None and source.has(term))
             missing = [
-                specific_name(term.name.removesuffix(specific_name("", str(term.alternative))), label)
+                specific_name(term.stem, label)
                 for term in varied
                 if source.applies(term._replace(alternative=label)).any()
             ]
         if missing := [name for name in missing if name != specific_name(CONSTANT, label)]:
-            raise ValueError(f"The model has no coefficient {missing[0]!r}: that alternative is new to it.")
+            raise ValueError(
+                f"The model has no coefficient {missing[0]!r}: that alternative is new to it. Give it one "
+                "with model.with_alternative."
+            )
     if new and (by_label or (cases.raw and any(term.alternative is not None for term in own))):
         warnings.warn(
             f"The alternatives {new} are new to the model, whose own are {list(known)}. They get the base's "
-            "constant, 0, and no nest.",
+            "constant, 0, and no nest; model.with_alternative gives them others.",
             stacklevel=5,
         )
 
@@ -179,7 +172,7 @@ class Market:
             dict(source.columns),
         )
         for k in np.flatnonzero(forms & ~np.array(uses)):
-            term, owner = terms[k], _owner(terms[k].name, labels)
+            term, owner = terms[k], guessed_term(terms[k].name, labels).alternative
             key = f"feature {term.name}"
             columns[key] = Column(
                 np.broadcast_to(source.value(term.value), source.available.shape), given=source.applies(term)
@@ -197,15 +190,14 @@ class Market:
             term.name == name and self.moving.keys() & set(columns_of(term.value)) for term in self.terms
         )
 
-    def cuts(self, alternatives: int = 0) -> list[Cut]:
+    def spans(self, alternatives: int = 0) -> list[Span]:
         size = block_size(max(len(self.alternatives), alternatives) * self.structure.tastes.types)
-        return cuts_by_case(self.held, np.arange(len(self.held.weights)), size)
+        return spans_by_case(self.held, np.arange(len(self.held.weights)), size)
 
-    def block(self, cut: Cut) -> Block:
-        shifts = np.zeros((1, len(self.fitted.setting.specification.random)))
-        return build(self.held, self.features, self.traits, cut, shifts)
+    def block(self, span: Span) -> Block:
+        return build(self.held, self.features, self.traits, span)
 
-    def dependences(self, cuts: list[Cut]) -> Iterator[Dependence]:
+    def dependences(self, spans: list[Span]) -> Iterator[Dependence]:
         source, features = self.held.source, self.features
         formulas: dict[int, Expression] = {}
         arrays: dict[str, np.ndarray] = {}
@@ -219,8 +211,8 @@ class Market:
                         f"{self.variable!r} is categorical in {term.name!r}, so it has no small change."
                     )
         moving = {key: mask[:, None] for key, mask in self.moving.items()}
-        for cut in cuts:
-            rows = padded(cut.rows, cut.size)
+        for span in spans:
+            rows = padded(span.rows, span.size)
             available = source.available[rows].T
             own = {
                 key: np.broadcast_to(array[rows].T, available.shape).astype(float)
@@ -229,15 +221,15 @@ class Market:
             live = np.array([available & mask[:, None] for mask in applies.values()])
             yield Dependence(own, moving, live, tuple(formulas.items()))
 
-    def on_device(self, cut: Cut, tree: Tree) -> Tree:
+    def on_device(self, span: Span, tree: Tree) -> Tree:
         shards = self.held.shards
-        return jax.device_put(tree, shards.devices[shards.homes[cut.rows[0]]])
+        return jax.device_put(tree, shards.devices[shards.homes[span.rows[0]]])
 
     def for_each_case(
-        self, cuts: list[Cut], answers: list[Array], trailing: tuple[int, ...]
+        self, spans: list[Span], answers: list[Array], trailing: tuple[int, ...]
     ) -> np.ndarray | Array:
         """Answers whose last axis is a block's cases, as the kind of array that the data's features are."""
-        parts = [np.asarray(answer).T[: len(cut.rows)] for cut, answer in zip(cuts, answers, strict=True)]
+        parts = [np.asarray(answer).T[: len(span.rows)] for span, answer in zip(spans, answers, strict=True)]
         joined = np.concatenate([np.zeros((0, *trailing)), *parts]).astype(self.held.dtype)
         return self.held.shards.placed(joined) if self.held.on_device else joined
 

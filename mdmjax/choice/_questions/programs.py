@@ -9,29 +9,30 @@ from jaxtyping import Array, Float
 
 from mdmjax._numerics.promotion import standard_promotion
 from mdmjax._numerics.reductions import summed
-from mdmjax.choice._estimation.likelihood import joint_logs, outcome_logs
-from mdmjax.choice._models.interface import Block, ByType, Vector
+from mdmjax.choice._models.interface import Block, ByType, Draws, Vector
 from mdmjax.choice._models.structure import Structure
 from mdmjax.choice._questions.market import Dependence, Table
 
 Sums = TypeVar("Sums")
 
 
-def _over_chunks(structure: Structure, function: Callable[[Array | int], Sums]) -> Sums:
-    if structure.tastes.chunks == 1:
-        return function(0)
-    parts = jax.lax.map(jax.checkpoint(function), jnp.arange(structure.tastes.chunks))
+def _over_chunks(structure: Structure, function: Callable[[Draws | None], Sums]) -> Sums:
+    if structure.tastes.draws is None:
+        return function(None)
+    parts = jax.lax.map(jax.checkpoint(function), structure.tastes.draws)
     return jax.tree.map(lambda part: part.sum(axis=0), parts)
 
 
-def _mean(structure: Structure, parameters: Vector, block: Block, chunk: Array | int, values: Array) -> Array:
+def _mean(
+    structure: Structure, parameters: Vector, block: Block, chunk: Draws | None, values: Array
+) -> Array:
     """The chunk's part of the mean of `values`, whose last axes are types and cases."""
     weights = jnp.exp(structure.log_weights(parameters, block, chunk))
     return summed(jnp.where(weights > 0, weights * values, 0), values.ndim - 2)
 
 
 def _chances(
-    structure: Structure, parameters: Vector, block: Block, chunk: Array | int, shifts: Array | float = 0.0
+    structure: Structure, parameters: Vector, block: Block, chunk: Draws | None, shifts: Array | float = 0.0
 ) -> Table:
     utilities = structure.utilities(parameters, block, chunk) + shifts
     return _mean(
@@ -50,7 +51,7 @@ def people(block: Block) -> Float[Array, " n"]:
 @jax.jit
 @standard_promotion
 def utilities(structure: Structure, parameters: Vector, block: Block) -> Table:
-    def of_chunk(chunk: Array | int) -> Table:
+    def of_chunk(chunk: Draws | None) -> Table:
         return _mean(structure, parameters, block, chunk, structure.utilities(parameters, block, chunk))
 
     return _over_chunks(structure, of_chunk)
@@ -69,7 +70,7 @@ def response(
 ) -> tuple[Float[Array, " j"], Float[Array, "j j"]]:
     """Total demand, and at `[i, j]` its slope for i in the logarithm of j's column, or else j's utility."""
 
-    def of_chunk(chunk: Array | int) -> tuple[Array, Array]:
+    def of_chunk(chunk: Draws | None) -> tuple[Array, Array]:
         def demand(moves: Float[Array, " j"]) -> Array:
             if dependence is None:
                 return _chances(structure, parameters, block, chunk, moves[:, None, None]) @ people(block)
@@ -89,7 +90,7 @@ def surplus_change(parameters: Vector, *sides: tuple[Structure, Block, Dependenc
     """Each case's gain in money, and the weight of its types for whom a price is no burden."""
 
     def of_side(
-        structure: Structure, block: Block, dependence: Dependence, chunk: Array | int
+        structure: Structure, block: Block, dependence: Dependence, chunk: Draws | None
     ) -> tuple[Array, ...]:
         def dearer(rise: Array) -> ByType:
             moved = dependence.changed(block, lambda values, mask: values + rise * mask)
@@ -106,7 +107,7 @@ def surplus_change(parameters: Vector, *sides: tuple[Structure, Block, Dependenc
             summed(priced),
         )
 
-    def of_chunk(chunk: Array | int) -> tuple[Array, Array]:
+    def of_chunk(chunk: Draws | None) -> tuple[Array, Array]:
         before, after = (of_side(*side, chunk) for side in sides)
         money, gain = (before[1] + after[1]) / (before[2] + after[2]), after[0] - before[0]
         parts = jnp.where(gain == 0, 0, gain / money), (gain != 0) & ~(money > 0) | (money < 0)
@@ -115,37 +116,9 @@ def surplus_change(parameters: Vector, *sides: tuple[Structure, Block, Dependenc
     return _over_chunks(sides[0][0], of_chunk)
 
 
-def _coefficients(
-    structure: Structure, parameters: Vector, block: Block, chunk: Array | int
-) -> Float[Array, "k r #m"]:
-    """Each type's coefficients, which are its utilities of alternatives that have one feature each."""
-    return structure.utilities(parameters, block._replace(members=None), chunk, lambda own: own[:, None])
-
-
 @jax.jit
 @standard_promotion
-def tastes(structure: Structure, parameters: Vector, block: Block) -> tuple[Array, Array]:
-    """The types' coefficients, as chunks by features by types, and each type's number of people."""
-
-    def of_chunk(chunk: Array) -> tuple[Array, Array]:
-        weights = jnp.exp(structure.log_weights(parameters, block, chunk))
-        return _coefficients(structure, parameters, block, chunk)[..., 0], (weights * people(block)).sum(
-            axis=-1
-        )
-
-    return jax.lax.map(of_chunk, jnp.arange(structure.tastes.chunks))
-
-
-@jax.jit
-@standard_promotion
-def posterior(
-    structure: Structure, parameters: Vector, block: Block
-) -> tuple[Float[Array, "r m"], Float[Array, "k m"]]:
-    """Given each member's choices, the chance of each place in a chunk, and the mean coefficients."""
-    logs = outcome_logs(structure, parameters, block, structure.tastes.chunks, False)
-
-    def of_chunk(chunk: Array | int) -> tuple[Array, Array]:
-        chances = jnp.exp(joint_logs(structure, parameters, block, chunk, False) - logs)[:, 0]
-        return chances, summed(chances * _coefficients(structure, parameters, block, chunk), 1)
-
-    return _over_chunks(structure, of_chunk)
+def types(structure: Structure, parameters: Vector, block: Block, chunk: Draws | None) -> tuple[Array, Array]:
+    """The types' coefficients, as features by types by members, and each type's number of people."""
+    weights = jnp.exp(structure.log_weights(parameters, block, chunk))
+    return structure.coefficients(parameters, block, chunk), weights * block.weights

@@ -12,7 +12,7 @@ from mdmjax.choice._storage.noise import NoiseNeeded
 from mdmjax.marginals import Marginal
 
 _FORMAT = "mdmjax.choice"
-_READERS = {1: formats.read_format_1, 2: formats.read_format_2}
+_READERS = {1: formats.read_format_1, 2: formats.read_format_2, 3: formats.read_format_3}
 _VERSION = max(_READERS)
 
 
@@ -22,8 +22,8 @@ def checksum(body: object) -> str:
 
 
 def write(path: str | os.PathLike, fitted: Fitted) -> None:
-    body = formats.write_format_2(fitted)
-    document = {"format": _FORMAT, "version": _VERSION, "sha256": checksum(body), "model": body}
+    version, body = formats.write(fitted)
+    document = {"format": _FORMAT, "version": version, "sha256": checksum(body), "model": body}
     _replace(Path(os.path.realpath(path)), json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 

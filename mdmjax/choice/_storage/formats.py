@@ -11,36 +11,31 @@ from mdmjax.choice._data.expressions import from_json
 from mdmjax.choice._data.frames import Layout
 from mdmjax.choice._labels import Label
 from mdmjax.choice._models import options
-from mdmjax.choice._models.fitted import ERROR_KINDS, Fitted, Recipe
-from mdmjax.choice._models.interface import Link, Setting, Specification
+from mdmjax.choice._models.fitted import ERROR_KINDS, Details, Fitted, Recipe
+from mdmjax.choice._models.interface import Setting, Specification
+from mdmjax.choice._models.random import CHUNK
 from mdmjax.choice._models.structure import parameters_of
 from mdmjax.choice._storage.noise import decode_noise, encode_noise, read_array
 from mdmjax.marginals import Marginal
 
 Json = Any
 _LABEL = (str, int)
+_SINCE_3 = ("correlated", "wtp_space", "posterior_draws")
 
 
-def write_format_2(fitted: Fitted) -> dict[str, Json]:
+def write(fitted: Fitted) -> tuple[int, dict[str, Json]]:
+    """The format and the content. A model from an older file has nothing for format 3, and stays in 2."""
     specification, names, alternatives, noise = fitted.setting
     with jax.enable_x64(True):
         noise_node = encode_noise(noise)
     recipe, null = fitted.recipe, fitted.null_log_likelihood
-    return {
+    structure = specification._asdict() | {"membership": list(map(_term_node, specification.membership))}
+    body = {
         "names": names,
         "alternatives": alternatives,
         "noise": noise_node,
         "structure": {
-            "learn_scales": specification.learn_scales,
-            "free_scale": specification.free_scale,
-            "scale_by": specification.scale_by,
-            "nests": specification.nests,
-            "classes": specification.classes,
-            "membership": list(map(_term_node, specification.membership)),
-            "random": specification.random,
-            "draws": specification.draws,
-            "seed": specification.seed,
-            "by_panel": specification.by_panel,
+            key: value for key, value in structure.items() if fitted.details or key not in _SINCE_3
         },
         "terms": recipe and list(map(_term_node, recipe.terms)),
         "levels": recipe and recipe.levels,
@@ -54,6 +49,12 @@ def write_format_2(fitted: Fitted) -> dict[str, Json]:
         "steps": fitted.steps,
         "covariances": {kind: matrix.tolist() for kind, matrix in fitted.covariances.items()},
     }
+    if fitted.details is None:
+        return 2, body
+    details = fitted.details._asdict().items()
+    return 3, body | {
+        "details": {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in details}
+    }
 
 
 def read_format_1(body: Json, noise: Marginal | None) -> Fitted:
@@ -64,7 +65,7 @@ def read_format_1(body: Json, noise: Marginal | None) -> Fitted:
     return _fitted(body, setting, None, np.concatenate(values), math.nan)
 
 
-def read_format_2(body: Json, noise: Marginal | None) -> Fitted:
+def read_format_2(body: Json, noise: Marginal | None, *later: Json) -> Fitted:
     node = _of_type(_of_type({"model": body}, "model", dict), "structure", dict)
     specification = Specification(
         _of_type(node, "learn_scales", bool),
@@ -80,6 +81,7 @@ def read_format_2(body: Json, noise: Marginal | None) -> Fitted:
         _of_type(node, "draws", int),
         _of_type(node, "seed", int),
         _of_type(node, "by_panel", bool),
+        *later,
     )
     setting = _setting(body, specification, noise)
     names = tuple(parameter.name for parameter in parameters_of(setting))
@@ -91,6 +93,36 @@ def read_format_2(body: Json, noise: Marginal | None) -> Fitted:
         else float(_finite(body, "null_log_likelihood", ()))
     )
     return _fitted(body, setting, _recipe(body, setting), _finite(body, "values", (len(names),)), null)
+
+
+def read_format_3(body: Json, noise: Marginal | None) -> Fitted:
+    structure, node = (
+        _of_type(_of_type({"model": body}, "model", dict), key, dict) for key in ("structure", "details")
+    )
+    fitted = read_format_2(
+        body,
+        noise,
+        _labels(structure, "correlated", (str,)),
+        _of_type(structure, "wtp_space", str, type(None)),
+        _of_type(structure, "posterior_draws", int),
+    )
+    specification, names, *_ = fitted.setting
+    classes, starts = specification.classes, None
+    if classes > 1 and len(starts := _labels(node, "starts", (int,), distinct=False)) != 2:
+        raise ValueError("'starts' is not a pair")
+    if specification.posterior_draws % CHUNK:
+        raise ValueError(f"'posterior_draws' is not a multiple of {CHUNK}")
+    memberships = (classes - 1) * (1 + len(specification.membership))
+    details = Details(
+        _of_type(node, "people", int, type(None)),
+        _of_type(node, "weighted", bool),
+        float(_finite(node, "simulation_error", ())),
+        _labels(node, "bounded", (str,)),
+        starts,
+        _finite(node, "class_shares", (classes, 1 + memberships)) if classes > 1 else None,
+        _finite(node, "contrasts", (len(names),)),
+    )
+    return fitted._replace(details=details)
 
 
 def _setting(body: Json, specification: Specification, noise: Marginal | None) -> Setting:
@@ -114,13 +146,13 @@ def _fitted(
         raise ValueError("'fixed' names a parameter that the model lacks")
     if observations <= 0:
         raise ValueError("'observations' must be positive")
-    for (name, _, _, link, _), value in zip(parameters, values, strict=True):
-        if (link in (Link.POSITIVE, Link.FRACTION) and value <= 0) or (link is Link.FRACTION and value > 1):
-            raise ValueError(f"the scale {name!r} is {value}")
+    for parameter, value in zip(parameters, values, strict=True):
+        if parameter.positive and not 0 < value <= parameter.upper:
+            raise ValueError(f"the scale {parameter.name!r} is {value}")
     kinds = ERROR_KINDS if "clustered" in body["covariances"] else ERROR_KINDS[:2]
     covariances = {kind: _finite(body["covariances"], kind, (len(parameters),) * 2) for kind in kinds}
     value, steps = float(_finite(body, "log_likelihood", ())), int(_finite(body, "steps", ()))
-    return Fitted(setting, recipe, values, fixed, value, null, observations, steps, covariances)
+    return Fitted(setting, recipe, values, fixed, value, null, observations, steps, covariances, None)
 
 
 def _recipe(body: dict[str, Json], setting: Setting) -> Recipe | None:
