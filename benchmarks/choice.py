@@ -6,14 +6,13 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import mdmjax as mdm
-from benchmarks.choice_data import for_xlogit, swissmetro, xlogit_mixed
-from benchmarks.harness import PUBLIC_DATA, Row, Timing, timed
+from benchmarks.choice_data import for_xlogit, swissmetro
+from benchmarks.harness import PUBLIC_DATA, Row, timed
 from mdmjax import choice, pricing
 
 # Train constant, car constant, time and cost, to six decimals: the published logit, and a fit in SciPy.
 LOGIT = np.array([-0.701187, -0.154632, -1.277860, -1.083791])
 NORMAL = np.array([-1.185950, -0.526898, -0.612466, -0.966181])
-MIXED = -4359.1  # the log-likelihood of a normal time coefficient by person, by quadrature
 
 
 def swissmetro_fits() -> list[Row]:
@@ -43,19 +42,6 @@ def swissmetro_fits() -> list[Row]:
     return [
         row("Swissmetro logit fit with standard errors", mdm.Exponential(1.0), LOGIT, 1.0),
         row("Swissmetro normal-noise fit with standard errors", mdm.Normal(0.0, 1.0), NORMAL, 0.2),
-    ]
-
-
-def swissmetro_mixed() -> list[Row]:
-    """Errors are in the log-likelihood, against quadrature. Both are mostly that of the draws."""
-    data = swissmetro(PUBLIC_DATA)
-    peer, theirs = xlogit_mixed(data, 1500)
-    ours = timed(lambda: choice.fit(data, random={"time": "normal"}, draws=1500).log_likelihood, seconds=0)
-    errors = abs(ours.result - MIXED), abs(theirs - MIXED)
-    work, first = "Swissmetro panel mixed logit, 1,500 draws", Timing(ours.first, ours.first, ours.result)
-    return [
-        Row(work, "xlogit", ours, peer, 3.0, *errors, negligible=1.0),
-        Row(f"{work}, with compilation", "xlogit", first, peer, 1.0, *errors, negligible=1.0),
     ]
 
 
@@ -112,4 +98,4 @@ def thousand_prices() -> Row:
     )
 
 
-CASES = [swissmetro_fits, swissmetro_mixed, layer_steps, thousand_prices]
+CASES = [swissmetro_fits, layer_steps, thousand_prices]

@@ -75,7 +75,7 @@ def reference_log_likelihood(
             (features * deviations)[..., varied],
         )
         mode = np.zeros(len(varied))
-        for _ in range(40):
+        for _ in range(20):
             chances = special.softmax(base + slopes @ mode, axis=1)
             centred = slopes - np.einsum("tj,tjd->td", chances, slopes)[:, None]
             covariance = np.linalg.inv(
@@ -86,9 +86,9 @@ def reference_log_likelihood(
         # A random rotation makes the people's errors independent.
         root = np.linalg.cholesky(covariance) @ np.linalg.qr(rng.normal(size=covariance.shape))[0]
         normals = mode + points @ root.T
-        logs = np.einsum(
-            "tj,tjr->r", picked, special.log_softmax(base[..., None] + slopes @ normals.T, axis=1)
-        )
+        utilities = base[..., None] + slopes @ normals.T
+        utilities -= utilities.max(axis=1, keepdims=True)
+        logs = np.tensordot(picked, utilities) - np.log(np.exp(utilities).sum(axis=1)).sum(axis=0)
         logs -= (normals**2 + np.log(2 * np.pi)).sum(axis=1) / 2 + log_densities
         total += special.logsumexp(logs) - np.log(draws) + np.linalg.slogdet(root)[1]
     return float(total)
@@ -108,17 +108,25 @@ def for_xlogit(data: choice.Data) -> dict:
     }
 
 
-def xlogit_mixed(
-    data: choice.Data, draws: int, varied: tuple[str, ...] = ("time",), *, by_panel: bool = True
-) -> tuple[float, float]:
-    """The seconds and log-likelihood of xlogit's faster optimizer, of those that get within 1 of the best."""
+def xlogit_mixed(data: choice.Data, draws: int, laws: dict[str, str], *, price: str | None = None) -> tuple:
+    """The seconds, the processor seconds and the model of xlogit's fit.
+
+    L-BFGS-B also has to difference the Hessian, so it is timed only where BFGS fails.
+    """
     from xlogit import MixedLogit
 
-    arguments = for_xlogit(data) | {"randvars": dict.fromkeys(varied, "n"), "n_draws": draws}
-    panels, runs = np.repeat(data.panel, len(data.alternatives)) if by_panel else None, []
+    arguments = for_xlogit(data) | {
+        "randvars": laws,
+        "n_draws": draws,
+        "panels": np.repeat(data.panel, len(data.alternatives)),
+    }
+    if price is not None:
+        k = arguments["varnames"].index(price)
+        arguments |= {"scale_factor": arguments["X"][:, k], "X": np.delete(arguments["X"], k, axis=1)}
+        arguments["varnames"].remove(price)
     for method in ("BFGS", "L-BFGS-B"):
-        model, start = MixedLogit(), time.perf_counter()
-        model.fit(**arguments, panels=panels, optim_method=method)
-        runs.append((time.perf_counter() - start, float(model.loglikelihood)))
-    best = np.nanmax([value for _, value in runs])
-    return min(run for run in runs if run[1] > best - 1)
+        model, start, busy = MixedLogit(), time.perf_counter(), time.process_time()
+        model.fit(**arguments, optim_method=method)
+        if model.convergence:
+            break
+    return time.perf_counter() - start, time.process_time() - busy, model

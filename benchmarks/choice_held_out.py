@@ -1,62 +1,48 @@
-"""Every kind of model on Swissmetro: its held-out log-likelihood over five folds of people, and its time.
+"""Every kind of model on two public panels: its held-out log-likelihood over five folds of people.
 
 Run `python -m benchmarks.choice_held_out`.
 """
 
-import time
-
-import jax
-
 import mdmjax as mdm
-from benchmarks.choice_data import for_xlogit, swissmetro, xlogit_mixed
-from benchmarks.harness import PUBLIC_DATA, duration, hardware
+from benchmarks.choice_data import swissmetro, yogurt
+from benchmarks.harness import PUBLIC_DATA
 from mdmjax import choice
 
-VARIED, DRAWS = ("time", "cost"), 256
-RANDOM = {"random": dict.fromkeys(VARIED, "normal"), "draws": DRAWS}
-LOGISTIC = {"noise": mdm.Logistic(0.0, 1.0)}
-MODELS = {
-    "Logit": {},
-    "`Normal` noise": {"noise": mdm.Normal(0.0, 1.0)},
-    "`Logistic` noise": LOGISTIC,
-    "`Logistic` noise, `learn_scales`": {**LOGISTIC, "learn_scales": True},
-    "`Logistic` noise, `scale_by`": {**LOGISTIC, "scale_by": VARIED},
-    "Nested logit, train with car": {"nests": {"existing": ["TRAIN", "CAR"]}},
-    f"Mixed logit, {DRAWS} draws for each choice": {**RANDOM, "by_panel": False},
-    "Two latent classes, over the panel": {"classes": 2},
-    f"Mixed logit, {DRAWS} draws, over the panel": RANDOM,
+# The data, the features that vary between people, and a nest.
+PANELS = {
+    "Swissmetro": (swissmetro, ("time", "cost"), ["TRAIN", "CAR"]),
+    "Yogurt": (yogurt, ("price", "feat"), ["dannon", "yoplait"]),
 }
 
 
-def seconds(call):
-    start = time.perf_counter()
-    call()
-    return duration(time.perf_counter() - start)
-
-
-def in_xlogit(data, options):
-    """The time of the same model, if xlogit has it."""
-    from xlogit import MultinomialLogit
-
-    if "random" in options:
-        return duration(xlogit_mixed(data, DRAWS, VARIED, by_panel=options.get("by_panel", True))[0])
-    arguments = for_xlogit(data)
-    return "" if options else seconds(lambda: MultinomialLogit().fit(**arguments))
+def models(varied, nest):
+    logistic, random = {"noise": mdm.Logistic(0.0, 1.0)}, {"random": dict.fromkeys(varied, "normal")}
+    return {
+        "Logit": {},
+        "`Normal` noise": {"noise": mdm.Normal(0.0, 1.0)},
+        "`Logistic` noise": logistic,
+        "`Logistic` noise, `learn_scales`": {**logistic, "learn_scales": True},
+        "`Logistic` noise, `scale_by`": {**logistic, "scale_by": varied},
+        "Nested logit": {"nests": {"nest": nest}},
+        "Mixed logit, for each choice": {**random, "by_panel": False},
+        "Two latent classes, over the panel": {"classes": 2},
+        "Mixed logit, over the panel": random,
+    }
 
 
 def main():
-    jax.config.update("jax_enable_compilation_cache", False)
-    data, logit = swissmetro(PUBLIC_DATA), None
-    print(hardware(), end="\n\n")
-    print("| Model | Held-out log-likelihood | Gain over the logit (s.e.) | First fit | Warm fit | xlogit |")
-    print("|---|---|---|---|---|---|")
-    for name, options in MODELS.items():
-        first, warm = (seconds(lambda options=options: choice.fit(data, **options)) for _ in range(2))
-        found = choice.cross_validate(data, **options)
-        gain = "" if logit is None else "{:+.0f} ({:.0f})".format(*found.gain_over(logit))
-        logit = logit or found
-        cells = [name, f"{found.log_likelihood:.1f}", gain, first, warm, in_xlogit(data, options)]
-        print(f"| {' | '.join(cells)} |", flush=True)
+    for title, (read, *settings) in PANELS.items():
+        data, logit = read(PUBLIC_DATA), None
+        print(f"\n| {title} | Held-out log-likelihood | Gain over the logit (s.e.) |\n|---|---|---|")
+        for name, options in models(*settings).items():
+            try:
+                found = choice.cross_validate(data, **options)
+            except choice.FitError as error:
+                print(f"| {name} | no maximum | {error} |", flush=True)
+                continue
+            gain = "" if logit is None else "{:+.0f} ({:.0f})".format(*found.gain_over(logit))
+            logit = logit or found
+            print(f"| {name} | {found.log_likelihood:.1f} | {gain} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,11 @@ from mdmjax._solvers.threshold.balance import faint
 from mdmjax.pricing._markets import Market, Products
 
 _MAX_STEPS = 100
-_MAX_ROUNDS = 20  # of a climb and a sweep, from one start
+_MAX_ROUNDS = 20  # of Newton's method and a coordinate sweep, from one start
 _HALVINGS = 40
 _FIRST_DAMPING = 1e-3
-_RUNGS = 48  # the prices that a sweep tries for one product
-_WORTHWHILE = 1e-3  # of the best profit: a common margin that earns less is past the end of the ladder
+_GRID_POINTS = 48  # the prices that a sweep tries for one product
+_WORTHWHILE = 1e-3  # of the best profit: a common margin that earns less is past the end of the grid
 
 
 class Problem(NamedTuple):
@@ -62,7 +62,7 @@ class _Local(NamedTuple):
         ), units
 
 
-class Peak(NamedTuple):
+class Candidate(NamedTuple):
     prices: Products
     profit: Array
     converged: Bool[Array, ""]
@@ -85,10 +85,10 @@ def _newton_step(local: _Local, reach: Array) -> tuple[Products, Array]:
     return units * cho_solve((factor, True), jnp.where(local.free, local.gradient, 0) * units), damping
 
 
-def _climb(problem: Problem, start: Peak, unit: Array) -> Peak:
+def _newton(problem: Problem, start: Candidate, unit: Array) -> Candidate:
     eps = jnp.finfo(unit.dtype).eps
 
-    def step(state: tuple[Peak, Array, Array]) -> tuple[Peak, Array, Array]:
+    def step(state: tuple[Candidate, Array, Array]) -> tuple[Candidate, Array, Array]:
         (prices, profit, _), steps, _ = state
         reach = unit + jnp.abs(prices - problem.costs)
         move, damping = _newton_step(_Local.at(problem, prices), reach)
@@ -106,38 +106,38 @@ def _climb(problem: Problem, start: Peak, unit: Array) -> Peak:
             (prices, least - jnp.inf, 0 * profit),
         )
         better = gained >= least
-        peak = Peak(jnp.where(better, tried, prices), jnp.where(better, gained, profit), settled)
-        return peak, steps + 1, better & ~settled & jnp.any(tried != prices)
+        candidate = Candidate(jnp.where(better, tried, prices), jnp.where(better, gained, profit), settled)
+        return candidate, steps + 1, better & ~settled & jnp.any(tried != prices)
 
     return jax.lax.while_loop(
         lambda state: state[2] & (state[1] < _MAX_STEPS), step, (start, jnp.int32(0), jnp.array(True))
     )[0]
 
 
-def _sweep(problem: Problem, peak: Peak, ladder: Array, among: Bool[Array, " j"]) -> Peak:
-    """Move each of these products in turn to the margin on the ladder that earns most, if that gains."""
-    order, eps = jnp.argsort(~among), jnp.finfo(ladder.dtype).eps
+def _sweep(problem: Problem, candidate: Candidate, grid: Array, among: Bool[Array, " j"]) -> Candidate:
+    """Move each of these products in turn to the margin on the grid that earns most, if that gains."""
+    order, eps = jnp.argsort(~among), jnp.finfo(grid.dtype).eps
 
-    def move(place: Array, peak: Peak) -> Peak:
+    def move(place: Array, candidate: Candidate) -> Candidate:
         one = jnp.arange(len(order)) == order[place]
-        trials = jnp.where(one, problem.within(problem.costs + ladder[:, None]), peak.prices)
+        trials = jnp.where(one, problem.within(problem.costs + grid[:, None]), candidate.prices)
         profits = _profits(problem, trials)
         best = jnp.argmax(profits)
-        gains = profits[best] > peak.profit + 64 * eps * jnp.abs(peak.profit)
+        gains = profits[best] > candidate.profit + 64 * eps * jnp.abs(candidate.profit)
         return jax.tree.map(
             lambda new, old: jnp.where(gains, new, old),
-            Peak(trials[best], profits[best], jnp.array(False)),
-            peak,
+            Candidate(trials[best], profits[best], jnp.array(False)),
+            candidate,
         )
 
-    return jax.lax.fori_loop(0, among.sum(), move, peak)
+    return jax.lax.fori_loop(0, among.sum(), move, candidate)
 
 
 def _profits(problem: Problem, trials: Float[Array, "t j"]) -> Array:
     return jnp.nan_to_num(jax.lax.map(problem.profit, trials), nan=-jnp.inf)
 
 
-def highest_peak(problem: Problem, starts: int) -> Peak:
+def best_local_maximum(problem: Problem, starts: int) -> Candidate:
     """The first start gives every product the common margin that earns most. The others are spread out."""
     count, dtype = problem.market.count, problem.costs.dtype
     margins = problem.market.typical_margin() * 2 ** jnp.arange(-12, 16, 0.25, dtype=dtype)
@@ -146,33 +146,33 @@ def highest_peak(problem: Problem, starts: int) -> Peak:
     # Past a bound, a larger margin changes nothing.
     moves = jnp.any(problem.costs + margins[:, None] / 2 < problem.upper, axis=1)
     reach = jnp.max(margins, where=moves & (profits >= _WORTHWHILE * profits.max()), initial=unit)
-    ladder = reach * (jnp.arange(1, _RUNGS + 1, dtype=dtype) / _RUNGS) ** 2
+    grid = reach * (jnp.arange(1, _GRID_POINTS + 1, dtype=dtype) / _GRID_POINTS) ** 2
     spread = jax.random.uniform(jax.random.key(0), (starts, count), jnp.float32).astype(dtype)
     common = (jnp.arange(starts, dtype=dtype)[:, None] + 1) / (starts + 1)
     firsts = (reach * jnp.where(jnp.arange(starts)[:, None] % 2 == 1, common, spread) ** 2).at[0].set(unit)
 
-    def from_start(prices: Products) -> Peak:
-        def climb_and_sweep(state: tuple[Peak, Peak, Array]) -> tuple[Peak, Peak, Array]:
-            peak = _climb(problem, state[1], unit)
-            # With one peak only a product that sells nothing can be stuck: its gradient is 0.
+    def from_start(prices: Products) -> Candidate:
+        def newton_and_sweep(state: tuple[Candidate, Candidate, Array]) -> tuple[Candidate, Candidate, Array]:
+            candidate = _newton(problem, state[1], unit)
+            # With one maximum only a product that sells nothing can be stuck: its gradient is 0.
             among = (
-                problem.market.at_prices(peak.prices) <= faint(unit)
-                if problem.market.has_one_peak
+                problem.market.at_prices(candidate.prices) <= faint(unit)
+                if problem.market.is_unimodal
                 else jnp.ones(count, bool)
             )
-            return peak, _sweep(problem, peak, ladder, among), state[2] + 1
+            return candidate, _sweep(problem, candidate, grid, among), state[2] + 1
 
-        start = Peak(prices, problem.profit(prices), jnp.array(False))
+        start = Candidate(prices, problem.profit(prices), jnp.array(False))
         return jax.lax.while_loop(
             lambda state: (state[2] == 0) | ((state[1].profit > state[0].profit) & (state[2] < _MAX_ROUNDS)),
-            climb_and_sweep,
+            newton_and_sweep,
             (start, start, jnp.int32(0)),
         )[1]
 
-    peaks = jax.lax.map(from_start, problem.within(problem.costs + firsts))
-    # Of peaks that tie to rounding, one that is proven comes first.
-    merit = peaks.profit + 64 * jnp.finfo(dtype).eps * jnp.abs(peaks.profit) * peaks.converged
-    best = jax.tree.map(lambda part: part[jnp.argmax(jnp.nan_to_num(merit, nan=-jnp.inf))], peaks)
+    maxima = jax.lax.map(from_start, problem.within(problem.costs + firsts))
+    # Of maxima that tie to rounding, one that is proven comes first.
+    merit = maxima.profit + 64 * jnp.finfo(dtype).eps * jnp.abs(maxima.profit) * maxima.converged
+    best = jax.tree.map(lambda part: part[jnp.argmax(jnp.nan_to_num(merit, nan=-jnp.inf))], maxima)
     return best._replace(converged=best.converged & jnp.isfinite(best.profit))
 
 

@@ -104,14 +104,14 @@ class _Search:
     def improve(self) -> None:
         """Search locally from the best of the highest revenues, and under a size limit from nothing too."""
         if self.size < len(self.order):
-            self._climb()
+            self._local_search()
         best, self.offered, self.revenue = (self.offered, self.revenue), self.offered & False, 0.0
         self.shares(np.logical_or.accumulate(self.singles[self.order[: self.size]]))
-        self._climb()
+        self._local_search()
         if best[1] > self.revenue:
             self.offered, self.revenue = best
 
-    def _climb(self) -> None:
+    def _local_search(self) -> None:
         while True:
             offered, before = self.offered, self.revenue
             earned = self.shares(offered ^ self.singles[self.order]) @ self.revenues

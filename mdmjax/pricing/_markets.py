@@ -33,7 +33,7 @@ class Market(eqx.Module):
 
     @property
     @abstractmethod
-    def has_one_peak(self) -> bool:
+    def is_unimodal(self) -> bool:
         """Whether the profit has no local maximum but the highest."""
 
     @property
@@ -108,7 +108,7 @@ class Segments(Market):
         return self.utilities.dtype
 
     @property
-    def has_one_peak(self) -> bool:
+    def is_unimodal(self) -> bool:
         return len(self.weights) == 1
 
     @property
@@ -160,7 +160,7 @@ class Fitted(Market):
         return self.demand.size.dtype
 
     @property
-    def has_one_peak(self) -> bool:
+    def is_unimodal(self) -> bool:
         return False
 
     @property

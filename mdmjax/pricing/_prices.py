@@ -14,7 +14,7 @@ from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice import Demand
 from mdmjax.marginals import Marginal
 from mdmjax.marginals._contract import view
-from mdmjax.pricing._ascent import Problem, highest_peak, price_tangent
+from mdmjax.pricing._ascent import Problem, best_local_maximum, price_tangent
 from mdmjax.pricing._markets import market_of
 
 MAX_PRODUCTS = 5_000
@@ -51,8 +51,8 @@ def best_prices(
     """The prices that maximize the expected profit. It works under `jit` and `grad`.
 
     Product j is worth `utilities[j] - sensitivity * price[j]` plus noise, and buying nothing 0 plus noise.
-    Several segments can give the profit several peaks, so the search starts from several points and tries
-    each price over its whole range. That is no proof that the peak is the highest.
+    Several segments can give the profit several local maxima, so the search starts from several points and
+    tries each price over its whole range. That is no proof that the maximum is the highest.
 
     Args:
         utilities: J, or segments x J. Or `model.demand(data, price)`, which needs only `costs`.
@@ -85,15 +85,15 @@ def best_prices(
     low, high = concrete(problem.lower), concrete(problem.upper)
     if low is not None and high is not None:
         require(low <= high, "lower must not exceed upper", lower=low, upper=high)
-    default = 1 if market.has_one_peak else _STARTS
+    default = 1 if market.is_unimodal else _STARTS
     return _best_prices(problem, default if starts is None else whole_number("starts", starts, 1))
 
 
 @functools.partial(jax.jit, static_argnums=1)
 @standard_promotion
 def _best_prices(problem: Problem, starts: int) -> Prices:
-    peak = highest_peak(jax.lax.stop_gradient(problem), starts)
-    prices = implicit(price_tangent, peak.prices, problem)
+    candidate = best_local_maximum(jax.lax.stop_gradient(problem), starts)
+    prices = implicit(price_tangent, candidate.prices, problem)
     shares = problem.market.at_prices(prices)
-    converged = peak.converged & (problem.lower <= problem.upper).all()
+    converged = candidate.converged & (problem.lower <= problem.upper).all()
     return Prices(prices, shares, (shares * (prices - problem.costs)).sum(), converged)

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mdmjax._numerics.arrays import Numbers, as_float
-from mdmjax._numerics.implicit import directional, implicit
 from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice._labels import Label, as_label
 from mdmjax.choice._models.interface import Block
@@ -89,15 +88,6 @@ class Demand(eqx.Module):
 @jax.jit
 @standard_promotion
 def _shares(demand: Demand, prices: Array, offered: Array, factors: Array) -> Array:
-    # Reverse mode strips the derivative rules from a loop's own result, so a Hessian would miss a part.
-    def tangent(_: Array, arguments: tuple, tangents: tuple) -> Array:
-        return directional(lambda moved: _over_blocks(*moved), arguments, tangents)
-
-    arguments = demand, prices, offered, factors
-    return implicit(tangent, _over_blocks(*jax.lax.stop_gradient(arguments)), arguments)
-
-
-def _over_blocks(demand: Demand, prices: Array, offered: Array, factors: Array) -> Array:
     kept = jnp.isnan(prices)[:, None]
 
     def repriced(values: Table, mask: Array) -> Table:
