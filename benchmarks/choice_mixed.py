@@ -97,7 +97,7 @@ def laws(_):
             "Model": name,
             "Our log-likelihood": f"{model.log_likelihood:.2f}",
             "xlogit's": f"{peer.loglikelihood:.2f}",
-            "Largest difference": f"{np.max(np.abs(table['estimate'] - theirs) / table['standard error']):.3f}",
+            "Largest difference": f"{max(abs(table.estimate - theirs) / table['standard error']):.3f}",
         }
 
 

@@ -250,24 +250,15 @@ def read(native: NativeFrame, layout: Layout, names: Sequence[str], needs: Needs
     Without choices, a market's size goes into its weight.
     """
     frame, scenario = Frame(native), needs != "choices"
-    counts = (
-        [name for _, name in layout.outcomes or ()]
-        if layout.alternative is None and layout.outcome == "counts"
-        else [layout.outcomes]
-    )
-    sizes = (
-        []
-        if layout.outcome == "choice"
-        else counts
-        if layout.size is None and layout.outcome == "counts"
-        else [layout.size]
-    )
+    counts = [layout.outcomes] if layout.outcome == "counts" else []
+    if counts and layout.alternative is None:
+        counts = [name for _, name in layout.outcomes or ()]
+    sizes = counts if layout.size is None or layout.outcome == "choice" else [layout.size]
     lacking = [name for name in (layout.weights, *sizes) if name is not None and not frame.has(name)]
     if scenario:
         optional = {key: getattr(layout, key) for key in ("weights", "panel", "size")}
-        layout = layout._replace(
-            **{key: None for key, name in optional.items() if name is not None and not frame.has(name)}
-        )
+        absent = [key for key, name in optional.items() if name is not None and not frame.has(name)]
+        layout = layout._replace(**dict.fromkeys(absent))
     reader = _Wide(frame, layout) if layout.alternative is None else _Long(frame, layout)
     if needs == "totals" and lacking and len(reader.cases) > 1:
         raise ValueError(
@@ -281,7 +272,7 @@ def read(native: NativeFrame, layout: Layout, names: Sequence[str], needs: Needs
     source = Source(columns, offer.cases, offer.alternatives, offer.available, layout.outside)
     weights, size, chosen = reader.case_numbers(layout.weights), reader.case_numbers(layout.size), None
     if scenario:
-        if size is None and layout.outcome == "counts" and all(map(frame.has, counts)):
+        if size is None and counts and all(map(frame.has, counts)):
             size = np.nansum(reader.totals()[0], axis=1)
         weights = (
             weights

@@ -13,6 +13,7 @@ from mdmjax.choice._data.expressions import LEARNED, ONE, Expression, columns_of
 from mdmjax.choice._labels import CONSTANT, Label, as_label, specific_name
 
 Factor = tuple[str, Expression]  # as written, and as a tree
+Coding = list[bool | None]  # each factor is absent (None), without one level (True), or whole (False)
 Levels = tuple[tuple[str, tuple[Label, ...]], ...]
 
 
@@ -89,13 +90,11 @@ def _is_categorical(source: Source, tree: Expression) -> bool:
     return tree[0] == "C" or (tree[0] == "column" and source.columns[tree[1]].is_categorical)
 
 
-def _codings(
-    keys: list[Expression], based: list[Expression], spanned: set[frozenset]
-) -> list[list[bool | None]]:
+def _codings(keys: list[Expression], based: list[Expression], spanned: set[frozenset]) -> list[Coding]:
     """The pieces of a product that `spanned` lacks, and then gains. This keeps the design of full rank.
 
-    All the levels of a factor span the same as its absence and its levels but the first. In each piece a
-    factor is absent (None), without one level (True), or whole (False). A `based` one is always without.
+    All the levels of a factor span the same as its absence and its levels but the first. A `based`
+    factor, which names its base, is always without it.
     """
     optional = [key for key in keys if key[0] == "C" and key not in based]
     pieces = []
@@ -185,49 +184,48 @@ def terms_for(wishes: Wishes, source: Source, *, strict: bool) -> tuple[Term, ..
     for name in wishes.case_features:
         terms += column_terms(source, name, others)
 
-    def key(factor: Factor) -> Expression:
-        tree = factor[1]
-        is_label = tree[0] in ("C", "column") and tree[1] == wishes.alternative
-        return ("C", tree[1]) if is_label or _is_categorical(source, tree) else tree
-
-    label, spanned = ("C", wishes.alternative), {frozenset[Expression]()}
-    spanned |= {frozenset([label])} if len(constants) >= len(others) else set()
-    for name in (*wishes.features, *wishes.specific, *wishes.case_features):
-        own = key((name, ("column", name)))
-        spanned |= {
-            frozenset([own]),
-            frozenset([own] if name in wishes.features and name not in wishes.specific else [own, label]),
-        }
-    coded = {}
-    for product in sorted(wishes.products, key=len):
-        keys = list(map(key, product))
-        based = [
-            own
-            for own, (_, tree) in zip(keys, product, strict=True)
-            if tree[0] == "C" and tree[2] is not None
-        ]
-        # The outside option has no level, so against it every cell of a table of levels is identified.
-        if (
-            source.outside is not None
-            and not constants
-            and len(keys) > 1
-            and not any(len(own) == 1 and next(iter(own))[0] == "C" for own in spanned)
-        ):
-            spanned.discard(frozenset())
-        coded[product] = _codings(keys, based, spanned)
-    for product in wishes.products:
-        for coding in coded[product]:
+    for product, codings in _coded(wishes, source, len(constants) >= len(others)).items():
+        for coding in codings:
             parts, whose = [], list[Label | None]([None])
             for (text, tree), reduced in zip(product, coding, strict=True):
-                if reduced is not None and key((text, tree)) == label:
+                if reduced is not None and tree[0] in ("C", "column") and tree[1] == wishes.alternative:
                     named = as_label(tree[2]) if tree[0] == "C" and tree[2] is not None else None
                     whose = [a for a in alternatives if a != (base if named is None and reduced else named)]
                 elif reduced is not None:
                     parts.append(_parts(source, (text, tree), reduced=reduced))
-            terms += [
-                term for term in _crossed(parts, whose) if term not in terms and source.applies(term).any()
-            ]
+            found = _crossed(parts, whose)
+            terms += [term for term in found if term not in terms and source.applies(term).any()]
     return tuple(terms)
+
+
+def _coded(wishes: Wishes, source: Source, has_constants: bool) -> dict[tuple[Factor, ...], list[Coding]]:
+    """For each product of the formula, what it adds to an intercept, the other arguments and shorter ones."""
+
+    def key(tree: Expression) -> Expression:
+        is_label = tree[0] in ("C", "column") and tree[1] == wishes.alternative
+        return ("C", tree[1]) if is_label or _is_categorical(source, tree) else tree
+
+    label, spanned = (
+        ("C", wishes.alternative),
+        {frozenset([key(("column", name))]) for name in wishes.features},
+    )
+    for name in (*wishes.specific, *wishes.case_features):
+        spanned |= {frozenset([key(("column", name))]), frozenset([key(("column", name)), label])}
+    spanned |= {frozenset([label])} if has_constants else set()
+    coded: dict[tuple[Factor, ...], list[Coding]] = {product: [] for product in wishes.products}
+    for product in sorted(wishes.products, key=len):
+        keys = [key(tree) for _, tree in product]
+        # The outside option has no level, so against it every cell of a lone table of levels is identified.
+        margins = len(keys) == 1 and keys[0][0] == "C"
+        if (
+            source.outside is None
+            or margins
+            or any(frozenset([own]) in spanned for own in (label, *keys) if own[0] == "C")
+        ):
+            spanned.add(frozenset())
+        based = [key(tree) for _, tree in product if tree[0] == "C" and tree[2] is not None]
+        coded[product] = _codings(keys, based, spanned)
+    return coded
 
 
 def levels_of(terms: Iterable[Term], source: Source) -> Levels:

@@ -6,12 +6,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mdmjax.choice._estimation import identification
-from mdmjax.choice._estimation.identification import FitError, whitening
+from mdmjax.choice._estimation.identification import (
+    FitError,
+    explain_failure,
+    explain_scales,
+    explain_separation,
+    explain_spreads,
+    whitening,
+)
 from mdmjax.choice._estimation.newton import Tolerance
 from mdmjax.choice._estimation.objective import Basis, Maximum, Objective
-from mdmjax.choice._estimation.restrictions import Bounds, restrictions
+from mdmjax.choice._estimation.restrictions import Bounds, Restrictions, restrictions
 from mdmjax.choice._estimation.sample import Sample
+from mdmjax.choice._models.classes import for_each_class
 from mdmjax.choice._models.fitted import Details, Fitted
 from mdmjax.choice._models.interface import Setting, Sizes
 from mdmjax.choice._models.random import CHUNK
@@ -20,7 +27,9 @@ from mdmjax.choice._models.structure import parameters_of
 _CLASS_SPREAD = 0.5  # in units: how far from the pooled estimate each class starts
 _LAST_STEP = 1e-10  # in units
 _LAST_SIMULATED_STEP = 0.1  # over the root of the number of choices: a twentieth of a standard error or less
+_LONGEST_LAST_STEP = 2e-3  # with few choices, a longer one would take separation for a maximum
 _NEAR_ZERO = 0.1  # in units and in standard errors: a deviation this small is 0 but for the draws' error
+_AT_ZERO = 1e-4  # in units: the same for a spread, which has no such error
 _MOST_SEARCH_DRAWS = 2048
 # Gains in the log-likelihood, with weights of mean 1.
 _SAME_MAXIMUM = 0.01
@@ -39,19 +48,15 @@ def estimate(
 ) -> Fitted:
     """The fit, without a recipe. `draws` is None to let their number grow as needed."""
     specification, preferences = setting.specification, None
+    limits = restrictions(setting, fixed, bounds)
     if (price := specification.wtp_space) is not None:
         # Ratios cannot pass through a price coefficient of 0, so they start from a fit of the coefficients.
-        restrictions(setting, fixed, bounds)
+        prices = price, *for_each_class((price,), specification.classes)
+        kept = {name: value for name, value in fixed.items() if value == 0 or name in prices}
         with sample.in_preference_space():
-            kept = {
-                name: value
-                for name, value in fixed.items()
-                if value == 0 or name.partition("[class ")[0] == price
-            }
-            preferences = (
-                _Search(sample, setting, kept, {}, None).pooled(max_steps).values[: len(setting.names)]
-            )
-    search = _Search(sample, setting, fixed, bounds, preferences)
+            plain = _Search(sample, setting, restrictions(setting, kept, {}), None).pooled(max_steps)
+        preferences = plain.values[: len(setting.names)]
+    search = _Search(sample, setting, limits, preferences)
     # The other parameters are freed only once the coefficients are near: at zero utilities they do nothing.
     found = pooled = search.pooled(max_steps)
     tried = None
@@ -101,59 +106,46 @@ def estimate(
 
 class _Search:
     def __init__(
-        self,
-        sample: Sample,
-        setting: Setting,
-        fixed: Mapping[str, float],
-        bounds: Bounds,
-        preferences: np.ndarray | None,
+        self, sample: Sample, setting: Setting, limits: Restrictions, preferences: np.ndarray | None
     ) -> None:
         """`preferences` are coefficients from which to start in willingness-to-pay space."""
-        self.sample, self.setting = sample, setting
-        lower, upper, self.mirrors = restrictions(setting, fixed, bounds)
+        self.sample, self.setting, self.separable = sample, setting, preferences is None
+        lower, upper, self.mirrors = limits
         self.free, self.places = lower < upper, sample.structure.split(np.arange(len(lower)))
-        self.coefficients, scales = (
-            self.places.coefficients.reshape(-1, len(setting.names)),
-            self.places.scales,
-        )
-        self.in_pooled = self.free & np.isin(np.arange(len(lower)), np.r_[self.places.coefficients, scales])
-        self.separable = preferences is None
+        self.coefficients = self.places.coefficients.reshape(-1, len(setting.names))
+        pooled = np.r_[self.places.coefficients, self.places.scales]
+        self.in_pooled = self.free & np.isin(np.arange(len(lower)), pooled)
 
-        given, width = np.where(self.free, 0, lower), sample.noise_width
-        if self.free[scales].any():
-            # The noise starts about as wide as the utilities that are held fixed.
-            spreads = [float(np.sqrt(given[own] @ sample.gram @ given[own])) for own in self.coefficients]
-            if min(spreads) == 0:
-                raise ValueError(
-                    'free_scale needs a coefficient to measure the rest in, such as fixed={"cost": -1}.'
-                )
-            width = spreads[0]
-        elif len(scales):
-            width *= given[scales[0]]
+        width = self._width(np.where(self.free, 0, lower))
         first, worth = np.zeros(len(setting.names)), np.full(len(setting.names), 1 / width)
         if preferences is not None:
             is_price = np.equal(setting.names, setting.specification.wtp_space)
             if (slope := preferences[is_price][0]) == 0:
                 raise ValueError("The price's coefficient is 0, so nothing has a value in its units.")
-            first, worth = (
-                preferences / np.where(is_price, 1, -slope),
-                worth * np.where(is_price, 1, abs(slope)),
-            )
+            first = preferences / np.where(is_price, 1, -slope)
+            worth *= np.where(is_price, 1, abs(slope))
         self.gram = sample.gram * np.outer(worth, worth)
-        sizes = np.sqrt(np.diag(self.gram))
-        parameters = parameters_of(
-            setting, Sizes(sample.gram, sample.traits, 1 / np.where(sizes > 0, sizes, worth))
-        )
+        units = 1 / np.where(np.diag(self.gram) > 0, np.sqrt(np.diag(self.gram)), worth)
+        parameters = parameters_of(setting, Sizes(sample.gram, sample.traits, units))
         self.names = [parameter.name for parameter in parameters]
         start = np.array([parameter.start for parameter in parameters])
-        start[self.coefficients], start[scales] = first, width / sample.noise_width
-        self.start = np.clip(start, lower, upper)
-        self.objective = Objective(sample, parameters, lower, upper)
-        self.tolerance = Tolerance(_LAST_STEP)
-        if setting.specification.random:
-            self.tolerance = Tolerance(
-                _LAST_SIMULATED_STEP / math.sqrt(max(sample.choices / sample.mean_weight, 2500))
+        start[self.coefficients], start[self.places.scales] = first, width / sample.noise_width
+        self.start, self.objective = np.clip(start, lower, upper), Objective(sample, parameters, lower, upper)
+        self.count = sample.choices / sample.mean_weight
+        simulated = min(_LAST_SIMULATED_STEP / math.sqrt(self.count), _LONGEST_LAST_STEP)
+        self.tolerance = Tolerance(simulated if setting.specification.random else _LAST_STEP)
+
+    def _width(self, given: np.ndarray) -> float:
+        """Of the noise at the start. A free scale makes it about that of the utilities that are `given`."""
+        scales, gram = self.places.scales, self.sample.gram
+        if not self.free[scales].any():
+            return self.sample.noise_width * (given[scales[0]] if len(scales) else 1)
+        spreads = [float(np.sqrt(given[own] @ gram @ given[own])) for own in self.coefficients]
+        if min(spreads) == 0:
+            raise ValueError(
+                'free_scale needs a coefficient to measure the rest in, such as fixed={"cost": -1}.'
             )
+        return spreads[0]
 
     def _whitened(self, features: np.ndarray) -> np.ndarray:
         return whitening(self.gram[np.ix_(features, features)], [self.setting.names[k] for k in features])
@@ -182,18 +174,20 @@ class _Search:
             unbounded = np.isinf(np.where(step > 0, objective.upper, objective.lower)[step != 0]).all()
             return pooled and self.separable and unbounded and self.sample.separates(step[: len(self.gram)])
 
-        scales, units = self.objective.positive & found.free, self.objective.units
-        spreads = np.isin(np.arange(len(units)), [k for group in self.mirrors for k in group])
+        scales, sizes, names = self.objective.positive & found.free, 1 / self.objective.units, self.names
+        spreads = np.isin(np.arange(len(sizes)), [k for group in self.mirrors for k in group])
         raise (
-            identification.explain_separation(found.result, found.basis, 1 / units, self.names, separates)
-            or identification.explain_scales(
-                self.names, np.where(scales, found.values / np.where(scales, self.start, 1), 1)
-            )
-            or identification.explain_spreads(self.names, spreads * np.abs(found.values) / units)
-            or identification.explain_failure(
-                found.result._replace(steps=found.steps), found.basis, 1 / units, self.names
-            )
+            explain_separation(found.result, found.basis, sizes, names, separates)
+            or explain_scales(names, np.where(scales, found.values / np.where(scales, self.start, 1), 1))
+            or explain_spreads(names, spreads * np.abs(found.values) * sizes)
+            or explain_failure(found.result._replace(steps=found.steps), found.basis, sizes, names)
         )
+
+    def _maximize(
+        self, values: np.ndarray, movable: np.ndarray, max_steps: int, gain: float = -np.inf
+    ) -> Maximum:
+        tolerance = self.tolerance._replace(gain=gain / self.count)
+        return self.objective.maximize(values, movable, self._basis, max_steps, tolerance)
 
     def pooled(self, max_steps: int) -> Maximum:
         """The best coefficients and overall scale, the same for every class, on the fewest draws."""
@@ -204,29 +198,17 @@ class _Search:
 
     def full(self, values: np.ndarray, max_steps: int, draws: int | None = None) -> Maximum:
         """The maximum in all that is free. A deviation or spread that ends at 0 is held there."""
-        movable, steps = self.free.copy(), 0
+        movable, steps, units = self.free.copy(), 0, self.objective.units
         while True:
-            if self.setting.specification.random:
-                found = self._simulated(values, movable, max_steps - steps, draws)
-            else:
-                found = self.objective.maximize(
-                    values, movable, self._basis, max_steps - steps, self.tolerance
-                )
+            reach = _AT_ZERO * units
+            if not self.setting.specification.random:
+                found = self._maximize(values, movable, max_steps - steps)
+            elif (found := self._simulated(values, movable, max_steps - steps, draws)).converged:
+                variances = np.abs(np.diag(self.objective.covariances(found)["classical"]))
+                reach = _NEAR_ZERO * np.minimum(np.sqrt(variances * self.sample.mean_weight), units)
             values, steps = found.values.copy(), steps + found.steps
-            # Where a spread has no effect at all, the likelihood is flat and there are no standard errors.
-            reach = self.objective.units * _NEAR_ZERO**4
-            if found.converged:
-                errors = np.sqrt(
-                    np.abs(np.diag(self.objective.covariances(found)["classical"])) * self.sample.mean_weight
-                )
-                reach = _NEAR_ZERO * np.minimum(errors, self.objective.units)
-            vanished = [
-                k
-                for group in self.mirrors
-                if np.all(np.abs(values[group]) <= reach[group])
-                for k in group
-                if movable[k]
-            ]
+            small = np.abs(values) <= reach
+            vanished = [k for group in self.mirrors if small[group].all() for k in group if movable[k]]
             if not vanished:
                 return self._checked(found._replace(steps=steps), pooled=len(self.coefficients) == 1)
             values[vanished], movable[vanished] = 0, False
@@ -235,20 +217,16 @@ class _Search:
         self, values: np.ndarray, movable: np.ndarray, max_steps: int, draws: int | None
     ) -> Maximum:
         """First the draws follow every step. Then they rest, and more are added until that gains little."""
-        sample, most = self.sample, draws or _MOST_SEARCH_DRAWS
-        rough = self.tolerance._replace(gain=_WORTH_ADAPTING * sample.mean_weight / sample.choices)
-        steps = 0
+        sample, most, steps = self.sample, draws or _MOST_SEARCH_DRAWS, 0
         while True:
             first = sample.draws == CHUNK < most
             sample.adapt(values)
             before, sample.following = sample.derivatives(values).value, True
-            found = self.objective.maximize(values, movable, self._basis, max_steps - steps, rough)
+            found = self._maximize(values, movable, max_steps - steps, _WORTH_ADAPTING)
             values, steps, sample.following = found.values, steps + found.steps, False
             if not first and found.converged:
                 # Only with draws at rest is the gradient exactly that of the value.
-                found = self.objective.maximize(
-                    values, movable, self._basis, max_steps - steps, self.tolerance
-                )
+                found = self._maximize(values, movable, max_steps - steps)
                 values, steps = found.values, steps + found.steps
             gain = (sample.derivatives(values).value - before) / sample.mean_weight
             enough = not first and draws is None and gain < _WORTH_MORE_DRAWS
@@ -271,11 +249,7 @@ class _Search:
             raise FitError(
                 f"None of {starts} starts found a maximum; try fewer classes. {failure}", failure.names
             )
-        heights = (
-            np.array([found.result.point.value for found in maxima])
-            * self.sample.choices
-            / self.sample.mean_weight
-        )
+        heights = self.count * np.array([found.result.point.value for found in maxima])
         return self._by_size(maxima[heights.argmax()]), int(np.sum(heights > heights.max() - _SAME_MAXIMUM))
 
     def _by_size(self, found: Maximum) -> Maximum:

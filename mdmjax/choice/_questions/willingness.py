@@ -15,18 +15,11 @@ from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice._models.classes import class_labels, for_each_class
 from mdmjax.choice._models.fitted import Fitted
 from mdmjax.choice._models.random import HALF_WIDTHS, deviation, sobol, variate
-from mdmjax.choice._questions.estimates import (
-    FRACTION,
-    Estimate,
-    class_shares,
-    delta,
-    random_covariance,
-    root,
-)
+from mdmjax.choice._questions import estimates
+from mdmjax.choice._questions.estimates import FRACTION, Estimate, delta, root
 
-_GRID = np.linspace(
-    -12, 12, 2401
-)  # of the price's normal draw: a log-normal's mean comes from far in its tail
+# Of the price's normal draw. A log-normal's mean comes from far in its tail.
+_GRID = np.linspace(-12, 12, 2401)
 _FEATURE_GRID = np.linspace(-12, 12, 49)
 _POINTS = 2**18  # behind a quantile
 _WINDOW = 0.01  # of the nearer tail: a quantile is the mean of the ranks this close, which has a derivative
@@ -50,25 +43,21 @@ class WillingnessToPay(Estimate):
 def willingness_to_pay(fitted: Fitted, feature: str, price: str, errors: str | None) -> WillingnessToPay:
     specification, features, *_ = fitted.setting
     names = for_each_class(features, specification.classes)
-    for name in (feature, price):
+
+    def places(name: str) -> list[int]:
+        """A name without its class stands for every class."""
         if name not in names and name not in features:
             raise ValueError(f"There is no coefficient {name!r}; the model has {list(names)}.")
-    # A name without its class stands for every class.
-    above, below = np.broadcast_arrays(
-        *(
-            [
-                names.index(own)
-                for own in ([name] if name in names else for_each_class((name,), specification.classes))
-            ]
-            for name in (feature, price)
+        return list(
+            map(names.index, [name] if name in names else for_each_class((name,), specification.classes))
         )
-    )
-    in_money = np.isin(names, for_each_class((str(specification.wtp_space),), specification.classes))
-    in_money &= specification.wtp_space is not None
+
+    above, below = np.broadcast_arrays(places(feature), places(price))
+    in_money = np.tile([name == specification.wtp_space for name in features], specification.classes)
 
     def centres(values: Array | np.ndarray) -> tuple[Array, Array]:
         """In willingness-to-pay space, the coefficients are as if the price's were -1."""
-        own = jnp.where(in_money, -1, values[: len(names)])
+        own = jnp.where(in_money, -1.0, values[: len(names)])
         return own[above], own[below]
 
     if np.any((fitted.values[below] == 0) & ~in_money[below]):
@@ -80,17 +69,16 @@ def willingness_to_pay(fitted: Fitted, feature: str, price: str, errors: str | N
     else:
         mean, quantile = _of_classes(fitted, centres, len(above))
         if len(above) > 1:
-            ratios = delta(fitted, lambda values: -jnp.divide(*centres(values)), errors)
-            by_class = dict(
-                zip(class_labels(len(above)), map(Estimate, *np.array(ratios).tolist()), strict=True)
-            )
+            ratios = np.array(delta(fitted, lambda values: -jnp.divide(*centres(values)), errors)).tolist()
+            by_class = dict(zip(class_labels(len(above)), map(Estimate, *ratios), strict=True))
+
+    def quantiles(q: np.ndarray) -> Estimate:
+        return delta(
+            fitted, lambda at: jnp.stack([quantile(at, one) for one in q.flat]).reshape(q.shape), errors
+        )
+
     found = WillingnessToPay(*delta(fitted, mean, errors))
-    found.by_class = by_class
-    found._quantile = lambda q: delta(
-        fitted,
-        lambda values: jnp.stack([quantile(values, level) for level in q.flat]).reshape(q.shape),
-        errors,
-    )
+    found.by_class, found._quantile = by_class, quantiles
     return found
 
 
@@ -98,7 +86,7 @@ def _of_classes(fitted: Fitted, centres: Callable, count: int) -> tuple[Callable
     """The mean and the quantile, as functions of the parameters. There may be just one class."""
 
     def shares(values: Array | np.ndarray) -> Array | np.ndarray:
-        if (found := np.ones(1) if count == 1 else class_shares(fitted, values)) is None:
+        if (found := np.ones(1) if count == 1 else estimates.class_shares(fitted, values)) is None:
             raise ValueError(
                 "This model's file does not hold the classes' shares. Fit it again, or name one class's "
                 "coefficients, such as 'time[class 1]'."
@@ -117,19 +105,14 @@ def _of_random(
     fitted: Fitted, centres: Callable, laws: dict[str, str], feature: str, price: str
 ) -> tuple[Callable, Callable]:
     """Two normal draws decide the ratio: the price's, and what of the feature's is independent of it."""
-    marks = np.array(
-        [
-            [name == own and own in laws for name, _ in fitted.setting.specification.random]
-            for own in (feature, price)
-        ],
-        float,
-    )
+    varied = [name for name, _ in fitted.setting.specification.random]
+    marks = np.array([np.equal(varied, name) & (name in laws) for name in (feature, price)], float)
     own_law, price_law = (laws.get(name, "normal") for name in (feature, price))
 
+    @standard_promotion
     def spreads(values: Array | np.ndarray) -> tuple[Array, Array, Array]:
-        (variance, covariance), (_, price_variance) = (
-            marks @ random_covariance(fitted, jnp.asarray(values)) @ marks.T
-        )
+        pair = marks @ estimates.random_covariance(fitted, jnp.asarray(values)) @ marks.T
+        (variance, covariance), (_, price_variance) = pair
         shared = covariance / jnp.where(price_variance > 0, root(price_variance), 1)
         return root(price_variance), shared, root(variance - shared**2)
 
@@ -137,16 +120,12 @@ def _of_random(
     def ratio(values: Array, first: Array, second: Array) -> Array:
         (above, below), (spread, shared, own) = centres(values), spreads(values)
         above += deviation(own_law, above, shared * first + own * variate(own_law, second))
-        return -above / (
-            below * jnp.exp(spread * first)
-            if price_law == "lognormal"
-            else below + spread * variate(price_law, first)
-        )
+        if price_law == "lognormal":
+            return -above / below * jnp.exp(-spread * first)
+        return -above / (below + spread * variate(price_law, first))
 
     with jax.enable_x64(True):
-        spread, centre = standard_promotion(
-            lambda: (float(spreads(fitted.values)[0]), centres(fitted.values)[1].item())
-        )()
+        spread, centre = float(spreads(fitted.values)[0]), centres(fitted.values)[1].item()
     if price_law != "lognormal" and spread > 0 and HALF_WIDTHS[price_law] * spread >= abs(centre):
         raise ValueError(
             f"The coefficient of {price!r} is {price_law}, and some people's is near 0, so willingness to "
