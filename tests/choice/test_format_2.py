@@ -1,4 +1,4 @@
-"""Files in format 2 keep their meaning, and nothing in one is run."""
+"""Files in formats 2 and 3 keep their meaning, and nothing in one is run."""
 
 import copy
 import hashlib
@@ -19,12 +19,13 @@ from .test_storage import VALUES, load_or_refuse, places
 
 # Written once. Never regenerate them: they stand for the files that users hold.
 CLASSES, RANDOM = (Path(__file__).parent / f"model_format_2{end}.json" for end in ("", "_random"))
+CORRELATED, SHARES = (Path(__file__).parent / f"model_format_3{end}.json" for end in ("", "_classes"))
 TIME, COST = np.array([1.0, 2.0, 0.5]), np.array([1.5, 0.7, 2.0])
 
 
-def signed(model):
+def signed(model, version=2):
     digest = hashlib.sha256(json.dumps(model, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
-    return json.dumps({"format": "mdmjax.choice", "version": 2, "sha256": digest, "model": model})
+    return json.dumps({"format": "mdmjax.choice", "version": version, "sha256": digest, "model": model})
 
 
 def stored(path):
@@ -32,7 +33,7 @@ def stored(path):
     return body, dict(zip(body["parameters"], body["values"], strict=True))
 
 
-@pytest.mark.parametrize("path", [CLASSES, RANDOM])
+@pytest.mark.parametrize("path", [CLASSES, RANDOM, CORRELATED, SHARES])
 def test_a_file_opens_whole_and_is_saved_again_as_it_was(path, tmp_path):
     model, (body, parameters) = choice.load(path), stored(path)
     assert model.parameters == parameters and model.null_log_likelihood == body["null_log_likelihood"]
@@ -78,6 +79,31 @@ def test_draws_scales_and_a_wide_layout_keep_their_meaning():
     assert model.score(frame) == pytest.approx(np.log(chances(0.5118216247002567)[2]))
 
 
+@pytest.mark.slow
+def test_correlations_and_willingness_to_pay_space_keep_their_meaning():
+    p, model = stored(CORRELATED)[1], choice.load(CORRELATED)
+    frame = pd.DataFrame(
+        {"trip": 0, "mode": ["bus", "car", "rail"], "time": TIME, "cost": COST, "open": True}
+    )
+    a, b, c = stats.norm.ppf(stats.qmc.Sobol(3, scramble=False).random(512) + 1 / 1024).T[..., None]
+    price = p["cost"] * np.exp(p["chol[log cost, time]"] * a + p["chol[log cost, log cost]"] * b)
+    car = p["constant[car]"] + p["sd[constant[car]]"] * np.sqrt(3) * (2 * stats.norm.cdf(c) - 1)
+    worth = (p["time"] + p["chol[time, time]"] * a) * TIME + car * [0, 1, 0]
+    np.testing.assert_allclose(
+        model.predict(frame)[0], special.softmax(price * (COST - worth), axis=1).mean(axis=0)
+    )
+    assert model.simulation_error == stored(CORRELATED)[0]["details"]["simulation_error"]
+
+
+def test_the_classes_shares_are_known_from_format_3_on():
+    body, p = stored(SHARES)
+    ratios = [-p[f"time[class {k}]"] / p[f"cost[class {k}]"] for k in (1, 2)]
+    expected = np.array(body["details"]["class_shares"])[:, 0] @ ratios
+    assert choice.load(SHARES).willingness_to_pay("time", "cost").value == pytest.approx(expected)
+    with pytest.raises(ValueError, match="does not hold the classes' shares"):
+        choice.load(CLASSES).willingness_to_pay("log(time)", "cost")
+
+
 @pytest.mark.parametrize(
     "value", [["eval", "1"], ["load", ["column", "time"]], "__import__('os')", ["log"], ["number", "1"]]
 )
@@ -89,7 +115,7 @@ def test_a_term_outside_the_fixed_list_is_refused(value, tmp_path):
         choice.load(tmp_path / "model.json")
 
 
-BODIES = [stored(path)[0] for path in (CLASSES, RANDOM)]
+BODIES = [stored(path)[0] for path in (CLASSES, RANDOM, CORRELATED, SHARES)]
 EDITS = [(body, place) for body in BODIES for place in places(body) if place[0] != "covariances"]
 
 
@@ -104,5 +130,5 @@ def test_any_edit_with_a_valid_checksum_loads_or_is_refused(tmp_path_factory, ed
     parent[last] = value
     if delete:
         del parent[last]
-    model = load_or_refuse(signed(body).encode(), tmp_path_factory)
+    model = load_or_refuse(signed(body, 2 + ("details" in EDITS[edit][0])).encode(), tmp_path_factory)
     assert model is None or "log-likelihood" in str(model)

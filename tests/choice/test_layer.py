@@ -292,3 +292,16 @@ def test_inverting_is_accurate_for_shares_of_1e_8_in_float32():
     ]:
         with pytest.raises(ValueError, match=message):
             choice.invert(np.float32([shares] * 2), NORMAL)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(reason="the threshold search takes rounding near the end of a support for a jump")
+def test_the_gradient_near_the_end_of_bounded_noise():
+    leads = np.linspace(3.9, 3.999, 200)
+
+    def total(leads):
+        return choice.log_probabilities(jnp.stack([0.3 + 0 * leads, 0.3 - leads], 1), mdm.Uniform(0.0, 4.0))[
+            :, 0
+        ].sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(leads), 1 / (4 + leads))

@@ -141,7 +141,6 @@ class Random(Tastes):
         if "lognormal" in self.laws:
             centres = jnp.matmul(self.marks, coefficients, precision="highest")
             spreads = jnp.stack(list(map(deviation, self.laws, centres, spreads)))
-        varying = jnp.einsum(
-            "djn,drn->jrn", jax.vmap(weigh)(self.marks), block.per_case(spreads), precision="highest"
-        )
+        features = jax.vmap(weigh)(self.marks)
+        varying = jnp.sum(features[:, :, None] * block.per_case(spreads)[:, None], axis=0)
         return weigh(coefficients)[:, None] + varying
