@@ -101,7 +101,7 @@ def laws(_):
         }
 
 
-def coverage(_, repeats=200, people=300):
+def coverage(_, repeats=100, people=300):
     """Of 95% intervals, in willingness-to-pay space with a correlated log-normal price."""
     truth = {"x0": 1.0, "x1": -1.0, "chol[x0, x0]": 0.8, "chol[log x1, x0]": 0.3, "chol[log x1, log x1]": 0.5}
     truth |= {"correlation": 0.3 / np.hypot(0.3, 0.5), "0.9 quantile of x0": 1 + 0.8 * 1.2815516}

@@ -33,8 +33,7 @@ _AT_ZERO = 1e-4  # in units: the same for a spread, which has no such error
 _MOST_SEARCH_DRAWS = 2048
 # Gains in the log-likelihood, with weights of mean 1.
 _SAME_MAXIMUM = 0.01
-_WORTH_ADAPTING = 0.5
-_WORTH_MORE_DRAWS = 0.4  # four times as many would gain a quarter of this at most
+_SMALL_GAIN = 0.4  # if four times the draws gain less, four times as many again would gain under 0.1
 
 
 def estimate(
@@ -216,21 +215,21 @@ class _Search:
     def _simulated(
         self, values: np.ndarray, movable: np.ndarray, max_steps: int, draws: int | None
     ) -> Maximum:
-        """First the draws follow every step. Then they rest, and more are added until that gains little."""
+        """The draws follow every step, and more are added until that leaves little to gain."""
         sample, most, steps = self.sample, draws or _MOST_SEARCH_DRAWS, 0
         while True:
-            first = sample.draws == CHUNK < most
             sample.adapt(values)
             before, sample.following = sample.derivatives(values).value, True
-            found = self._maximize(values, movable, max_steps - steps, _WORTH_ADAPTING)
+            found = self._maximize(values, movable, max_steps - steps, _SMALL_GAIN)
             values, steps, sample.following = found.values, steps + found.steps, False
-            if not first and found.converged:
-                # Only with draws at rest is the gradient exactly that of the value.
+            last = sample.draws >= most
+            if found.converged and (last or (draws is None and sample.draws > CHUNK and not found.steps)):
+                # Only with draws at rest is the gradient exactly that of the value. Too few would let the
+                # search wander to where they happen to overestimate it.
                 found = self._maximize(values, movable, max_steps - steps)
                 values, steps = found.values, steps + found.steps
-            gain = (sample.derivatives(values).value - before) / sample.mean_weight
-            enough = not first and draws is None and gain < _WORTH_MORE_DRAWS
-            if enough or sample.draws >= most or not found.converged:
+                last |= sample.derivatives(values).value - before < _SMALL_GAIN * sample.mean_weight
+            if last or not found.converged:
                 return found._replace(steps=steps)
             sample.draws = min(4 * sample.draws, most)
 

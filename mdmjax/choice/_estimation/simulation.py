@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from mdmjax.choice._data.data import Held
 from mdmjax.choice._data.design import Features
@@ -25,8 +25,9 @@ from mdmjax.choice._models.random import CHUNK, population_points, sobol
 from mdmjax.choice._models.structure import Structure
 
 _FIRST_ADAPTATIONS, _LATER_ADAPTATIONS = 4, 2  # from the population's law, and from the last posterior
-_LOGISTIC_SCALE = 0.6  # in posterior standard deviations: near the least variance for a normal posterior
+_LOGISTIC_SCALE = 0.64  # in posterior deviations: a little wider than suits a normal one, for skewed ones
 _LEAST_PRECISION = 0.7  # the population's is 1, and only a likelihood that is not log-concave lowers it
+_DRAWS_PER_MOMENT = 4  # effective draws at which a sample moment is trusted as much as the regression
 _WORKING_ARRAYS = 8  # of the size of the utilities, that a pass touches for each parameter
 _BITS = 32
 
@@ -112,10 +113,19 @@ class Integral:
             weighted = weights * (points - mean)
             precision = -np.linalg.solve(weighted @ points.mT, weighted @ slopes.mT)
             precisions, axes = np.linalg.eigh((precision + precision.mT) / 2)
-            widths = np.maximum(precisions, _LEAST_PRECISION) ** -0.5
+            covariance = axes / np.maximum(precisions, _LEAST_PRECISION)[:, None] @ axes.mT
+            step = covariance @ slope
+            centre = mean + step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1)
+            # The regression misleads where the posterior has a cliff. The draws' own moments do not, but they
+            # need many effective draws for each number that they estimate.
+            weights = softmax(joint, axis=2)
+            trust = 1 / (1 + _DRAWS_PER_MOMENT * dimensions * (dimensions + 3) / 2 * (weights @ weights.mT))
+            mean = points @ weights.mT
+            covariance += trust * (weights * (points - mean) @ points.mT - covariance)
+            self._centre = centre + trust * (mean - centre)
+            variances, axes = np.linalg.eigh(covariance)
+            widths = np.sqrt(np.maximum(variances, np.finfo(float).eps))
             self._root, self._log_volume = axes * widths[:, None] @ axes.mT, np.log(widths).sum(axis=1)
-            step = self._root @ (self._root @ slope)
-            self._centre = mean + step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1)
 
     def halves(self, parameters: np.ndarray, draws: int, start: int = 0) -> Float[np.ndarray, "2 u m"]:
         """The logarithm of what each half of the draws adds to each outcome's likelihood."""
