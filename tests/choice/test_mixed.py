@@ -168,6 +168,19 @@ def test_the_simulation_error_is_the_spread_over_seeds(logit):
     assert logit.simulation_error == 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_long_panels_get_enough_draws_for_their_standard_errors(seed):
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(30), 150)
+    features, own = rng.normal(size=(len(person), 2, 2)), rng.normal(0, 2, (30, 2))
+    worth = np.einsum("njk,nk->nj", features, own[person]) + rng.gumbel(size=(len(person), 2))
+    data = choice.Data(features, worth.argmax(axis=1), panel=person)
+    model = choice.fit(data, random=dict.fromkeys(data.names, "normal"), seed=seed)
+    # Each person's coefficients are nearly known, so the errors are those of a normal sample's mean.
+    deviations = np.array(list(model.parameters.values()))[2:]
+    np.testing.assert_allclose(model.standard_errors, deviations / np.sqrt(30), rtol=0.1)
+
+
 def test_too_few_draws_raise_a_warning():
     data = simulated_panel(12, people=200)
     fixed = dict.fromkeys([*data.names, *(f"sd[{name}]" for name in data.names)], 1)

@@ -8,7 +8,7 @@ import numpy as np
 from mdmjax.choice._estimation import newton
 from mdmjax.choice._estimation.identification import FitError
 from mdmjax.choice._estimation.newton import Outcome, Point, Result, Tolerance
-from mdmjax.choice._estimation.sample import Sample
+from mdmjax.choice._estimation.sample import Derivatives, Sample
 from mdmjax.choice._models.interface import Parameter
 
 _ON_BOUND = 1e-9  # in units
@@ -106,11 +106,15 @@ class Objective:
                 return Maximum(values, free, basis, result, steps)
             free[inward.argmax()] = released[inward.argmax()] = True
 
+    def bread(self, found: Maximum, sums: Derivatives) -> np.ndarray:
+        """The inverse of the negated Hessian, among the free parameters."""
+        basis = np.where(self.positive, found.values, 1)[:, None] * found.basis
+        return basis @ np.linalg.pinv(-basis.T @ sums.hessian @ basis, hermitian=True) @ basis.T
+
     def covariances(self, found: Maximum) -> dict[str, np.ndarray]:
         """The classical, robust and, given a panel, clustered covariances."""
         sums = self.sample.derivatives(found.values)
-        basis = np.where(self.positive, found.values, 1)[:, None] * found.basis
-        bread = basis @ np.linalg.inv(-basis.T @ sums.hessian @ basis) @ basis.T
+        bread = self.bread(found, sums)
         covariances = {"classical": bread, "robust": bread @ sums.score_products @ bread}
         if (scores := self.sample.cluster_scores()) is not None:
             influences = scores @ bread

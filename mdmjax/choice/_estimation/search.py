@@ -30,7 +30,8 @@ _LAST_SIMULATED_STEP = 0.1  # over the root of the number of choices: a twentiet
 _LONGEST_LAST_STEP = 2e-3  # with few choices, a longer one would take separation for a maximum
 _NEAR_ZERO = 0.1  # in units and in standard errors: a deviation this small is 0 but for the draws' error
 _AT_ZERO = 1e-4  # in units: the same for a spread, which has no such error
-_MOST_SEARCH_DRAWS = 2048
+_MOST_SEARCH_DRAWS = 8192
+_SAME_VARIANCE = 0.3  # with a quarter of the draws: it leaves the standard errors within about 5%
 # Gains in the log-likelihood, with weights of mean 1.
 _SAME_MAXIMUM = 0.01
 _SMALL_GAIN = 0.4  # if four times the draws gain less, four times as many again would gain under 0.1
@@ -73,6 +74,11 @@ def estimate(
         warnings.warn(
             f"The likelihood is highest with {search.names[k]!r} at {values[k]:g}, the end of its range. "
             "It is held there.",
+            stacklevel=3,
+        )
+    if not search.settled:
+        warnings.warn(
+            f"The standard errors were still changing at {sample.draws:,} draws. Ask for more with draws=.",
             stacklevel=3,
         )
     if specification.random:
@@ -130,6 +136,7 @@ class _Search:
         start = np.array([parameter.start for parameter in parameters])
         start[self.coefficients], start[self.places.scales] = first, width / sample.noise_width
         self.start, self.objective = np.clip(start, lower, upper), Objective(sample, parameters, lower, upper)
+        self.settled = True  # more draws would not change the standard errors
         self.count = sample.choices / sample.mean_weight
         simulated = min(_LAST_SIMULATED_STEP / math.sqrt(self.count), _LONGEST_LAST_STEP)
         self.tolerance = Tolerance(simulated if setting.specification.random else _LAST_STEP)
@@ -215,22 +222,29 @@ class _Search:
     def _simulated(
         self, values: np.ndarray, movable: np.ndarray, max_steps: int, draws: int | None
     ) -> Maximum:
-        """The draws follow every step, and more are added until that leaves little to gain."""
+        """The draws follow every step, and more are added until they change little."""
         sample, most, steps = self.sample, draws or _MOST_SEARCH_DRAWS, 0
+        settled, earlier, fewer = sample.draws > CHUNK, None, None
         while True:
             sample.adapt(values)
-            before, sample.following = sample.derivatives(values).value, True
+            before, sample.following = sample.derivatives(values), True
+            if earlier is not None and fewer is not None:
+                # The Hessian is a small difference of large terms where a person has many choices.
+                variances = (self.objective.bread(earlier, sums).diagonal() for sums in (fewer, before))
+                settled = np.allclose(*variances, rtol=_SAME_VARIANCE, atol=0)
             found = self._maximize(values, movable, max_steps - steps, _SMALL_GAIN)
             values, steps, sample.following = found.values, steps + found.steps, False
             last = sample.draws >= most
-            if found.converged and (last or (draws is None and sample.draws > CHUNK and not found.steps)):
+            if found.converged and (last or (draws is None and settled and not found.steps)):
                 # Only with draws at rest is the gradient exactly that of the value. Too few would let the
                 # search wander to where they happen to overestimate it.
                 found = self._maximize(values, movable, max_steps - steps)
                 values, steps = found.values, steps + found.steps
-                last |= sample.derivatives(values).value - before < _SMALL_GAIN * sample.mean_weight
+                last |= sample.derivatives(values).value - before.value < _SMALL_GAIN * sample.mean_weight
             if last or not found.converged:
+                self.settled = settled or earlier is None
                 return found._replace(steps=steps)
+            earlier, fewer = found, sample.derivatives(values)
             sample.draws = min(4 * sample.draws, most)
 
     def best_of_starts(self, pooled: np.ndarray, max_steps: int, starts: int) -> tuple[Maximum, int]:
