@@ -155,6 +155,12 @@ class Sample:
         self._latest = None
         self._each(lambda integral: integral.adapt(parameters))
 
+    def cancellation(self) -> float:
+        """How much the Hessian magnifies each member's relative error in the posterior's moments."""
+        parts = ((np.sum((own.weights * own.precisions) ** 2), own.weights.sum()) for own in self.integrals)
+        squares, total = self.held.shards.total(np.sum([np.zeros(2), *parts], axis=0))
+        return float(np.sqrt(squares) / total)
+
     def derivatives(self, parameters: np.ndarray) -> Derivatives:
         """The sums at these parameters. The members' scores are kept for `cluster_scores`."""
         if self._latest is None or self._latest[0] != parameters.tobytes():

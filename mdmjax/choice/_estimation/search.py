@@ -31,6 +31,7 @@ _LONGEST_LAST_STEP = 2e-3  # with few choices, a longer one would take separatio
 _NEAR_ZERO = 0.1  # in units and in standard errors: a deviation this small is 0 but for the draws' error
 _AT_ZERO = 1e-4  # in units: the same for a spread, which has no such error
 _MOST_SEARCH_DRAWS = 8192
+_DRAWS_PER_CANCELLATION = 64  # a floor, since two noisy Hessians can agree by chance
 _SAME_VARIANCE = 0.3  # with a quarter of the draws: it leaves the standard errors within about 5%
 # Gains in the log-likelihood, with weights of mean 1.
 _SAME_MAXIMUM = 0.01
@@ -232,6 +233,7 @@ class _Search:
                 # The Hessian is a small difference of large terms where a person has many choices.
                 variances = (self.objective.bread(earlier, sums).diagonal() for sums in (fewer, before))
                 settled = np.allclose(*variances, rtol=_SAME_VARIANCE, atol=0)
+                settled &= sample.draws >= min(_DRAWS_PER_CANCELLATION * sample.cancellation(), most)
             found = self._maximize(values, movable, max_steps - steps, _SMALL_GAIN)
             values, steps, sample.following = found.values, steps + found.steps, False
             last = sample.draws >= most

@@ -59,6 +59,7 @@ class Integral:
         """Draw from the population's law."""
         _, members, dimensions = self._bits.shape
         self._centre, self._log_volume = np.zeros((members, dimensions, 1)), np.zeros(members)
+        self.precisions = np.ones(members)  # of each posterior, in its narrowest direction
         self._root = np.broadcast_to(np.eye(dimensions), (members, dimensions, dimensions))
 
     def chunks(self, draws: int, start: int = 0, *, adapting: bool = False) -> Iterator[Draws | None]:
@@ -125,6 +126,7 @@ class Integral:
             self._centre = centre + trust * (mean - centre)
             variances, axes = np.linalg.eigh(covariance)
             widths = np.sqrt(np.maximum(variances, np.finfo(float).eps))
+            self.precisions = widths.min(axis=1) ** -2
             self._root, self._log_volume = axes * widths[:, None] @ axes.mT, np.log(widths).sum(axis=1)
 
     def halves(self, parameters: np.ndarray, draws: int, start: int = 0) -> Float[np.ndarray, "2 u m"]:
