@@ -34,11 +34,14 @@ def assert_right_in_loops(ours, theirs, tolerance=1e-5):
             point = np.mean([theirs(point + shift) for shift in SHIFTS], axis=0)
         return point @ point
 
-    def slope(point):
-        return (plain(point + 1e-3 * DIRECTION) - plain(point - 1e-3 * DIRECTION)) / 2e-3
+    def differences(step):
+        def slope(point):
+            return (plain(point + step * DIRECTION) - plain(point - step * DIRECTION)) / (2 * step)
+
+        return reference.differences(slope, POINT, step)
 
     found = jax.jit(lambda point: jax.jvp(jax.grad(looped), (point,), (DIRECTION,))[1])(POINT)
-    expected = reference.differences(slope, POINT, 1e-3)
+    expected = (4 * differences(2e-3) - differences(4e-3)) / 3
     assert np.abs(expected).max() > 100 * tolerance
     np.testing.assert_allclose(found, expected, atol=tolerance)
 

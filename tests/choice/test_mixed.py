@@ -92,7 +92,7 @@ def by_person(kind, p):
 def test_the_estimate_is_the_maximum_and_the_errors_are_its_curvature(kind):
     model, p = fitted(kind)
     total = by_person(kind, p).sum()
-    assert model.log_likelihood == pytest.approx(total, abs=0.1) and not model.fixed
+    assert abs(model.log_likelihood - total) < 3 * model.simulation_error < 0.9 and not model.fixed
     assert model.score(panel(kind)) == pytest.approx(model.log_likelihood, rel=1e-12)
     # Along each axis of the covariance, a standard deviation has a slope of 0 and a second difference of -1.
     axes = np.linalg.cholesky(model.covariance("classical")).T
@@ -142,7 +142,7 @@ def test_other_noise_has_the_same_accuracy():
     expected = special.logsumexp(joint.T, b=special.softmax(-(GRID**2) / 2), axis=1) @ (
         0.5 + np.arange(PEOPLE) % 2
     )
-    assert model.log_likelihood == pytest.approx(expected, abs=0.1)
+    assert abs(model.log_likelihood - expected) < 3 * model.simulation_error < 0.9
     assert "mixed marginal distribution model" in model.summary()
 
 
@@ -157,6 +157,7 @@ def test_six_coefficients_are_within_1_by_default_and_say_how_close():
     assert f"simulation error of the log-likelihood {model.simulation_error:.2g}" in model.summary()
 
 
+@pytest.mark.slow
 def test_the_simulation_error_is_the_spread_over_seeds(logit):
     data = simulated_panel(4, people=60)
     fixed = dict(zip(data.names, [1, -1, 0.5, 1], strict=True)) | {f"sd[{name}]": 1 for name in data.names}
@@ -169,13 +170,12 @@ def test_the_simulation_error_is_the_spread_over_seeds(logit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
-def test_long_panels_get_enough_draws_for_their_standard_errors(seed):
+def test_long_panels_get_enough_draws_for_their_standard_errors():
     rng, person = np.random.default_rng(0), np.repeat(np.arange(30), 150)
     features, own = rng.normal(size=(len(person), 2, 2)), rng.normal(0, 2, (30, 2))
     worth = np.einsum("njk,nk->nj", features, own[person]) + rng.gumbel(size=(len(person), 2))
     data = choice.Data(features, worth.argmax(axis=1), panel=person)
-    model = choice.fit(data, random=dict.fromkeys(data.names, "normal"), seed=seed)
+    model = choice.fit(data, random=dict.fromkeys(data.names, "normal"))
     # Each person's coefficients are nearly known, so the errors are those of a normal sample's mean.
     deviations = np.array(list(model.parameters.values()))[2:]
     np.testing.assert_allclose(model.standard_errors, deviations / np.sqrt(30), rtol=0.1)

@@ -66,8 +66,8 @@ def test_two_classes_match_their_reference_fit(data):
 @pytest.mark.parametrize(
     ("options", "log_likelihood", "estimates", "slack"),
     [
-        ({"draws": 1500}, -4359.1, [-3.2, 3.7], (1.0, 0.1)),
-        ({"draws": 256, "by_panel": False}, -5214.89, [-2.260, 1.658], (0.5, 0.02)),
+        ({}, -4359.1, [-3.2, 3.7], (1.0, 0.1)),
+        ({"by_panel": False}, -5214.89, [-2.260, 1.658], (0.5, 0.02)),
     ],
 )
 def test_a_normal_time_coefficient_matches_quadrature(data, options, log_likelihood, estimates, slack):
