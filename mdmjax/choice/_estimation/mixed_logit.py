@@ -50,7 +50,7 @@ class MixedLogit(Likelihood):
         rivals = rivals + (rivals >= chosen[cases])
         offered = block.available[rivals, cases] & (turns < lengths[:, None, None])
         self.masks = None if offered.all() else np.where(offered, 0, -np.inf)[..., None]
-        features = block.values[block.column] * block.applies[:, :, None] / scale
+        features = np.asarray(block.values[block.column] * block.applies[:, :, None] / scale)
         differences = features[:, rivals, cases] - features[:, chosen[cases], cases]
         self.shape = rivals.shape
         self.differences = differences.reshape(*differences.shape[:2], -1).swapaxes(0, 1).copy()  # m x k x jt
@@ -102,7 +102,7 @@ class MixedLogit(Likelihood):
     def joint_logs(
         self, structure: Structure, parameters: np.ndarray, draws: Draws, *, slopes: bool = False
     ) -> tuple:
-        normals, price = draws.normals.transpose(2, 0, 1), _price(structure)
+        normals, price = np.asarray(draws.normals).transpose(2, 0, 1), _price(structure)
         coefficients, _, in_spreads, factor = self._coefficients(parameters, self._variates(normals))
         logs, chances = self._choices(coefficients, price)
         joint = (logs.T + draws.log_weights)[:, None]
@@ -115,7 +115,7 @@ class MixedLogit(Likelihood):
     def derivatives(
         self, structure: Structure, parameters: np.ndarray, draws: Draws, whole: np.ndarray
     ) -> tuple:
-        variates, price = self._variates(draws.normals.transpose(2, 0, 1)), _price(structure)
+        variates, price = self._variates(np.asarray(draws.normals).transpose(2, 0, 1)), _price(structure)
         coefficients, in_centres, in_spreads, _ = self._coefficients(parameters, variates)
         logs, chances = self._choices(coefficients, price)
         plain, gradient = self._gradient(chances, coefficients, price)

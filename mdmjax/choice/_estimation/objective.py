@@ -63,7 +63,7 @@ class Objective:
                 return Point(position, float(value), basis.T @ (slopes * gradient), basis.T @ hessian @ basis)
 
         def feasible(position: np.ndarray, step: np.ndarray) -> float:
-            below, above, move = *(self._room(start) - basis @ position), basis @ step
+            (below, above), move = self._room(start) - basis @ position, basis @ step
             with np.errstate(all="ignore"):
                 return float(np.min(np.where(move > 0, above, below) / move, where=move != 0, initial=1))
 

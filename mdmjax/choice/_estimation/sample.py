@@ -124,7 +124,7 @@ class Sample:
             raise ValueError("Every case has weight 0, so there is nothing to fit.")
         self.choices, self.null_log_likelihood, self.mean_weight = map(float, (*sums[:2], sums[0] / sums[2]))
         self.gram, self.traits = gram / sums[0], np.sqrt(sums[4:] / sums[3])
-        self.weighted, self.people = bool(total(np.sum(~np.isin(held.weights, (0, 1))))), None
+        self.weighted, self.people = bool(total(np.array(np.sum(~np.isin(held.weights, (0, 1)))))), None
         if held.members is not None and held.panel is not None:
             self.people = int(
                 np.count_nonzero(total(np.bincount(held.members, held.weights, len(held.panel))))
@@ -158,7 +158,7 @@ class Sample:
     def cancellation(self) -> float:
         """How much the Hessian magnifies each member's relative error in the posterior's moments."""
         parts = ((np.sum((own.weights * own.precisions) ** 2), own.weights.sum()) for own in self.integrals)
-        squares, total = self.held.shards.total(np.sum([np.zeros(2), *parts], axis=0))
+        squares, total = self.held.shards.total(np.reshape(list(parts), (-1, 2)).sum(axis=0))
         return float(np.sqrt(squares) / total)
 
     def derivatives(self, parameters: np.ndarray) -> Derivatives:
@@ -192,7 +192,7 @@ class Sample:
             return values.sum(), errors @ errors
 
         while True:
-            value, variance = self.held.shards.total(np.sum([np.zeros(2), *self._each(extended)], axis=0))
+            value, variance = self.held.shards.total(np.reshape(self._each(extended), (-1, 2)).sum(axis=0))
             if (
                 (error := float(np.sqrt(variance))) <= _ACCURATE * self.mean_weight
                 or draws
@@ -237,6 +237,7 @@ class Sample:
     def class_shares(self, membership: np.ndarray) -> np.ndarray:
         """For each class, its share of the members, and then that share's gradient in `membership`."""
         sizes = class_sizes(membership, np.zeros((len(self.traits), 0)), np.zeros(0))
-        sizes += sum(class_sizes(membership, block.traits, block.weights) for block in self._on_host())
+        for block in self._on_host():
+            sizes += class_sizes(membership, np.asarray(block.traits), np.asarray(block.weights))
         sizes = self.held.shards.total(sizes)
         return sizes / sizes[:, 0].sum()

@@ -117,7 +117,8 @@ class _Search:
         """`preferences` are coefficients from which to start in willingness-to-pay space."""
         self.sample, self.setting, self.separable = sample, setting, preferences is None
         lower, upper, self.mirrors = limits
-        self.free, self.places = lower < upper, sample.structure.split(np.arange(len(lower)))
+        self.free = lower < upper
+        self.places = sample.structure.split(np.arange(len(lower)))  # type: ignore[arg-type]
         self.coefficients = self.places.coefficients.reshape(-1, len(setting.names))
         pooled = np.r_[self.places.coefficients, self.places.scales]
         self.in_pooled = self.free & np.isin(np.arange(len(lower)), pooled)
@@ -125,7 +126,7 @@ class _Search:
         width = self._width(np.where(self.free, 0, lower))
         first, worth = np.zeros(len(setting.names)), np.full(len(setting.names), 1 / width)
         if preferences is not None:
-            is_price = np.equal(setting.names, setting.specification.wtp_space)
+            is_price = np.array([name == setting.specification.wtp_space for name in setting.names])
             if (slope := preferences[is_price][0]) == 0:
                 raise ValueError("The price's coefficient is 0, so nothing has a value in its units.")
             first = preferences / np.where(is_price, 1, -slope)
@@ -231,8 +232,8 @@ class _Search:
             before, sample.following = sample.derivatives(values), True
             if earlier is not None and fewer is not None:
                 # The Hessian is a small difference of large terms where a person has many choices.
-                variances = (self.objective.bread(earlier, sums).diagonal() for sums in (fewer, before))
-                settled = np.allclose(*variances, rtol=_SAME_VARIANCE, atol=0)
+                old, new = (self.objective.bread(earlier, sums).diagonal() for sums in (fewer, before))
+                settled = np.allclose(old, new, rtol=_SAME_VARIANCE, atol=0)
                 settled &= sample.draws >= min(_DRAWS_PER_CANCELLATION * sample.cancellation(), most)
             found = self._maximize(values, movable, max_steps - steps, _SMALL_GAIN)
             values, steps, sample.following = found.values, steps + found.steps, False

@@ -18,7 +18,8 @@ def obstacles(restricted: Fitted, full: Fitted) -> Iterator[str]:
         np.asarray(one.setting.noise.quantile(np.linspace(0.05, 0.95, 7)[:, None]))
         for one in (restricted, full)
     )
-    if not np.allclose(*((shape - shape.mean()) / shape.std() for shape in shapes), atol=1e-5):
+    first, second = ((shape - shape.mean()) / shape.std() for shape in shapes)
+    if not np.allclose(first, second, atol=1e-5):
         yield "their noises are of different families"
     for k, name in enumerate(restricted.setting.names):
         if held.get(name) != 0 and not _has_feature(full, restricted, k):

@@ -141,6 +141,6 @@ class Random(Tastes):
         if "lognormal" in self.laws:
             centres = jnp.matmul(self.marks, coefficients, precision="highest")
             spreads = jnp.stack(list(map(deviation, self.laws, centres, spreads)))
-        features = jax.vmap(weigh)(self.marks)
+        features = jax.vmap(weigh)(jnp.asarray(self.marks))
         varying = jnp.sum(features[:, :, None] * block.per_case(spreads)[:, None], axis=0)
         return weigh(coefficients)[:, None] + varying

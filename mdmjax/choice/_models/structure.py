@@ -98,8 +98,9 @@ class Structure(eqx.Module):
         return self.tastes.utilities(parts.coefficients, parts.tastes, weigh, block, draws)
 
     def utilities(self, parameters: Vector, block: Block, draws: Draws | None) -> ByType:
-        if (price := self.price) is None:
+        if self.price is None:
             return self._weighed(parameters, block.weigh, block, draws)
+        price = jnp.asarray(self.price)
         worth = self._weighed(parameters, lambda own: block.weigh(own * (1 - price)), block, draws)
         slope = self._weighed(parameters, lambda own: (own * price).sum()[None, None], block, draws)
         return (1 - price.sum() - slope) * (worth - block.weigh(price)[:, None])

@@ -73,7 +73,8 @@ def root(variance: Array) -> Array:
 
 def random_correlation(fitted: Fitted, values: Array) -> Array:
     covariance = random_covariance(fitted, values)
-    scales = jnp.outer(*[root(jnp.diag(covariance))] * 2)
+    deviations = root(jnp.diag(covariance))
+    scales = jnp.outer(deviations, deviations)
     return jnp.where(jnp.eye(len(scales), dtype=bool), 1, covariance / jnp.where(scales > 0, scales, 1))
 
 

@@ -1,6 +1,7 @@
 """The estimates as text and as data frames."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ def frame(values: object, rows: object, columns: object) -> "DataFrame":
     return pandas.DataFrame(np.asarray(values), index, header)
 
 
-def aligned(rows: list[tuple[str, ...]]) -> list[str]:
+def aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
     first, *widths = (max(map(len, cells)) for cells in zip(*rows, strict=True))
     return ["   ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in rows]
 
@@ -128,7 +129,7 @@ def _implied_rows(fitted: Fitted, errors: str) -> list[tuple[str, ...]]:
 def summary(fitted: Fitted, errors: str | None) -> str:
     (specification, _, alternatives, _), details = fitted.setting, fitted.details
     errors, fit = error_kind(fitted, errors), measures(fitted)
-    rows = [("", "estimate", f"{errors} s.e.", "z", "P>|z|")]
+    rows: list[tuple[str, ...]] = [("", "estimate", f"{errors} s.e.", "z", "P>|z|")]
     for value, name, error, z, p in zip(fitted.values, *_statistics(fitted, errors), strict=True):
         cells = (
             (why_held(fitted, name), "", "")
