@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mdmjax._numerics.arrays import Numbers, as_float
-from mdmjax._numerics.implicit import directional, implicit
 from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice._labels import Label, as_label
 from mdmjax.choice._models.interface import Block
@@ -89,15 +88,6 @@ class Demand(eqx.Module):
 @jax.jit
 @standard_promotion
 def _shares(demand: Demand, prices: Array, offered: Array, factors: Array) -> Array:
-    # Reverse mode strips the derivative rules from a loop's own result, so a Hessian would miss a part.
-    def tangent(_: Array, arguments: tuple, tangents: tuple) -> Array:
-        return directional(lambda moved: _over_blocks(*moved), arguments, tangents)
-
-    arguments = demand, prices, offered, factors
-    return implicit(tangent, _over_blocks(*jax.lax.stop_gradient(arguments)), arguments)
-
-
-def _over_blocks(demand: Demand, prices: Array, offered: Array, factors: Array) -> Array:
     kept = jnp.isnan(prices)[:, None]
 
     def repriced(values: Table, mask: Array) -> Table:
@@ -134,12 +124,10 @@ def demand_of(market: Market, parameters: Mapping[str, Numbers] | None) -> Deman
     def stacked(parts: list[Tree]) -> Tree:
         return jax.device_put(jax.tree.map(lambda *leaves: rounded(np.stack(leaves)), *parts))
 
-    cuts = market.cuts()
+    spans = market.spans()
     # A few cases need no block that is large enough for any number.
-    cuts = (
-        [cut._replace(size=len(cut.rows), capacity=len(cut.rows)) for cut in cuts] if len(cuts) == 1 else cuts
-    )
-    blocks = [market.block(cut) for cut in cuts]
+    spans = [spans[0].unpadded()] if len(spans) == 1 else spans
+    blocks = [market.block(span) for span in spans]
     values = dict(zip(names, rounded(market.fitted.values), strict=True)) | dict(parameters or {})
     return Demand(
         market.alternatives,
@@ -149,5 +137,5 @@ def demand_of(market: Market, parameters: Mapping[str, Numbers] | None) -> Deman
         jnp.stack([jnp.asarray(value, dtype) for value in values.values()]),
         jax.device_put(jax.tree.map(rounded, market.structure)),
         stacked(blocks),
-        None if market.variable is None else stacked(list(market.dependences(cuts))),
+        None if market.variable is None else stacked(list(market.dependences(spans))),
     )
