@@ -50,12 +50,9 @@ def _bind(function: Callable[..., Result], arguments: Sequence[PyTree], x64: boo
     arguments = jax.tree.map(jnp.asarray, arguments)
     with _mode(x64):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        jaxpr, operands = traced.jaxpr, [*traced.consts, *jax.tree.leaves(arguments)]
-        if count := len(traced.consts):
-            # What the function closes over may be traced, so it becomes an argument.
-            jaxpr = jax.make_jaxpr(
-                lambda *each: jax.core.eval_jaxpr(traced.jaxpr, each[:count], *each[count:])
-            )(*operands).jaxpr
+    # What the function closes over may be traced, so it becomes an argument.
+    jaxpr = traced.jaxpr.replace(constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars])
+    operands = [*traced.consts, *jax.tree.leaves(arguments)]
     return jax.tree.unflatten(jax.tree.structure(shapes), _sealed_p.bind(*operands, jaxpr=jaxpr, x64=x64))
 
 
@@ -72,7 +69,12 @@ def _lower(context: Any, *arguments: Any, jaxpr: Jaxpr, x64: bool | None) -> Any
 def _batch(
     arguments: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, x64: bool | None
 ) -> tuple[list[Array], list[int]]:
-    each = jax.vmap(lambda *member: _evaluate(*member, jaxpr=jaxpr, x64=x64), tuple(axes))
+    # JAX batches a custom function and its rule apart, and expects the batch on the same axis from both.
+    arguments = [
+        a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(arguments, axes, strict=True)
+    ]
+    leading = tuple(None if axis is None else 0 for axis in axes)
+    each = jax.vmap(lambda *member: _evaluate(*member, jaxpr=jaxpr, x64=x64), leading)
     results = _bind(each, arguments, x64)
     return results, [0] * len(results)
 

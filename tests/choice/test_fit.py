@@ -186,10 +186,7 @@ def test_everything_may_be_fixed(logit_data):
     assert model.log_likelihood == pytest.approx(expected)
 
 
-ROUNDED = pytest.mark.xfail(reason="the threshold search takes rounding near the end of a support for a jump")
-
-
-@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=ROUNDED)])
+@pytest.mark.parametrize("seed", [0, 1, 2])
 @pytest.mark.slow
 def test_bounded_noise_converges_despite_kinks_and_zeros(seed):
     law = stats.uniform(0, 4)

@@ -295,7 +295,6 @@ def test_inverting_is_accurate_for_shares_of_1e_8_in_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="the threshold search takes rounding near the end of a support for a jump")
 def test_the_gradient_near_the_end_of_bounded_noise():
     leads = np.linspace(3.9, 3.999, 200)
 

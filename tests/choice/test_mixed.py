@@ -124,7 +124,6 @@ def test_the_closed_form_is_what_automatic_differentiation_gives(kind, monkeypat
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="the threshold search finds no favourite if XLA rounds a utility in two ways")
 def test_other_noise_has_the_same_accuracy():
     data = panel("correlated")
     model = choice.fit(data, mdm.Logistic(0.0, 1.0), random={"time": "normal"}, max_steps=25)

@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 import mdmjax as mdm
-from mdmjax._solvers.threshold.shares import shares
+from mdmjax._solvers.threshold.shares import differentiable_shares, find_shares
+from mdmjax.marginals._contract import prepared
 
 COUNT = 6
 
@@ -17,7 +18,9 @@ COUNT = 6
 @functools.partial(jax.jit, static_argnums=3)
 def solved(loc, scale, direction, total):
     def masses(loc):
-        return shares(mdm.Normal(loc, scale), jnp.ones((COUNT, 1), bool), total).masses
+        laws, available = mdm.Normal(loc, scale), jnp.ones((COUNT, 1), bool)
+        found = find_shares(jax.lax.stop_gradient(laws), available, total, 200, None)
+        return differentiable_shares(prepared(laws), available, jnp.asarray(total, loc.dtype), found)[1]
 
     return jax.jvp(masses, (loc,), (direction,))
 

@@ -83,7 +83,8 @@ class Found(NamedTuple):
 def _leaders(lags: Table, kept: Array) -> tuple[Array, Row, Row]:
     """Which is the favourite, the second highest lag, and the mean lag."""
     places = jax.lax.broadcasted_iota(jnp.int32, lags.shape, 0)
-    favourite = places == -highest(jnp.where(kept & (lags == 0), -places, -len(lags)), least=-len(lags))
+    # Not `lags == 0`: the compiler may work a lag out twice, and round it differently each time.
+    favourite = places == jax.lax.argmax(jnp.where(kept, lags, -jnp.inf), 0, jnp.int32)[None]
     second = highest(jnp.where(kept & ~favourite, lags, -jnp.inf))
     return favourite, second, summed(jnp.where(kept, lags, 0)) / len(lags)
 

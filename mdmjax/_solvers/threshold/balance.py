@@ -162,10 +162,10 @@ class Balance(NamedTuple):
 
     def jumps(
         self, low: Row, high: Row, favourite: Array | None, *, tails: bool = False
-    ) -> tuple[Table, Row]:
-        """Each law's mass between the two points, and what the masses above `high` leave of the total."""
+    ) -> tuple[Table, Row, Row]:
+        """Each law's mass between the two points, the rivals' total, and the part of it above `high`."""
         ends = jnp.stack([low, high])
         most, least = jnp.where(self.rivals, jax.vmap(self.laws.sf)(ends), 0)
         below, own = jnp.exp(self.log_own(ends)) if tails else self.own(ends)
         jumps = most - least if favourite is None else jnp.where(favourite, own - below, most - least)
-        return jnp.maximum(jumps, 0), own - summed(least)
+        return jnp.maximum(jumps, 0), own, summed(least)

@@ -167,18 +167,18 @@ def search(
         unsolved = state.again & searching & ~root.solved
 
         def across() -> _Round:
-            jumps, left = balance.jumps(root.low, root.high, first.favourite, tails=tails)
+            jumps, side, above = balance.jumps(root.low, root.high, first.favourite, tails=tails)
             room, others = summed(jumps), summed(jumps) - highest(jumps)
             # One law that jumps alone takes what the others leave, whether or not it has an atom there.
             alone = (others <= eps**0.4 * room) & (others <= eps**0.5)
             # A small jump is only rounding, and the law's density must count in the derivatives.
-            alone &= tails or (room == 0) | (room > _JUMP)
+            alone &= (room == 0) | (room > _JUMP * (side if tails else 1))
             alone &= not isinstance(laws, Smoothed)  # which needs the threshold itself to be exact
             again = unsolved & root.converged & ~alone & (state.number + 1 < _ROUNDS) & refines
             # Past the reach of floats, it is the favourite's support that starts here.
             faded = 0 if first.favourite is None else first.favourite
             holders = jnp.where(unsolved & ~again, jnp.where(room > 0, jumps / room, faded), 0)
-            spare = jnp.where(unsolved & ~again, jnp.clip(left, 0, room), 0)
+            spare = jnp.where(unsolved & ~again, jnp.clip(side - above, 0, room), 0)
             moved = jnp.where(again, centre + root.high, centre)
             point, width = jnp.where(unsolved, root.high, root.point) - (moved - centre), root.high - root.low
             kept = state.crossing

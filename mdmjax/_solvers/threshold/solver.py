@@ -83,7 +83,7 @@ class _FixedSums(Solver[State]):
         count = summed(available.astype(totals.dtype))
         return Candidate(
             masses,
-            jnp.broadcast_to(thresholds, masses.shape),
+            thresholds.reshape(-1, *masses.shape[1:]),
             free=available & (totals > 0) & (totals < count),
             empty=jnp.any(count < totals, axis=0),
             iterations=shares.crossing.steps.reshape(totals.shape).max(axis=0),

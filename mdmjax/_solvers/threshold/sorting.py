@@ -25,9 +25,9 @@ def crossing_by_sorting(laws: Marginal, available: Array, totals: Array) -> Cros
         values = sorted_floats(-pooled(samples))
         place = totals.T.astype(jnp.int32) * samples.shape[-1] - 1
     atom = -jnp.take_along_axis(values, place, axis=1, mode="clip").T
-    jumps, left = Balance.of(laws, available, None, totals).jumps(just_below(atom), atom, None)
+    jumps, side, above = Balance.of(laws, available, None, totals).jumps(just_below(atom), atom, None)
     room = summed(jumps)
-    spare = jnp.clip(left, 0, room)
+    spare = jnp.clip(side - above, 0, room)
     return Crossing(
         0 * atom, atom, jumps / jnp.where(room > 0, room, 1), spare, jnp.ones(atom.shape, jnp.int32)
     )
