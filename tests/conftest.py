@@ -37,6 +37,15 @@ def public_data():
     return folder
 
 
+@pytest.fixture(autouse=True)
+def _precision(request):
+    """x64 is on for comparisons with exact references. It is off, as for most users, where it need not be."""
+    off = request.node.get_closest_marker("x64_off") or request.path.parent.name == "files"
+    jax.config.update("jax_enable_x64", not off)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the tests that are marked slow")
 

@@ -86,7 +86,7 @@ class Candidate(NamedTuple, Generic[State]):
     """What a search proposes. The certificate trusts only `free` and `empty`."""
 
     masses: Table
-    thresholds: Table  # measured from `origins`, where there are any
+    thresholds: Table  # measured from `origins`, where there are any; they may broadcast
     free: Bool[Array, "n steps batch"]  # the other masses are 0 or 1 at every point that the masks allow
     empty: Flags  # the masks allow no point
     iterations: Counts

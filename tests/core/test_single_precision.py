@@ -12,6 +12,7 @@ from scipy.special import expit
 
 import mdmjax as mdm
 
+pytestmark = pytest.mark.x64_off
 F = np.float32
 slow = pytest.mark.slow
 
