@@ -1,9 +1,10 @@
 """Marginal laws: array-valued pytrees with stop-loss functions and tail integrals."""
 
-from .._numerics.arrays import as_float
+from .._numerics.arrays import as_float as as_float
 from ._compositions.concat import concat
 from ._families.beta import Beta, Pert
-from ._families.discrete import Bernoulli, Discrete, Empirical, as_marginal
+from ._families.discrete import Bernoulli, Discrete, Empirical
+from ._families.discrete import as_marginal as as_marginal
 from ._families.exponential import Exponential, Pareto
 from ._families.gamma import Gamma
 from ._families.gumbel import Gumbel
@@ -12,11 +13,10 @@ from ._families.normal import LogNormal, Normal
 from ._families.scipy import from_scipy
 from ._families.symmetric import Laplace, Logistic, Scarf
 from ._families.weibull import Weibull
-from ._laws.law import MASK
+from ._laws.law import MASK as MASK
 from ._marginal import Marginal
 
 __all__ = [
-    "MASK",
     "Bernoulli",
     "Beta",
     "Discrete",
@@ -35,8 +35,6 @@ __all__ = [
     "Triangular",
     "Uniform",
     "Weibull",
-    "as_float",
-    "as_marginal",
     "concat",
     "from_scipy",
 ]

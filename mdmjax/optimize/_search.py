@@ -204,6 +204,7 @@ class Search(eqx.Module):
         )
         cuts = state.cuts.recentred(best - state.best, change)
         slack = 4 * rounding + self.tol**0.5 * self.first_order(state) + _CONVEXITY_SLACK * jnp.abs(rise)
+        slack += self.tol * state.largest_change  # the objective may itself be solved only to a tolerance
         convex = state.convex & (cuts.height(x - best) <= value - least + slack) & (depth >= -slack)
         cuts, new = cuts.with_cut(x, slope, depth, state.certificate)
 

@@ -110,7 +110,7 @@ def test_the_derivative_of_a_packing_matches_differences_of_another_solver():
     points = np.array([x for x in itertools.product((0, 1), repeat=7) if weights @ x <= 12], float)
     step = 0.01 * np.eye(7)[0]
     expected = (logistic_mean_point(points, loc + step) - logistic_mean_point(points, loc - step)) / 0.02
-    assert abs(expected[0] - expit(0.3) * expit(-0.3)) > 0.01  # the capacity binds
+    assert expected[0] < 0.98 * expit(0.3) * expit(-0.3)  # the capacity binds by more than the error allowed
     X = mdm.Knapsack(weights, 12)
     found = jax.jit(jax.grad(lambda m: mdm.solve(mdm.Logistic(m, 1), X).x[0]))(loc.astype(F))
     assert_within_one_percent([found], [expected])
@@ -141,18 +141,18 @@ def test_a_huge_cost_that_is_avoided_has_the_derivatives_of_a_mask(X):
     def gradients(mask):
         def losses(loc, temperature):
             c, costs = (
-                mdm.Normal(jnp.where(forbidden, mask, loc), 1) / temperature,
+                mdm.Normal(jnp.where(forbidden, mask, loc), temperature) / temperature,
                 jnp.where(forbidden, mask, truth),
             )
             return mdm.regret_loss(c, X, costs).sum()
 
-        return jax.grad(losses, (0, 1))(loc, 0.7)
+        return jax.grad(losses, (0, 1))(loc, jnp.full((16,) + (1,) * len(X.shape), 0.7))
 
     expected = gradients(F(-np.inf))
     for mask in (-1e4, -1e9, -1e12, -1e25):
         by_loc, by_temperature = gradients(F(mask))
         assert_within_one_percent(by_loc, expected[0])
-        assert_allclose(by_temperature, expected[1], rtol=0.01)
+        assert_within_one_percent([by_temperature], [expected[1]])
 
 
 @pytest.mark.parametrize("family", [mdm.Exponential, pytest.param(mdm.Normal, marks=slow)])
