@@ -193,3 +193,15 @@ def test_an_oracle_is_traced_in_the_mode_of_its_caller():
         return jnp.arange(3) == index
 
     assert jax.eval_shape(mdm.bound, mdm.Normal(jnp.zeros(3), 1), mdm.Oracle(best, 3)).dtype == F
+
+
+@slow
+def test_the_derivative_near_the_end_of_a_support_is_that_of_the_closed_form():
+    """There the masses are small differences, whose rounding can look like a jump."""
+    leads = np.linspace(3.5, 3.99, 200, dtype=F)
+
+    def won(leads):
+        c = mdm.Uniform(0, 4) + jnp.stack([0.3 + 0 * leads, 0.3 - leads], 1)
+        return mdm.solve(c, mdm.Simplex(2)).x[:, 0].sum()
+
+    assert_allclose(jax.jit(jax.grad(won))(leads), 1 / 8, rtol=1e-3)

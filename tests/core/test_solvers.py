@@ -175,7 +175,7 @@ def test_derivatives_of_x_are_within_a_percent_of_the_exact_ones(case):
         kinked = ((apart > 1e-5) & (apart < 1e-2)).any(axis=(1, 2))
         assert np.sum(~kinked) >= 10
         errors[kinked] = 0
-    # A problem with nothing in doubt has no derivative to be relative to.
+    # A problem with nothing undecided has no derivative to be relative to.
     assert np.all(errors <= 0.01 * np.maximum(np.abs(expected).max(axis=1), 0.1 / costs.scales.max(axis=1)))
 
 

@@ -175,10 +175,15 @@ def search(
             alone &= (room == 0) | (room > _JUMP * (side if tails else 1))
             alone &= not isinstance(laws, Smoothed)  # which needs the threshold itself to be exact
             again = unsolved & root.converged & ~alone & (state.number + 1 < _ROUNDS) & refines
+            # What is left at the end may be the rounding of a distribution function, which no law holds.
+            rounding = jnp.minimum(
+                _SOLVED_ULPS * eps * jnp.maximum(side, 1), _JUMP * jnp.minimum(side, above)
+            )
+            held = unsolved & ~again & ~((room + jnp.abs(side - above) < rounding) & refines)
             # Past the reach of floats, it is the favourite's support that starts here.
             faded = 0 if first.favourite is None else first.favourite
-            holders = jnp.where(unsolved & ~again, jnp.where(room > 0, jumps / room, faded), 0)
-            spare = jnp.where(unsolved & ~again, jnp.clip(side - above, 0, room), 0)
+            holders = jnp.where(held, jnp.where(room > 0, jumps / room, faded), 0)
+            spare = jnp.where(held, jnp.clip(side - above, 0, room), 0)
             moved = jnp.where(again, centre + root.high, centre)
             point, width = jnp.where(unsolved, root.high, root.point) - (moved - centre), root.high - root.low
             kept = state.crossing
