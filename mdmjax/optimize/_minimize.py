@@ -148,7 +148,7 @@ def _end(search: Search, state: State, given: Region) -> tuple[Minimum, Face]:
 
 @jax.jit
 @standard_promotion
-def _run(given: Search, x: Array, max_steps: Array) -> tuple[Minimum, Face]:
+def _run(given: Search, x: Array, max_steps: int) -> tuple[Minimum, Face]:
     search, state = _begin(given, x)
     state = while_loop(
         lambda state: search.unfinished(state, max_steps), lambda now: search.step(now), state, x
@@ -159,7 +159,7 @@ def _run(given: Search, x: Array, max_steps: Array) -> tuple[Minimum, Face]:
 _step = jax.jit(standard_promotion(Search.step))
 
 
-def _run_with_bar(given: Search, x: Array, max_steps: Array) -> tuple[Minimum, Face]:
+def _run_with_bar(given: Search, x: Array, max_steps: int) -> tuple[Minimum, Face]:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((given, x, max_steps))):
         raise ValueError("progress=True cannot work under jit or vmap; pass progress=False there.")
     search, state = _begin(given, x)

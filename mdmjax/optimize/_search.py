@@ -89,7 +89,7 @@ class Search(eqx.Module):
             **dict.fromkeys(["cutting", "stationary", "confirmed", "converged", "finished"], no),
         )
 
-    def unfinished(self, state: State, max_steps: Array) -> Bool[Array, ""]:
+    def unfinished(self, state: State, max_steps: int) -> Bool[Array, ""]:
         stuck = (state.steps > jnp.minimum(state.misses, _RETRIES)) & jnp.isinf(state.value)
         return ~state.finished & ~stuck & (state.steps < max_steps)
 
