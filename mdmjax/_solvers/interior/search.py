@@ -106,13 +106,14 @@ def _measured(program: Program, objective: Objective, model: Model, tolerances: 
         if point.fills is None or not isinstance(model, Exact)
         else program.spread(summed(model.piecewise.sizes * point.fills.slackness))
     )
-    gap, error = total(jnp.where(free, gaps - filled, 0)), total(jnp.where(free, errors, 0))
+    gap, error = total(jnp.where(free, gaps, 0)), total(jnp.where(free, errors, 0))
+    unexplained = gap - total(jnp.where(free, filled, 0)) if point.fills else gap
     slack = total(point.box.slacks * point.box.multipliers)
     residual = program.infeasibility(variables)
     error += total(residual**2) / tolerances.residual**2
     barrier = slack / (2 * len(variables))
     error += (barrier / (tolerances.barrier * scales.narrowest)) ** 2
-    control = run.control._replace(residual=residual, barrier=barrier, least_gap=_LAG * (gap - slack))
+    control = run.control._replace(residual=residual, barrier=barrier, least_gap=_LAG * (unexplained - slack))
     return run._replace(control=control, gap=jnp.maximum(gap, slack), error=error)
 
 
@@ -131,7 +132,9 @@ def descend(
         barrier = run.control.barrier / objective.unit
         stalled = run.idle >= jnp.where((barrier < _LATE) | (run.error <= ACCEPTED), _LATE_PATIENCE, patience)
         # Near the end of the precision, a further step may spoil a point that will do.
-        goal = jnp.where(barrier < _FRAGILE, ACCEPTED, tolerances.aim)
+        goal = jnp.where(
+            run.gap < _FRAGILE * 2 * len(program.start) * objective.unit, ACCEPTED, tolerances.aim
+        )
         return ~(run.error <= goal) & ~stalled & (barrier > _SPENT) & (run.steps < max_steps)
 
     def step(state: tuple[Run, Flags]) -> tuple[Run, Flags]:
