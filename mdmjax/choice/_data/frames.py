@@ -256,9 +256,11 @@ def read(native: NativeFrame, layout: Layout, names: Sequence[str], needs: Needs
     sizes = counts if layout.size is None or layout.outcome == "choice" else [layout.size]
     lacking = [name for name in (layout.weights, *sizes) if name is not None and not frame.has(name)]
     if scenario:
-        optional = {key: getattr(layout, key) for key in ("weights", "panel", "size")}
-        absent = [key for key, name in optional.items() if name is not None and not frame.has(name)]
-        layout = layout._replace(**dict.fromkeys(absent))
+        optional = (layout.weights, layout.panel, layout.size)
+        weighing, person, market = (
+            name if name is not None and frame.has(name) else None for name in optional
+        )
+        layout = layout._replace(weights=weighing, panel=person, size=market)
     reader = _Wide(frame, layout) if layout.alternative is None else _Long(frame, layout)
     if needs == "totals" and lacking and len(reader.cases) > 1:
         raise ValueError(

@@ -125,7 +125,7 @@ class Random(Tastes):
 
     def log_weights(self, own: Vector, block: Block, draws: Draws | None) -> Array:
         assert draws is not None
-        return draws.log_weights
+        return jnp.asarray(draws.log_weights)
 
     def utilities(
         self, coefficients: Vector, own: Vector, weigh: Weigh, block: Block, draws: Draws | None
