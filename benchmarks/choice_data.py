@@ -64,9 +64,7 @@ def reference_log_likelihood(
     Each person's scrambled Sobol points follow Student's t around their posterior mode.
     """
     varied, total, rng = np.flatnonzero(deviations), 0.0, np.random.default_rng(0)
-    everything, law = data.features, stats.t(6)
-    points = law.ppf(stats.qmc.Sobol(len(varied), seed=0).random(draws))
-    log_densities = law.logpdf(points).sum(axis=1)
+    everything, cube = data.features, stats.qmc.Sobol(len(varied), seed=0).random(draws)
     for person in np.unique(data.panel):
         own = data.panel == person
         features, picked = everything[own], np.eye(len(data.alternatives))[data.chosen[own]]
@@ -83,8 +81,11 @@ def reference_log_likelihood(
             )
             step = covariance @ (np.einsum("tj,tjd->d", picked, centred) - mode)
             mode += 0.5 * step / max(np.linalg.norm(step), 1)
-        # A random rotation makes the people's errors independent.
-        root = np.linalg.cholesky(covariance) @ np.linalg.qr(rng.normal(size=covariance.shape))[0]
+        # A shift of one's own makes the people's errors independent. With 4 degrees, t has a plain quantile.
+        levels, root = (cube + rng.random(len(varied))) % 1, np.linalg.cholesky(covariance)
+        inner = 2 * np.sqrt(levels * (1 - levels))
+        points = 2 * np.sign(levels - 0.5) * np.sqrt(np.abs(np.cos(np.arccos(inner) / 3) / inner - 1))
+        log_densities = np.sum(np.log(3 / 8) - 2.5 * np.log1p(points**2 / 4), axis=1)
         normals = mode + points @ root.T
         utilities = base[..., None] + slopes @ normals.T
         utilities -= utilities.max(axis=1, keepdims=True)
