@@ -112,7 +112,7 @@ def argmax(costs: ArrayLike, X: Polytope, *, sense: Literal["max", "min"] = "max
     """A best point of X for plain costs, whose leading axes are a batch. At a tie it is one of the best.
 
     It is NaN for a problem that has no best point: where masks leave no solution, the problem is unbounded,
-    a traced cost is NaN, or the optimum is a fractional vertex of a `ZeroOne`. Its derivative is 0.
+    a traced cost is NaN, or an oracle fails. Its derivative is 0.
     """
     sign = pose.sign_of(sense)
     return _argmax(plain_costs("costs", costs, X, sign), X, sign)

@@ -39,7 +39,7 @@ def misses(points: Float[Array, "n batch"], X: Structure) -> tuple[Float[Array, 
     if program is not None and program.first_priced == 0:
         return jnp.maximum(beyond, program.miss((points - low) / steps)), True
     # A user's own solver may not take costs of both signs: Dijkstra's does not.
-    if X.argmax is None or X.longest is not None or getattr(X.oracle, "host", False):
+    if X.argmax is None or X.longest is not None or getattr(X.oracle, "one_sign", False):
         return beyond, False
     # No point goes further toward a corner of the box than that corner, so this is exact for 0/1 points.
     toward = (2 * points - low - high) / steps**2

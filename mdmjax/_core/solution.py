@@ -45,8 +45,9 @@ _MESSAGES = {
         "gain. Bound the polyhedron, or use marginals of bounded support."
     ),
     Status.BAD_ORACLE: (
-        "The oracle returned a point that is not 0/1, and the results are NaN; or one of its earlier points "
-        "beat its answer, and only `x` and the bound that `x` attains still hold. argmax must maximize."
+        "The oracle returned a point that is not 0/1, or HiGHS failed or reached its time_limit, and the "
+        "results are NaN; or one of the oracle's earlier points beat its answer, and only `x` and the bound "
+        "that `x` attains still hold. argmax must maximize."
     ),
 }
 

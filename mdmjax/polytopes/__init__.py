@@ -7,6 +7,7 @@ from .encoded import Encoded, ZeroOne
 from .flows import Flows
 from .knapsack import Knapsack
 from .l_natural import Closure, LNatural
+from .mixed_integer import MixedInteger
 from .oracle import Oracle
 from .paths import Paths
 from .permutahedron import Permutahedron
@@ -25,6 +26,7 @@ __all__ = [
     "Flows",
     "Knapsack",
     "LNatural",
+    "MixedInteger",
     "Oracle",
     "Paths",
     "Permutahedron",

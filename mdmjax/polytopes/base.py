@@ -116,7 +116,7 @@ class Prebuilt(Polytope):
 
 def parted_at_zero(X: Polytope) -> Polytope:
     """The same set, with the level 0 added wherever a step from one level to the next would cross it."""
-    if not isinstance(X, Prebuilt) or X._encoding.parted is None:
+    if not isinstance(X, Prebuilt) or getattr(X._encoding, "parted", None) is None:
         return X
     parted = object.__new__(Prebuilt)
     object.__setattr__(parted, "_encoding", X._encoding.parted)

@@ -5,11 +5,15 @@ import itertools
 
 import numpy as np
 import scipy.sparse as sp
+from jax.typing import DTypeLike
 
 from .._numerics.arguments import constraints, matrix, reals, refuse_entries, whole_number
 from .._numerics.arrays import MatrixLike, Numbers
-from .base import Prebuilt, binary_levels, entropy_bound
+from .base import Prebuilt, Structure, binary_levels, entropy_bound
 from .encoding.presolve import Affine, Encoding, build_program, check_size, relative_interior, scaled_rows
+from .mixed_integer import Modelled, binary_model
+from .oracle import MAX_COORDINATES
+from .unimodular import is_recognized
 
 MAX_ANALYSED = 200_000
 
@@ -37,14 +41,37 @@ def _optimum(costs: np.ndarray, equalities: Affine, slacks: Affine) -> float:
     return -result.fun
 
 
+def _by_highs(levels: np.ndarray, reached: sp.csr_array, equalities: Affine, slacks: Affine) -> Modelled:
+    n, width = reached.shape
+    if levels.shape[-1] != 2 or np.any(levels != binary_levels(levels.shape[:-1])) or n > MAX_COORDINATES:
+        raise ValueError(
+            "These constraints may have fractional vertices, and their 0/1 points can be searched only where "
+            f"the levels are 0 and 1, for up to {MAX_COORDINATES:,} coordinates. If you know that every "
+            "vertex is 0/1, pass integral=True. Otherwise list the points in Vertices."
+        )
+    both = Affine.stack(equalities, slacks)
+    rows, lower = both.matrix, -both.offset
+    upper = np.where(np.arange(len(both)) < len(equalities), lower, np.inf)
+    if n != width or (reached != sp.eye_array(n)).nnz:
+        rows = sp.block_array([[-sp.eye_array(n), reached], [None, rows]])
+        lower, upper = np.pad(lower, (n, 0)), np.pad(upper, (n, 0))
+    return Modelled(binary_model(rows, lower, upper), levels.shape[:-1])
+
+
 class Encoded(Prebuilt):
     """Any X with a 0/1 formulation (Theorem 3): the way to add a polytope.
 
-    The vertices of `{y : A_eq y = b_eq, A_ub y <= b_ub, 0 <= y <= 1}` must be 0/1, and each stands for a
+    Each 0/1 vector y with `A_eq y = b_eq` and `A_ub y <= b_ub` stands for a
     point of X. `levels` has shape `X.shape + (L,)`. B has one row for each coordinate and each level but
     its lowest, in that order, and `B @ y` is 1 where the coordinate reaches the level and 0 elsewhere.
     Matrices may be dense or SciPy sparse. The entropy is `-sum(y log y)`.
+
+    The linear relaxation must have only 0/1 vertices. That is recognized for the common totally unimodular
+    matrices, and `integral=True` is your word for it. Otherwise, or with `integral=False`, the levels must be
+    0 and 1: HiGHS then searches the 0/1 points, and the entropy is `-sum(x log x)`.
     """
+
+    _modelled: Modelled | None  # in place of the encoding
 
     def __init__(
         self,
@@ -55,7 +82,10 @@ class Encoded(Prebuilt):
         b_eq: Numbers | None = None,
         A_ub: MatrixLike | None = None,
         b_ub: Numbers | None = None,
+        integral: bool | None = None,
     ):
+        if integral not in (None, True, False):
+            raise ValueError(f"integral = {integral!r}, but it must be True, False or None.")
         table = reals("levels", levels, None)
         if table.ndim < 2 or table.shape[-1] < 2 or not table.size:
             raise ValueError(
@@ -93,17 +123,37 @@ class Encoded(Prebuilt):
             outside,
             "at a feasible y it must be P(x_i >= level): in [0, 1], and falling with the level",
         )
+        if not (is_recognized(Affine.stack(equalities, slacks), interior) if integral is None else integral):
+            self._encoding = None  # type: ignore[assignment]
+            self._modelled = _by_highs(table, reached, equalities, slacks)
+            return
         free = ((interior > 0) & (interior < 1)).astype(float)
         entropy = entropy_bound(int(free.sum()), _optimum(free, equalities, slacks))
         build = functools.partial(build_program, interior, equalities=equalities, slacks=slacks)
-        self._encoding = Encoding(table, masses, build, entropy)
+        self._encoding, self._modelled = Encoding(table, masses, build, entropy), None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self._modelled or super()).shape
+
+    @property
+    def levels(self) -> np.ndarray:
+        return (self._modelled or super()).levels
+
+    @property
+    def max_entropy(self) -> float:
+        return (self._modelled or super()).max_entropy
+
+    def _structure(self, dtype: DTypeLike) -> Structure:
+        return (self._modelled or super())._structure(dtype)
 
 
 class ZeroOne(Encoded):
-    """The vertices of the 0/1 polytope `{x : A_eq x = b_eq, A_ub x <= b_ub, 0 <= x <= 1}`.
+    """The 0/1 vectors with `A_eq x = b_eq` and `A_ub x <= b_ub`. The entropy is `-sum(x log x)`.
 
-    If the polytope has fractional vertices the result is only an upper bound on Z*, and
-    `sample_worst_case` refuses when it meets one. The entropy is `-sum(x log x)`.
+    Where the linear relaxation has only 0/1 vertices it is solved directly, which is far quicker. That is
+    recognized for the common totally unimodular matrices, and `integral=True` is your word for it. Otherwise,
+    or with `integral=False`, HiGHS searches the 0/1 points, for n up to 2,000.
     """
 
     def __init__(
@@ -113,7 +163,17 @@ class ZeroOne(Encoded):
         b_eq: Numbers | None = None,
         A_ub: MatrixLike | None = None,
         b_ub: Numbers | None = None,
+        *,
+        integral: bool | None = None,
     ):
         n = whole_number("n", n, 1)
         check_size(n, "variables", MAX_ANALYSED)
-        super().__init__(binary_levels((n,)), sp.eye_array(n), A_eq=A_eq, b_eq=b_eq, A_ub=A_ub, b_ub=b_ub)
+        super().__init__(
+            binary_levels((n,)),
+            sp.eye_array(n),
+            A_eq=A_eq,
+            b_eq=b_eq,
+            A_ub=A_ub,
+            b_ub=b_ub,
+            integral=integral,
+        )

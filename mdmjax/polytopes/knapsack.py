@@ -6,10 +6,11 @@ import math
 
 import equinox as eqx
 import numpy as np
+import scipy.sparse as sp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._numerics.arguments import integers, refuse_entries
+from .._numerics.arguments import integers, reals, refuse_entries
 from .._numerics.arrays import Numbers
 from .._numerics.frozen import frozen
 from .acyclic import Acyclic, simplified
@@ -17,6 +18,7 @@ from .base import Polytope, Structure, binary_levels, entropy_bound
 from .best.longest_path import Waves, longest_path
 from .encoding.presolve import check_size
 from .graphs import FlowGraph
+from .mixed_integer import Modelled, binary_model
 from .mixtures import known_by
 from .oracle import MAX_COORDINATES
 
@@ -58,24 +60,40 @@ class _BestPacking(eqx.Module):
 
 
 class Knapsack(Polytope):
-    """0/1 vectors with `weights @ x <= capacity`, for non-negative integer weights.
+    """0/1 vectors with `weights @ x <= capacity`, for non-negative weights.
+
+    `weights` may be a matrix with a row for each resource, and `capacity` then has an entry for each, or is
+    one number for all. One row of whole weights is solved by a dynamic program, and all else by HiGHS.
 
     The entropy is `-sum(y log y)` over the flows y through the dynamic program's transitions. That
     program takes the items in order, so smoothing, and the choice among several optimal `x`, depend on it.
-    Where it is too large to encode, the entropy is `-sum(x log x)`.
+    Where it is too large to encode, and with HiGHS, the entropy is `-sum(x log x)`.
     """
 
     _items: int = eqx.field(static=True)
     _encoded: _Encoded | None
     _best: _BestPacking | None  # only where an oracle is the quicker way
+    _modelled: Modelled | None  # in place of both
 
-    def __init__(self, weights: Numbers, capacity: int):
-        weights, room = integers("weights", weights, 1), integers("capacity", capacity, 0)
-        if not len(weights):
+    def __init__(self, weights: Numbers, capacity: Numbers):
+        table, room = reals("weights", weights, None), reals("capacity", capacity, None)
+        if not table.size:
             raise ValueError("weights is empty, but X needs at least one item.")
-        refuse_entries("weights", weights, weights < 0, "it must not be negative")
+        rows = np.atleast_2d(table)
+        if table.ndim not in (1, 2) or room.shape not in ((), rows.shape[:1]):
+            raise ValueError(
+                f"weights has shape {table.shape} and capacity {room.shape}, but they must be (items,) and "
+                "(), or (resources, items) and (resources,)."
+            )
+        refuse_entries("weights", table, table < 0, "it must not be negative")
         refuse_entries("capacity", room, room < 0, "it must not be negative, or X is empty")
-        graph, counts = _transitions(weights, room)
+        room, self._modelled = np.broadcast_to(room, len(rows)), None
+        if len(rows) > 1 or np.any(rows % 1):
+            self._items, self._encoded, self._best = rows.shape[1], None, None
+            self._modelled = Modelled(binary_model(sp.csr_array(rows), room - np.inf, room), rows.shape[1:])
+            return
+        weights = integers("weights", rows[0], 1)
+        graph, counts = _transitions(weights, integers("capacity", np.floor(room[0]), 0))
         items, states, encoded = len(weights), int(counts[:-1].sum()), None
         if items > MAX_COORDINATES:
             encoded = _Encoded(graph, states, items)
@@ -101,6 +119,8 @@ class Knapsack(Polytope):
         return entropy_bound(self._items, math.inf) if self._encoded is None else self._encoded.max_entropy
 
     def _structure(self, dtype: DTypeLike) -> Structure:
+        if self._modelled is not None:
+            return self._modelled._structure(dtype)
         if self._best is None:
             assert self._encoded is not None
             return self._encoded._structure(dtype)

@@ -20,6 +20,7 @@ from .encoding.presolve import check_size
 from .mixtures import known_by
 
 MAX_COORDINATES = 2_000
+_INTEGRALITY = 1e-5  # the loosest default of the usual mixed-integer solvers
 
 Solver = Callable[..., ArrayLike]
 
@@ -33,12 +34,13 @@ def _check_point(point: object, shape: tuple[int, ...]) -> None:
         )
 
 
-class _Call(eqx.Module):
+class OracleCall(eqx.Module):
     """The user's function, on flat costs."""
 
     argmax: Solver = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     host: bool = eqx.field(static=True)
+    one_sign: bool = eqx.field(static=True)  # it may not take costs of both signs, as Dijkstra's does not
     args: tuple[PyTree, ...]
 
     def __call__(self, costs: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -48,7 +50,8 @@ class _Call(eqx.Module):
             point = argmax(costs.astype(np.float64).reshape(shape), *args)
             point = np.asarray(point) if isinstance(point, list) else point
             _check_point(point, shape)
-            return np.asarray(point).ravel()
+            point = np.asarray(point, float).ravel()
+            return np.where(np.abs(point - point.round()) <= _INTEGRALITY, point.round() + 0.0, point)
 
         if self.host:
             return called_on_host(on_host, jax.ShapeDtypeStruct(costs.shape, dtype), costs, self.args)
@@ -63,7 +66,7 @@ class _Call(eqx.Module):
         return jnp.asarray(point).astype(dtype).ravel()
 
 
-def _stored(index: int, argument: PyTree) -> PyTree:
+def stored(index: int, argument: PyTree) -> PyTree:
     def store(leaf: object) -> object:
         if isinstance(leaf, jax.core.Tracer):
             return leaf
@@ -93,7 +96,7 @@ class Oracle(Polytope):
         host: Whether `argmax` is ordinary Python on NumPy arrays, rather than a JAX function.
     """
 
-    _call: _Call
+    _call: OracleCall
 
     def __init__(self, argmax: Solver, shape: int | Sequence[int], *args: PyTree, host: bool = False):
         if (
@@ -110,7 +113,9 @@ class Oracle(Polytope):
         if not sizes:
             raise ValueError("shape = (), but X needs at least one axis.")
         check_size(math.prod(sizes), "coordinates", MAX_COORDINATES)
-        self._call = _Call(argmax, sizes, bool(host), tuple(map(_stored, range(len(args)), args)))
+        self._call = OracleCall(
+            argmax, sizes, bool(host), bool(host), tuple(map(stored, range(len(args)), args))
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

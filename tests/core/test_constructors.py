@@ -66,7 +66,7 @@ REFUSALS = [
     (lambda: mdm.TimeIndexed(np.ones((3, 4)), [(0, 2), (2, 0)], [1, 0]), r"jobs \[0, 2\] contradict"),
     (lambda: mdm.TimeIndexed(np.ones((2, 3)), [(0, 1)], [0.5]), r"lags\[0\] = 0.5"),
     (lambda: mdm.Knapsack([2, -1], 3), r"weights\[1\] = -1"),
-    (lambda: mdm.Knapsack([2, 1.5], 3), r"weights\[1\] = 1.5, but it must be an integer"),
+    (lambda: mdm.Knapsack([[2, 1.5], [1, 1]], [3, 1, 1]), r"shape \(2, 2\) and capacity \(3,\)"),
     (lambda: mdm.Knapsack([2, 1], -1), "capacity = -1"),
     (lambda: mdm.Knapsack([], 1), "weights is empty"),
     (lambda: mdm.Polyhedron([[1], [-1]], [0, -1]), "infeasible"),
@@ -200,13 +200,6 @@ def test_zero_one_takes_dense_sparse_and_empty_constraints(rows, nothing):
 @pytest.mark.slow
 def test_zero_one_without_constraints_is_the_cube():
     assert_brute_force(mdm.ZeroOne(3), bits(3, lambda x: True))
-
-
-@pytest.mark.slow
-def test_fractional_vertices_give_an_upper_bound():
-    X = mdm.ZeroOne(3, A_ub=[[1, 1, 0], [0, 1, 1], [1, 0, 1]], b_ub=[1, 1, 1])
-    laws = random_laws(3, "discrete").with_loc(slice(None), 5.0)
-    assert _solved(laws, X).check().value > brute_force(bits(3, lambda x: x.sum() <= 1), laws) + 1
 
 
 def test_coordinates_follow_the_edges_of_a_networkx_graph():

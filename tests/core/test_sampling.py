@@ -16,7 +16,7 @@ from .laws import KINDS, random_laws, stacked
 
 COUNT = 4000
 KEY = jax.random.key(0)
-TRIANGLE = {"A_ub": [[1, 1, 0], [0, 1, 1], [1, 0, 1]], "b_ub": [1, 1, 1]}
+TRIANGLE = {"A_ub": [[1, 1, 0], [0, 1, 1], [1, 0, 1]], "b_ub": [1, 1, 1], "integral": True}  # falsely
 
 # Each of the rest draws as one of these does.
 on_every_sampler = on(

@@ -27,6 +27,11 @@ class Query(eqx.Module):
     greedy: bool = eqx.field(static=True)  # it only compares costs, and so rounds nothing
 
     @property
+    def on_host(self) -> bool:
+        """Such an oracle may be a mixed-integer solver, which stops within a tolerance of the best."""
+        return getattr(self.oracle, "host", False)
+
+    @property
     def precision(self) -> float:
         return float(np.finfo(self.dtype).eps)
 

@@ -42,6 +42,7 @@ _ROUNDS_TO_POLISH, _ROUNDS_TO_GIVE_UP = 3, 25
 _PRESSING = 0.95  # of its cap: a price this large shows that the cap distorts the problem
 _CHANCES = 3  # fruitless points in a row that end a round
 _SLIGHT = 0.05  # a share of a rare event that its other points can take over
+_USUAL_GAP = 1e-4  # relative: the default at which HiGHS, Gurobi and CPLEX stop
 _SUSPICION = 8  # roundings of the costs by which an earlier point must beat the oracle's
 
 
@@ -78,6 +79,7 @@ class Tally(NamedTuple):
     calls: Array
     malformed: Flag  # the oracle returned a point that is not 0/1
     beaten: Flag  # or one that an earlier point beats
+    miss: Scalar  # the most by which one on the host was beaten within its tolerance
 
 
 class Ends(NamedTuple):
@@ -295,11 +297,16 @@ def search(
             _SUSPICION * (rounding * jnp.abs(priced.costs).sum(axis=1) + n * priced.first.blur)
             + tolerances.gap * unit
         )
+        miss = tally.miss
+        if face.query.on_host:
+            leeway += _USUAL_GAP * (jnp.abs(priced.costs).sum(axis=1) + unit)
+            miss = jnp.maximum(miss, jnp.where(asked, -leads, 0).max())
         tally = Tally(
             tally.steps + 1,
             tally.calls + priced.first.calls,
             ~priced.first.sound,
             tally.beaten | ~priced.first.on_face | jnp.any(asked & (leads < -leeway)),
+            miss,
         )
         # If a known point is better than the oracle's, the certificate rests on that one.
         known = points[
@@ -346,7 +353,7 @@ def search(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(assess, proposal)[0]
     )
     blank = Found(separation, proposal, points > 0, alone, alone, anchor)
-    tally = Tally(jnp.int32(-1), jnp.int32(0), no, no)
+    tally = Tally(jnp.int32(-1), jnp.int32(0), no, no, jnp.zeros((), dtype))
     jitter, growth = jnp.full((), ROUNDING, dtype), jnp.full((), REACH, dtype)
     first = _State(
         points,

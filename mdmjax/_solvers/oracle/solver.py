@@ -172,7 +172,7 @@ def _face_of_one(solved: _Solved, has_atoms: Array | None) -> tuple[kkt.Curvatur
 
 class ColumnGeneration(Solver[State]):
     name: ClassVar = "oracle"
-    needs: ClassVar = "an Oracle, SpanningTrees or a large Knapsack"
+    needs: ClassVar = "an Oracle, SpanningTrees or a large Knapsack, or a set that HiGHS searches"
 
     @classmethod
     def for_problem(cls, X: Structure, problem: Problem) -> Self | None:
@@ -191,8 +191,11 @@ class ColumnGeneration(Solver[State]):
 
         malformed = tally.malformed | ~tiers.sound
         masses = jnp.where(malformed, jnp.nan, proposal.masses.T)[:, None]
-        # An oracle that has been beaten bounds nothing.
-        separation = separation._replace(shortfall=jnp.where(tally.beaten, jnp.inf, separation.shortfall))
+        # A miss within a solver's tolerance widens the certificate. After a larger one it bounds nothing.
+        separation = separation._replace(
+            shortfall=jnp.where(tally.beaten, jnp.inf, separation.shortfall + tally.miss),
+            resolution=separation.resolution + tally.miss,
+        )
         return Candidate(
             masses,
             (proposal.reply.costs + proposal.entropy_costs).T[:, None],

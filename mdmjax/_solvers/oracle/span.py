@@ -81,6 +81,9 @@ def across_face(face: Face, found: Found, unit: Scalar) -> Across:
         def asked() -> Array:
             reply = face.best(costs + size * tilt)
             usable = reply.sound & reply.on_face & jnp.all(moving | (reply.point == origin))
+            if face.query.on_host:
+                # A point that a solver returns only by its tolerance is not on the optimal face.
+                usable &= jnp.sum(reply.costs * (reply.point - origin)) > -size
             return jnp.where(usable, reply.point - origin, 0)
 
         trusted = (gains.max() > 16 * _NEW) & (state.failures == 0)
