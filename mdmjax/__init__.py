@@ -107,7 +107,17 @@ __all__ = [
     "solve",
 ]
 
-_APPLICATIONS = ("appointments", "choice", "conic", "optimize", "pricing", "projects", "ranking", "risk")
+_APPLICATIONS = (
+    "appointments",
+    "choice",
+    "conic",
+    "optimize",
+    "pricing",
+    "projects",
+    "ranking",
+    "risk",
+    "torch",
+)
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -22,7 +22,7 @@ LAYERS = [
     {"__init__"},
     {"_files"},
     {"optimize", "risk"},
-    {"appointments", "choice", "conic", "projects", "ranking"},
+    {"appointments", "choice", "conic", "projects", "ranking", "torch"},
     {"pricing"},
     {"_cli"},
     {"__main__"},
@@ -39,6 +39,7 @@ OPTIONAL = {
     "openpyxl",
     "pandas",
     "psplib",
+    "torch",
     "tqdm",
 }
 
