@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax import shared
 from .._numerics.arguments import FINITE, checked
 from .._numerics.arrays import concrete
 from .._numerics.promotion import standard_promotion
@@ -20,7 +21,7 @@ from ..polytopes.base import describe
 from . import hull, pose
 from .argmax import argmax, plain_costs
 from .solution import Status
-from .solve import summary
+from .solve import Summary, summary
 
 _SWAMPED = 64  # a payoff that both decisions earn, this many times the rest, rounds away the loss
 
@@ -38,12 +39,21 @@ def _sums(X: Polytope, *terms: Array) -> list[Array]:
     return summarized(arrays, batch_axes=arrays[0].ndim - len(axes))
 
 
+def _solved(c: Marginal, X: Polytope, eps: ArrayLike | None, tol: ArrayLike | None, sign: int) -> Summary:
+    return summary(c if sign > 0 else -c, X, eps, tol)
+
+
 @jax.jit
 def _fenchel_young(
-    c: Marginal, X: Polytope, observed: Array, eps: ArrayLike | None, tol: ArrayLike | None
+    c: Marginal,
+    X: Polytope,
+    observed: Array,
+    eps: ArrayLike | None,
+    tol: ArrayLike | None,
+    solved: Summary | None,
 ) -> Array:
     structure, masked = describe(X, pose.working_type(c.dtype)), view(c).masked()
-    value, x, surplus, status = summary(c, X, eps, tol)
+    value, x, surplus, status = solved or summary(c, X, eps, tol)
     finite = jnp.isfinite(observed)
     points = stop_gradient(jnp.where(finite, observed, 0)).reshape(-1, math.prod(X.shape))
     misses = hull.misses(points.T.astype(structure.levels.dtype), structure)[0]
@@ -52,7 +62,7 @@ def _fenchel_young(
     means, observed = jnp.where(masked, 0, unmasked(c).mean()), jnp.where(finite, observed, 0).astype(c.dtype)
     loss = value - _summed(means * observed, X)
     sizes = jnp.abs(means) * (jnp.abs(x) + jnp.abs(observed))
-    ahead, shared, size, barred, unknown = _sums(
+    ahead, common, size, barred, unknown = _sums(
         X,
         means * (x - observed),
         jnp.where(x == observed, sizes, -_SWAMPED * sizes),
@@ -61,7 +71,7 @@ def _fenchel_young(
         (~finite).astype(c.dtype),
     )
     apart = surplus + ahead
-    loss = jnp.where(shared > _SWAMPED * jnp.abs(apart), apart + (loss - stop_gradient(loss)), loss)
+    loss = jnp.where(common > _SWAMPED * jnp.abs(apart), apart + (loss - stop_gradient(loss)), loss)
     sound = (misses <= hull.SLACK).reshape(observed.shape[: -len(X.shape)]) & (unknown == 0)
     if structure.longest is None:
         # Within the hull the loss is not negative.
@@ -96,16 +106,22 @@ def fenchel_young_loss(
     known = concrete(observed)
     if known is not None and not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(X)):
         hull.refuse_outside("x_observed", known, X)
-    return _fenchel_young(
-        c if sign > 0 else -c, X, as_float(observed), pose.smoothing(eps), pose.limits(tol, None)[0]
-    )
+    options = pose.smoothing(eps), pose.limits(tol, None)[0]
+    solved = shared(_solved, c, X, *options, sign)
+    return _fenchel_young(c if sign > 0 else -c, X, as_float(observed), *options, solved)
 
 
 @functools.partial(jax.jit, static_argnums=5)
 def _regret(
-    c: Marginal, X: Polytope, truth: Array, eps: ArrayLike | None, tol: ArrayLike | None, sign: int
+    c: Marginal,
+    X: Polytope,
+    truth: Array,
+    eps: ArrayLike | None,
+    tol: ArrayLike | None,
+    sign: int,
+    solved: Summary | None,
 ) -> Array:
-    (_, x, _, status), truth = summary(c if sign > 0 else -c, X, eps, tol), sign * truth
+    (_, x, _, status), truth = solved or _solved(c, X, eps, tol, sign), sign * truth
     best, masked = argmax(truth, X), truth <= MASK
     unknown, barred = _sums(X, jnp.isnan(best).astype(x.dtype), (masked & (best != x)).astype(x.dtype))
     sound = (status == Status.CONVERGED.value) & (unknown == 0)
@@ -137,4 +153,5 @@ def regret_loss(
     if describe(X, jnp.float32).longest is not None:
         raise ValueError(f"{X!r} has lags, which are not in c.x, so the mean decision does not fix a regret.")
     truth = truth.astype(c.dtype) if truth.weak_type else truth
-    return _regret(c, X, truth, pose.smoothing(eps), pose.limits(tol, None)[0], sign)
+    options = pose.smoothing(eps), pose.limits(tol, None)[0], sign
+    return _regret(c, X, truth, *options, shared(_solved, c, X, *options))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._jax import in_callers_mode
 from .._numerics.arguments import whole_number
@@ -17,6 +17,7 @@ from .._numerics.frozen import frozen
 from .._numerics.host import called_on_host
 from .base import Polytope, Structure, binary_levels, entropy_bound
 from .encoding.presolve import check_size
+from .memory import MEMORY, digest
 from .mixtures import known_by
 
 MAX_COORDINATES = 2_000
@@ -43,18 +44,31 @@ class OracleCall(eqx.Module):
     one_sign: bool = eqx.field(static=True)  # it may not take costs of both signs, as Dijkstra's does not
     args: tuple[PyTree, ...]
 
+    def ask(
+        self, costs: Float[Array, " n"], from_pool: ArrayLike
+    ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+        """On the host: a best point, or the best that it has returned so far; and whether it was called."""
+        argmax, shape = self.argmax, self.shape
+
+        def on_host(costs: np.ndarray, args: tuple[PyTree, ...], from_pool: np.ndarray) -> tuple:
+            def solver() -> np.ndarray:
+                point = argmax(costs.astype(np.float64).reshape(shape), *args)
+                point = np.asarray(point) if isinstance(point, list) else point
+                _check_point(point, shape)
+                point = np.asarray(point, float).ravel()
+                return np.where(np.abs(point - point.round()) <= _INTEGRALITY, point.round() + 0.0, point)
+
+            leaves, tree = jax.tree.flatten(args)
+            name = argmax, shape, tree, digest(*leaves)
+            return MEMORY.ask(name, solver, costs.astype(np.float64), bool(from_pool))
+
+        result = jax.ShapeDtypeStruct(costs.shape, costs.dtype), jax.ShapeDtypeStruct((), bool)
+        return called_on_host(on_host, result, costs, self.args, from_pool)
+
     def __call__(self, costs: Float[Array, " n"]) -> Float[Array, " n"]:
         argmax, shape, dtype = self.argmax, self.shape, costs.dtype
-
-        def on_host(costs: np.ndarray, args: tuple[PyTree, ...]) -> np.ndarray:
-            point = argmax(costs.astype(np.float64).reshape(shape), *args)
-            point = np.asarray(point) if isinstance(point, list) else point
-            _check_point(point, shape)
-            point = np.asarray(point, float).ravel()
-            return np.where(np.abs(point - point.round()) <= _INTEGRALITY, point.round() + 0.0, point)
-
         if self.host:
-            return called_on_host(on_host, jax.ShapeDtypeStruct(costs.shape, dtype), costs, self.args)
+            return self.ask(costs, False)[0]
         try:
             with in_callers_mode():
                 point = argmax(costs.reshape(shape), *jax.lax.stop_gradient(self.args))
@@ -93,7 +107,8 @@ class Oracle(Polytope):
             It maximizes whatever the solve's `sense` is. Each new function compiles anew.
         shape: The shape of a point, or its length.
         args: Arrays that define the set. They may be traced or vmapped, and have no derivative.
-        host: Whether `argmax` is ordinary Python on NumPy arrays, rather than a JAX function.
+        host: Whether `argmax` is ordinary Python on NumPy arrays, rather than a JAX function. Its answers
+            are then remembered, so it must depend on nothing but its arguments.
     """
 
     _call: OracleCall

@@ -94,6 +94,13 @@ def test_spanning_trees_have_the_known_values():
 
 
 @pytest.mark.slow
+def test_a_node_that_hangs_on_one_free_edge_is_padding():
+    # The triangle's tree leaves out the cheapest edge, and at best one edge is always at 0.
+    atoms = np.array([[0, 2], [0, 4], [0, 0], [1, 1], [-np.inf] * 2, [-np.inf] * 2])
+    assert_allclose(mdm.bound(mdm.Empirical(atoms), mdm.SpanningTrees(K4)), 1 + 2 + 1, atol=1e-7)
+
+
+@pytest.mark.slow
 def test_ties_beside_an_atom_of_probability_zero_converge():
     edges, share = [(0, 1), (1, 2), (0, 2)], 0.25 * (1 + np.e)
     c = mdm.Discrete(np.array([[0.0, 0, 1], [-1, 0, 1], [-1, 2, 3]]), np.array([0, 1 - share, share]))

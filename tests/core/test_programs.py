@@ -11,7 +11,6 @@ from scipy.optimize import Bounds, LinearConstraint, milp, minimize
 from scipy.special import softmax
 
 import mdmjax as mdm
-from mdmjax.polytopes.base import describe
 from mdmjax.polytopes.encoding.presolve import Affine
 from mdmjax.polytopes.unimodular import is_recognized
 
@@ -64,7 +63,7 @@ def test_large_networks_matchings_intervals_and_differences_are_recognized():
 
 def test_the_encoding_is_kept_where_it_is_recognized_or_vouched_for():
     def is_encoded(**arguments):
-        return describe(mdm.ZeroOne(3, **arguments), np.float64).encoding is not None
+        return mdm.ZeroOne(3, **arguments)._encoding is not None
 
     path = {"A_ub": [[1, 1, 0], [0, 1, 1]], "b_ub": [1, 1]}
     assert is_encoded(**path) and not is_encoded(**path, integral=False)

@@ -35,13 +35,16 @@ class Query(eqx.Module):
     def precision(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
-    def __call__(self, costs: Vector) -> tuple[Vector, Vector]:
-        """The best point, and the costs as the oracle saw them."""
+    def __call__(self, costs: Vector, from_pool: Flag | None) -> tuple[Vector, Vector, Flag]:
+        """The best point, the costs as the oracle saw them, and whether it had to be called."""
         limits = np.finfo(self.dtype)
         seen = jax.lax.reduce_precision(costs, limits.nexp, limits.nmant)
         # A failed problem must not raise in an oracle on the host, and so take its batch with it.
         seen = jnp.where(jnp.isfinite(seen), seen, 0)
-        return self.oracle(seen.astype(self.dtype)).astype(costs.dtype), seen
+        if self.on_host:
+            point, called = self.oracle.ask(seen, False if from_pool is None else from_pool)  # type: ignore[attr-defined]
+            return point, seen, called
+        return self.oracle(seen.astype(self.dtype)).astype(costs.dtype), seen, jnp.array(True)
 
 
 class Reply(NamedTuple):
@@ -60,6 +63,7 @@ class Face(NamedTuple):
     normal: Vector  # whole numbers
     level: Scalar
     ceiling: Scalar  # 0 if the oracle must see no positive cost, else infinite
+    from_pool: Flag | None = None  # whether the points that a host oracle has returned stand in for it
 
     def best(self, costs: Vector) -> Reply:
         """Leaving the face costs a penalty, kept as small as will do so that it rounds little away."""
@@ -67,20 +71,22 @@ class Face(NamedTuple):
         typical = jnp.abs(costs).mean() + jnp.max(jnp.where(tilted & (self.ceiling == 0), costs, 0))
         most = limits.max / (16 * len(costs) * jnp.maximum(jnp.abs(self.normal).max(), 1))
 
-        def attempt(state: tuple[Reply, Scalar]) -> tuple[Reply, Scalar]:
-            last, penalty = state
-            point, asked = self.query(jnp.minimum(costs + penalty * self.normal, self.ceiling))
+        def attempt(state: tuple[Reply, Scalar, Array]) -> tuple[Reply, Scalar, Array]:
+            last, penalty, attempts = state
+            point, asked, called = self.query(
+                jnp.minimum(costs + penalty * self.normal, self.ceiling), self.from_pool
+            )
             sound = jnp.all((point == 0) | (point == 1))
             point = jnp.where(sound, point, 0)
             blur = limits.eps * jnp.abs(asked * point).max() / 2
             on_face = jnp.sum(self.normal * point) >= self.level
-            reply = Reply(point, asked - penalty * self.normal, blur, last.calls + 1, sound, on_face)
-            growth = _GROWTH ** (2 ** jnp.maximum(last.calls - 2, 0)).astype(costs.dtype)
-            return reply, jnp.minimum(penalty * growth, most)
+            reply = Reply(point, asked - penalty * self.normal, blur, last.calls + called, sound, on_face)
+            growth = _GROWTH ** (2 ** jnp.maximum(attempts - 2, 0)).astype(costs.dtype)
+            return reply, jnp.minimum(penalty * growth, most), attempts + 1
 
-        def off_face(state: tuple[Reply, Scalar]) -> Flag:
-            return state[0].sound & ~state[0].on_face & (state[0].calls < _MOST_ATTEMPTS)
+        def off_face(state: tuple[Reply, Scalar, Array]) -> Flag:
+            return state[0].sound & ~state[0].on_face & (state[2] < _MOST_ATTEMPTS)
 
         blank = Reply(costs, costs, typical, jnp.int32(0), jnp.array(True), jnp.array(False))
         penalty = 2 ** jnp.ceil(jnp.log2(4 * typical + limits.tiny**0.5))
-        return while_loop(off_face, attempt, (blank, penalty), self)[0]
+        return while_loop(off_face, attempt, (blank, penalty, jnp.int32(0)), self)[0]

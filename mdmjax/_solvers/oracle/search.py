@@ -65,6 +65,9 @@ class Proposal(NamedTuple):
     reply: Reply
 
 
+Assess = Callable[[Proposal], tuple[Separation, Scalar, Flag]]
+
+
 class Found(NamedTuple):
     separation: Separation
     proposal: Proposal
@@ -166,6 +169,13 @@ def _leads(priced: _Pricing, points: Points, used: Array, anchor: Vector) -> Arr
     return jnp.diagonal(earnings, len(used)) - jnp.max(jnp.where(earlier, earnings, -jnp.inf), axis=1)
 
 
+def leeway(face: Face, costs: Array, reply: Reply, tolerances: Tolerances, unit: Scalar) -> Array:
+    """By how much a known point may beat a sound oracle's, at each row of `costs`."""
+    sizes = jnp.abs(costs).sum(axis=-1)
+    rounding = _SUSPICION * (face.query.precision * sizes + costs.shape[-1] * reply.blur)
+    return rounding + tolerances.gap * unit + face.query.on_host * _USUAL_GAP * (sizes + unit)
+
+
 def _admit(state: _State, new: Array, wanted: Array, anchor: Vector, barrier: Scalar) -> _State:
     """Put the `wanted` new points in the slots of the least useful, and wake the coordinates they move."""
     points, (weights, slacks, _, prices), moving = state.points, state.mixture, state.moving
@@ -248,7 +258,7 @@ def search(
     laws: Laws,
     ends: Ends,
     anchor: Vector,
-    assess: Callable[[Proposal], tuple[Separation, Scalar, Flag]],
+    assess: Assess,
     tolerances: Tolerances,
     max_steps: Array,
 ) -> tuple[Found, Tally]:
@@ -293,19 +303,14 @@ def search(
             _leads(priced, points, used, jnp.round(low)),
         )
         noise = ROUNDING * jnp.sum(jnp.abs(priced.costs * (priced.points - low)), axis=1)
-        leeway = (
-            _SUSPICION * (rounding * jnp.abs(priced.costs).sum(axis=1) + n * priced.first.blur)
-            + tolerances.gap * unit
-        )
-        miss = tally.miss
+        allowed, miss = leeway(face, priced.costs, priced.first, tolerances, unit), tally.miss
         if face.query.on_host:
-            leeway += _USUAL_GAP * (jnp.abs(priced.costs).sum(axis=1) + unit)
             miss = jnp.maximum(miss, jnp.where(asked, -leads, 0).max())
         tally = Tally(
             tally.steps + 1,
             tally.calls + priced.first.calls,
             ~priced.first.sound,
-            tally.beaten | ~priced.first.on_face | jnp.any(asked & (leads < -leeway)),
+            tally.beaten | ~priced.first.on_face | jnp.any(asked & (leads < -allowed)),
             miss,
         )
         # If a known point is better than the oracle's, the certificate rests on that one.

@@ -26,6 +26,7 @@ from ..scales import Scales, scales_of, typical
 from ..tolerances import ROUNDING
 from .hull import Laws
 from .queries import Face, Flag, Query, Scalar, Vector
+from .recall import attempts_for, search_from_memory
 from .search import REACH, Ends, Found, Proposal, Tally, search
 from .span import Across, across_face
 from .tiers import Tiers, peeled
@@ -156,7 +157,13 @@ def _search_one(query: Query, member: Member) -> _Solved:
     hopeless = jnp.any(member.masked & (tiers.point > 0)) | ~tiers.sound
     laws = Laws(Piecewise.of(law[:, 0]), member.eps, unit, caps / unit)
     max_steps = jnp.where(hopeless, 0, member.max_steps)
-    return _Solved(tiers, scales, *search(tiers.face, laws, ends, tiers.point, assess, tolerances, max_steps))
+
+    def on(face: Face) -> tuple[Found, Tally]:
+        return search(face, laws, ends, tiers.point, assess, tolerances, max_steps)
+
+    if query.on_host and attempts_for(n):
+        return _Solved(tiers, scales, *search_from_memory(on, tiers.face, assess, tolerances, unit))
+    return _Solved(tiers, scales, *on(tiers.face))
 
 
 @one_at_a_time

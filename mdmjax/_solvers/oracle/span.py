@@ -79,7 +79,8 @@ def across_face(face: Face, found: Found, unit: Scalar) -> Across:
         gains = jnp.abs(matmul(known, tilt))
 
         def asked() -> Array:
-            reply = face.best(costs + size * tilt)
+            # The optimum is inside its face, so one tilt is enough to leave a span that is not whole.
+            reply = face._replace(from_pool=state.failures < _FRUITLESS - 1).best(costs + size * tilt)
             usable = reply.sound & reply.on_face & jnp.all(moving | (reply.point == origin))
             if face.query.on_host:
                 # A point that a solver returns only by its tolerance is not on the optimal face.

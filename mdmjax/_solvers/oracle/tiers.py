@@ -65,7 +65,9 @@ def peeled(face: Face, medians: Vector, spread: Scalar, ranges: Vector, masked: 
         tiers, digits, face = state.tiers, state.digits, state.tiers.face
         inside = digits != 0
         flips = jnp.where(inside, 1 - 2 * tiers.point, 0)
-        reply = face.best(
+        # With no tier, any point will do to start from.
+        from_pool = (state.turn == 2) & jnp.all(face.normal == 0)
+        reply = face._replace(from_pool=from_pool).best(
             jnp.where(state.turn == 0, digits, jnp.where(state.turn == 1, flips, rest_of(tiers)))
         )
 

@@ -1,0 +1,90 @@
+"""What oracles on the host have returned, so that a training loop asks them little. NumPy, on the host."""
+
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+MOST_POINTS = 4_096  # of one set
+MOST_BYTES = 2**26  # of all the pools, and as much again for the answers
+_OVERHEAD = 400  # bytes of Python's, for each pool and each answer
+
+
+def digest(*arrays: np.ndarray) -> bytes:
+    parts = (part for x in arrays for part in (f"{x.dtype}{x.shape}".encode(), x.tobytes()))
+    return hashlib.blake2b(b"".join(parts), digest_size=16).digest()
+
+
+class _Pool:
+    """Distinct points of one set. The one that has gone longest unused makes way."""
+
+    def __init__(self, n: int):
+        self.points, self.used, self.clock = np.zeros((0, n), bool), np.zeros(0, int), 0
+
+    @property
+    def size(self) -> int:
+        return self.points.nbytes + self.used.nbytes + _OVERHEAD
+
+    def _touch(self, index: int) -> None:
+        self.clock += 1
+        self.used[index] = self.clock
+
+    def best(self, costs: np.ndarray) -> np.ndarray:
+        index = int(np.argmax(self.points @ costs))
+        self._touch(index)
+        return self.points[index].copy()
+
+    def add(self, point: np.ndarray) -> None:
+        same = np.flatnonzero((self.points == point).all(axis=1))
+        if not len(same) and len(self.points) < MOST_POINTS:
+            self.points, self.used = np.vstack([self.points, point]), np.append(self.used, 0)
+        index = int(same[0] if len(same) else np.argmin(self.used))
+        self.points[index] = point
+        self._touch(index)
+
+
+class Memory:
+    """A pool of points for each set, and the answers for the latest costs. The longest unused go first."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._pools: OrderedDict[Hashable, _Pool] = OrderedDict()
+        self._answers: OrderedDict[Hashable, bytes] = OrderedDict()
+        self.pool_bytes = self.answer_bytes = 0
+
+    def ask(
+        self, name: Hashable, solver: Callable[[], np.ndarray], costs: np.ndarray, from_pool: bool
+    ) -> tuple[np.ndarray, bool]:
+        """A best point of the set `name`, or just of its pool if that has any; and whether `solver` ran."""
+        with self._lock:
+            if from_pool and name in self._pools:
+                self._pools.move_to_end(name)
+                return self._pools[name].best(costs), False
+            question = name, digest(costs + 0.0)
+            known = self._answers.get(question)
+        point = solver() if known is None else np.unpackbits(np.frombuffer(known, np.uint8), count=len(costs))
+        if np.all((point == 0) | (point == 1)):
+            with self._lock:
+                self._keep(name, question, point == 1)
+        return point, known is None
+
+    def _keep(self, name: Hashable, question: Hashable, point: np.ndarray) -> None:
+        pool = self._pools.pop(name, None)
+        self.pool_bytes -= 0 if pool is None else pool.size
+        pool = self._pools[name] = pool or _Pool(len(point))
+        pool.add(point)
+        self.pool_bytes += pool.size
+        while self.pool_bytes > MOST_BYTES:
+            self.pool_bytes -= self._pools.popitem(last=False)[1].size
+
+        answer = np.packbits(point).tobytes()
+        if self._answers.pop(question, None) is None:
+            self.answer_bytes += len(answer) + _OVERHEAD
+        self._answers[question] = answer
+        while self.answer_bytes > MOST_BYTES:
+            self.answer_bytes -= len(self._answers.popitem(last=False)[1]) + _OVERHEAD
+
+
+MEMORY = Memory()
