@@ -18,7 +18,7 @@ _COMMAND = re.compile(
 
 
 def public_names():
-    """Each way to write a public name, such as `mdm.risk.cvar`, `risk.cvar` and `cvar`, with what it may mean."""
+    """Each way to write a public name, such as `mdm.risk.cvar`, `risk.cvar` and `cvar`, with its meanings."""
     found = {}
     for name, value in public_objects():
         own = {f"{name}.{field.split()[0]}": None for field in fields(value)}
