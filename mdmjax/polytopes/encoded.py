@@ -134,18 +134,18 @@ class Encoded(Prebuilt):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self._modelled or super()).shape
+        return super().shape if self._modelled is None else self._modelled.shape
 
     @property
     def levels(self) -> np.ndarray:
-        return (self._modelled or super()).levels
+        return super().levels if self._modelled is None else self._modelled.levels
 
     @property
     def max_entropy(self) -> float:
-        return (self._modelled or super()).max_entropy
+        return super().max_entropy if self._modelled is None else self._modelled.max_entropy
 
     def _structure(self, dtype: DTypeLike) -> Structure:
-        return (self._modelled or super())._structure(dtype)
+        return super()._structure(dtype) if self._modelled is None else self._modelled._structure(dtype)
 
 
 class ZeroOne(Encoded):

@@ -29,7 +29,8 @@ def _is_network(rows: sp.csr_array) -> bool:
     if np.diff(columns.indptr).max() > 2:
         return False
     pairs = columns[:, np.diff(columns.indptr) == 2]
-    return _has_signing(rows.shape[0], *pairs.indices.reshape(-1, 2).T, pairs.data[::2] == pairs.data[1::2])
+    ends, signs = pairs.indices, pairs.data
+    return _has_signing(rows.shape[0], ends[::2], ends[1::2], signs[::2] == signs[1::2])
 
 
 def _is_intervals(rows: sp.csr_array) -> bool:
