@@ -39,6 +39,7 @@ from .polytopes import (
     Flows,
     Knapsack,
     LNatural,
+    MixedInteger,
     Oracle,
     Paths,
     Permutahedron,
@@ -72,6 +73,7 @@ __all__ = [
     "LogNormal",
     "Logistic",
     "Marginal",
+    "MixedInteger",
     "Normal",
     "Oracle",
     "Pareto",
@@ -105,7 +107,17 @@ __all__ = [
     "solve",
 ]
 
-_APPLICATIONS = ("appointments", "choice", "conic", "optimize", "pricing", "projects", "ranking", "risk")
+_APPLICATIONS = (
+    "appointments",
+    "choice",
+    "conic",
+    "optimize",
+    "pricing",
+    "projects",
+    "ranking",
+    "risk",
+    "torch",
+)
 
 
 def __getattr__(name: str) -> _ModuleType:

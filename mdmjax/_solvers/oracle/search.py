@@ -42,6 +42,7 @@ _ROUNDS_TO_POLISH, _ROUNDS_TO_GIVE_UP = 3, 25
 _PRESSING = 0.95  # of its cap: a price this large shows that the cap distorts the problem
 _CHANCES = 3  # fruitless points in a row that end a round
 _SLIGHT = 0.05  # a share of a rare event that its other points can take over
+_USUAL_GAP = 1e-4  # relative: the default at which HiGHS, Gurobi and CPLEX stop
 _SUSPICION = 8  # roundings of the costs by which an earlier point must beat the oracle's
 
 
@@ -64,6 +65,9 @@ class Proposal(NamedTuple):
     reply: Reply
 
 
+Assess = Callable[[Proposal], tuple[Separation, Scalar, Flag]]
+
+
 class Found(NamedTuple):
     separation: Separation
     proposal: Proposal
@@ -78,6 +82,7 @@ class Tally(NamedTuple):
     calls: Array
     malformed: Flag  # the oracle returned a point that is not 0/1
     beaten: Flag  # or one that an earlier point beats
+    miss: Scalar  # the most by which one on the host was beaten within its tolerance
 
 
 class Ends(NamedTuple):
@@ -164,6 +169,13 @@ def _leads(priced: _Pricing, points: Points, used: Array, anchor: Vector) -> Arr
     return jnp.diagonal(earnings, len(used)) - jnp.max(jnp.where(earlier, earnings, -jnp.inf), axis=1)
 
 
+def leeway(face: Face, costs: Array, reply: Reply, tolerances: Tolerances, unit: Scalar) -> Array:
+    """By how much a known point may beat a sound oracle's, at each row of `costs`."""
+    sizes = jnp.abs(costs).sum(axis=-1)
+    rounding = _SUSPICION * (face.query.precision * sizes + costs.shape[-1] * reply.blur)
+    return rounding + tolerances.gap * unit + face.query.on_host * _USUAL_GAP * (sizes + unit)
+
+
 def _admit(state: _State, new: Array, wanted: Array, anchor: Vector, barrier: Scalar) -> _State:
     """Put the `wanted` new points in the slots of the least useful, and wake the coordinates they move."""
     points, (weights, slacks, _, prices), moving = state.points, state.mixture, state.moving
@@ -246,7 +258,7 @@ def search(
     laws: Laws,
     ends: Ends,
     anchor: Vector,
-    assess: Callable[[Proposal], tuple[Separation, Scalar, Flag]],
+    assess: Assess,
     tolerances: Tolerances,
     max_steps: Array,
 ) -> tuple[Found, Tally]:
@@ -291,15 +303,15 @@ def search(
             _leads(priced, points, used, jnp.round(low)),
         )
         noise = ROUNDING * jnp.sum(jnp.abs(priced.costs * (priced.points - low)), axis=1)
-        leeway = (
-            _SUSPICION * (rounding * jnp.abs(priced.costs).sum(axis=1) + n * priced.first.blur)
-            + tolerances.gap * unit
-        )
+        allowed, miss = leeway(face, priced.costs, priced.first, tolerances, unit), tally.miss
+        if face.query.on_host:
+            miss = jnp.maximum(miss, jnp.where(asked, -leads, 0).max())
         tally = Tally(
             tally.steps + 1,
             tally.calls + priced.first.calls,
             ~priced.first.sound,
-            tally.beaten | ~priced.first.on_face | jnp.any(asked & (leads < -leeway)),
+            tally.beaten | ~priced.first.on_face | jnp.any(asked & (leads < -allowed)),
+            miss,
         )
         # If a known point is better than the oracle's, the certificate rests on that one.
         known = points[
@@ -346,7 +358,7 @@ def search(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(assess, proposal)[0]
     )
     blank = Found(separation, proposal, points > 0, alone, alone, anchor)
-    tally = Tally(jnp.int32(-1), jnp.int32(0), no, no)
+    tally = Tally(jnp.int32(-1), jnp.int32(0), no, no, jnp.zeros((), dtype))
     jitter, growth = jnp.full((), ROUNDING, dtype), jnp.full((), REACH, dtype)
     first = _State(
         points,
