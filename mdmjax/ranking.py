@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 import mdmjax as mdm
 
 from . import optimize
+from ._jax.batches import detached_unless
+from ._jax.promotion import standard_promotion
 from ._numerics.arguments import NON_NEGATIVE, checked
-from ._numerics.batches import detached_unless
-from ._numerics.promotion import standard_promotion
 from ._numerics.results import Result
 from ._optional import require
 from .marginals import Marginal, as_marginal

@@ -7,7 +7,7 @@ import optax
 
 import mdmjax as mdm
 
-from .._numerics.promotion import standard_promotion
+from .._jax.promotion import standard_promotion
 from ._layout import bar, heading, table
 
 _PARTS = ("Frame", "Motor", "Battery", "Display")

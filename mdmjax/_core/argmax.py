@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.batches import in_any_member
+from .._jax.promotion import standard_promotion
+from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import Domain, checked
 from .._numerics.arrays import Numbers
-from .._numerics.batches import in_any_member
-from .._numerics.promotion import standard_promotion
 from .._numerics.reductions import largest, total
-from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import MASK, Marginal, as_float, as_marginal
 from ..polytopes import Polytope
 from ..polytopes.base import Argmax, Structure, describe

@@ -8,9 +8,9 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, PyTree
 
 from .._jax import in_float64
+from .._jax.loops import KEPT
+from .._jax.promotion import standard_promotion
 from .._numerics.floats import just_below
-from .._numerics.loops import KEPT
-from .._numerics.promotion import standard_promotion
 from .._numerics.reductions import total
 from .._solvers.envelope import Payoff, with_envelope
 from .._solvers.interface import (

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics.promotion import standard_promotion
-from .._numerics.sharding import keeps_batch_sharding
+from .._jax.promotion import standard_promotion
+from .._jax.sharding import keeps_batch_sharding
 from .._solvers.interface import Steps
 from ..marginals import Marginal, as_marginal
 from ..marginals._contract import astype, broadcast_to, map_parameters

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from .._numerics.promotion import standard_promotion
+from .._jax.promotion import standard_promotion
 from .._numerics.reductions import largest, total
 from ..polytopes import Polytope
 from ..polytopes.base import Structure, describe, host_encoding

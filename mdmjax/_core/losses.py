@@ -10,9 +10,9 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 
 from .._jax import shared
+from .._jax.promotion import standard_promotion
 from .._numerics.arguments import FINITE, checked
 from .._numerics.arrays import concrete
-from .._numerics.promotion import standard_promotion
 from .._numerics.reductions import summarized
 from ..marginals import MASK, Marginal, as_float
 from ..marginals._contract import unmasked, view

@@ -8,10 +8,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool
 
+from .._jax.batches import gated
+from .._jax.loops import varying_like, with_axis_moved
 from .._numerics.arguments import FINITE, NON_NEGATIVE, checked, whole_number
 from .._numerics.arrays import Numbers
-from .._numerics.batches import gated
-from .._numerics.loops import varying_like, with_axis_moved
 from .._numerics.reductions import any_entry
 from .._solvers.interface import Flags, Problem, Witness
 from .._solvers.tolerances import DEFAULTS

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.loops import in_chunks
+from .._jax.loops import in_chunks
 from .._solvers.interface import Problem, Witness
 from .._solvers.threshold.solver import Ranking
 from ..marginals._contract import view

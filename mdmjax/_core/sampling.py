@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._jax.promotion import standard_promotion
+from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import whole_number
-from .._numerics.promotion import standard_promotion
-from .._numerics.sharding import keeps_batch_sharding
 from .._solvers.comonotone.search import draw_comonotone
 from .._solvers.interior.vertices import draw_from_program
 from ..marginals import Marginal

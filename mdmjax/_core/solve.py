@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.loops import in_chunks, with_axis_moved
+from .._jax.promotion import standard_promotion
+from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import whole_number
-from .._numerics.loops import in_chunks, with_axis_moved
-from .._numerics.promotion import standard_promotion
-from .._numerics.sharding import keeps_batch_sharding
 from .._solvers.interface import Witness
 from ..marginals import Marginal
 from ..marginals._contract import broadcast_to

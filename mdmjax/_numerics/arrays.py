@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .promotion import standard_promotion
+from .._jax.promotion import standard_promotion
 
 Numbers = Any
 """A scalar, a nested list, a NumPy or JAX array, or a pandas series."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .loops import varying_like, while_loop
+from .._jax.loops import varying_like, while_loop
 from .reductions import summarized
 
 Point = TypeVar("Point")

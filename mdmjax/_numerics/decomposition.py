@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .loops import while_loop
+from .._jax.loops import while_loop
 
 NO_VERTEX = -1  # the label of a draw for which no 0/1 vertex was found
 _ATTEMPTS = 8

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
-from .loops import by_platform, map_batched
+from .._jax.loops import by_platform, map_batched
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
+from .._jax.loops import varying_like
 from .arrays import Stored
 from .dense import inflated
-from .loops import varying_like
 from .matrices import Rows, add_at, indices, take
 
 # Past these, a factorization of each problem by itself costs less.

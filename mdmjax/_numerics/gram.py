@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, PyTree
 
+from .._jax.loops import per_problem
 from .banded import factor_blocks, solve_blocks
 from .dense import cholesky, cholesky_solve, inflated, matmul
 from .elimination import WIDE_BATCH, Elimination, plan_elimination
-from .loops import per_problem
 from .matrices import add_at, indices, take
 from .ordering import MAX_CORE_ENTRIES, after_round, choose_ordering
 

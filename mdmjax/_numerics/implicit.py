@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._jax import custom_jvp
-from .promotion import standard_promotion
+from .._jax.promotion import standard_promotion
 
 Point = TypeVar("Point")
 Parameters = TypeVar("Parameters")

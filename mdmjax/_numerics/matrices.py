@@ -46,7 +46,7 @@ class Rows(eqx.Module):
         order = np.argsort(rank, kind="stable")
         owners, offsets = owners[order], width * rank[order] + np.arange(width)[:, None]
         places = np.where(offsets < lengths[owners], rows.indptr[owners] + offsets, rows.nnz)
-        self.columns = indices(np.append(rows.indices, 0)[places])
+        self.columns = indices(np.pad(rows.indices, (0, 1))[places])
         self.values = np.append(rows.data, 0.0)[places]
         self.owners = None if len(owners) == len(counts) else indices(owners)
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._jax.loops import while_loop
 from .floats import just_below, middle_float
-from .loops import while_loop
 
 # After this many steps, halving counts floats rather than distance, so any bracket closes in 64 more.
 _PLAIN_HALVINGS = 16

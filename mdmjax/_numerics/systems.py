@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PyTree
 
+from .._jax.loops import materialized
 from .dense import inflated, matmul
 from .gram import Gram, dense_system, gram_of
-from .loops import materialized
 from .matrices import Matrix, stored
 from .reductions import summed
 

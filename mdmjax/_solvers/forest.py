@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._jax.loops import varying_like
 from .._numerics.implicit import directional, implicit
-from .._numerics.loops import varying_like
 from .._numerics.reductions import summarized
 from ..marginals import Marginal
 from ..marginals._contract import view

@@ -13,8 +13,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._jax import in_float64
+from .._jax.loops import absorbing_vmap, varying_like
 from .._numerics.implicit import directional, implicit
-from .._numerics.loops import absorbing_vmap, varying_like
 from .._numerics.systems import System
 from ..marginals import Marginal
 from ..marginals._contract import view

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jax.loops import materialized
 from .._numerics.floats import just_below
-from .._numerics.loops import materialized
 from ..marginals import Marginal
 from ..marginals._contract import view
 from .envelope import tail

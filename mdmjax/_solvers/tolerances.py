@@ -57,8 +57,9 @@ class Tolerances(eqx.Module):
         return float(np.finfo(self.dtype).eps)
 
     @property
-    def residual(self) -> float:
-        return DEFAULTS[self.dtype.name].residual
+    def residual(self) -> Row:
+        """It loosens with `tol`, up to the most that the lower bound can price."""
+        return jnp.clip(self.gap / 50, DEFAULTS[self.dtype.name].residual, DEFAULTS["float32"].residual)
 
     @property
     def negligible(self) -> float:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .._jax.batches import detached_unless
+from .._jax.loops import by_platform, in_chunks
+from .._jax.promotion import standard_promotion
 from .._numerics.arguments import FINITE, NON_NEGATIVE, PROBABILITY, checked
 from .._numerics.arrays import concrete
-from .._numerics.batches import detached_unless
-from .._numerics.loops import by_platform, in_chunks
-from .._numerics.promotion import standard_promotion
 from ..marginals import Marginal, as_marginal
 from ..marginals._contract import broadcast_to, prepared, stretched, unmasked, view
 

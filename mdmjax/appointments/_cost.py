@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 import mdmjax as mdm
 
-from .._numerics.promotion import standard_promotion
-from .._numerics.sharding import keeps_batch_sharding
+from .._jax.promotion import standard_promotion
+from .._jax.sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ..marginals._contract import astype
 from ._clinic import Clinic, as_durations, as_numbers, map_days, require_valid

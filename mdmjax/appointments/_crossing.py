@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._jax.promotion import standard_promotion
 from .._numerics.implicit import directional, implicit
-from .._numerics.promotion import standard_promotion
 from .._numerics.root import bracketed_newton
 
 # (parameters, log-odds) -> (terms on the last axis, each falling in the log-odds; the target of their sum)

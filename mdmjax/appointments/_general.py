@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, PyTree
 
+from .._jax.promotion import standard_promotion
 from .._numerics.implicit import directional, implicit
-from .._numerics.promotion import standard_promotion
 from ..marginals import Marginal
 from ..marginals._contract import view
 from ._clinic import Clinic

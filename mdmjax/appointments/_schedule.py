@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .. import Status
-from .._numerics.batches import replaced_if
-from .._numerics.promotion import standard_promotion
+from .._jax.batches import replaced_if
+from .._jax.promotion import standard_promotion
+from .._jax.sharding import keeps_batch_sharding
 from .._numerics.results import Result
-from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ..marginals._contract import view
 from ._clinic import Clinic, as_durations, as_numbers, floors_fit, is_false, map_days, require_valid

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mdmjax._jax.loops import with_axis_moved
+from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.sharding import keeps_batch_sharding
 from mdmjax._numerics.arrays import Numbers, as_float
-from mdmjax._numerics.loops import with_axis_moved
-from mdmjax._numerics.promotion import standard_promotion
 from mdmjax._numerics.reductions import highest
-from mdmjax._numerics.sharding import keeps_batch_sharding
 from mdmjax._solvers.threshold.shares import log_shares
 from mdmjax.choice._labels import SHARE_ROUNDING
 from mdmjax.choice._shards import on_host

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mdmjax import Marginal, Polytope
-from mdmjax._numerics.promotion import standard_promotion
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax.marginals._contract import view
 
 from ._template import Template, compile_layer, refuse_unusable, where_usable

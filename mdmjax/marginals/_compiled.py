@@ -7,8 +7,8 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
+from .._jax.promotion import standard_promotion
 from .._numerics.arrays import as_numbers, joint_shape, promote
-from .._numerics.promotion import standard_promotion
 from ._batched import Batched
 
 Method = TypeVar("Method", bound=Callable[..., Any])

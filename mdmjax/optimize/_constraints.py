@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from .._jax.promotion import standard_promotion
 from .._numerics.arguments import reals, refuse_entries
 from .._numerics.arrays import MatrixLike
-from .._numerics.promotion import standard_promotion
 from ._projection import feasibility_tolerance
 from ._region import Region
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from .._jax.loops import varying_like
 from .._numerics.dense import matmul
-from .._numerics.loops import varying_like
 from ._quadratic import solve_quadratic
 from ._region import Region
 

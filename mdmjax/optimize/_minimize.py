@@ -11,9 +11,9 @@ import optax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.loops import varying_like, while_loop
+from .._jax.promotion import standard_promotion
 from .._numerics.arrays import MatrixLike
-from .._numerics.loops import varying_like, while_loop
-from .._numerics.promotion import standard_promotion
 from .._numerics.results import Result
 from .._optional import require
 from ._constraints import checked_region, normalized, numbers

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.batches import replaced_if
+from .._jax.batches import replaced_if
+from .._jax.loops import while_loop
 from .._numerics.dense import cholesky, cholesky_solve, matmul
-from .._numerics.loops import while_loop
 from .._numerics.root import bracketed_newton
 from ._quadratic import solve_quadratic
 from ._region import Region

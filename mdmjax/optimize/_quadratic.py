@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._jax.loops import one_at_a_time
 from .._numerics.barrier import Pair, follow_path, mean_product, predictor_corrector
 from .._numerics.dense import cholesky, cholesky_solve, inflated, matmul
-from .._numerics.loops import one_at_a_time
 from ._region import Region
 
 _MAX_STEPS = 60

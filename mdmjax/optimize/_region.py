@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax.loops import while_loop
 from .._numerics.dense import matmul
-from .._numerics.loops import while_loop
 
 # An implied limit is moved out by this share of the width, so that it never takes a row's multiplier.
 _MARGIN = 1 / 16

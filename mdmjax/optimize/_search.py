@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.batches import replaced_if
+from .._jax.batches import replaced_if
 from .._numerics.dense import matmul
 from ._cuts import Certificate, Cuts
 from ._projection import project

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numerics.batches import detached_unless, in_any_member, replaced_if
+from .._jax.batches import detached_unless, in_any_member, replaced_if
+from .._jax.loops import in_chunks, one_at_a_time, varying_like
+from .._jax.promotion import standard_promotion
 from .._numerics.dense import matmul
 from .._numerics.implicit import directional, implicit
-from .._numerics.loops import in_chunks, one_at_a_time, varying_like
-from .._numerics.promotion import standard_promotion
 from ._region import Region
 from ._search import Search, State
 

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
+from .._jax.loops import while_loop
 from .._numerics.frozen import frozen
-from .._numerics.loops import while_loop
 from .base import Prebuilt, Structure, entropy_bound
 from .best.longest_path import Waves, longest_length, longest_path
 from .encoding.presolve import Affine, Encoding, build_program

@@ -12,11 +12,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 from scipy.sparse.csgraph import connected_components
 
+from .._jax.loops import absorbing_vmap
 from .._numerics.arguments import Domain, checked, index_pairs
 from .._numerics.arrays import Numbers, concrete
 from .._numerics.decomposition import draw_vertices, steep_cost
 from .._numerics.frozen import frozen
-from .._numerics.loops import absorbing_vmap
 from .._numerics.matrices import indices
 from .._numerics.systems import RowSpace
 from .base import Polytope, Structure, binary_levels, binary_table, entropy_bound

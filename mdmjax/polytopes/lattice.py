@@ -18,8 +18,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from .._jax.loops import while_loop
 from .._numerics.frozen import frozen
-from .._numerics.loops import while_loop
 from .base import Prebuilt, Structure
 from .encoding.presolve import Affine, Encoding, build_program, check_size, padded_levels
 from .graphs import adjacency, depths, reachable

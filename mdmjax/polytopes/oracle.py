@@ -12,9 +12,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._jax import in_callers_mode
+from .._jax.host import called_on_host
 from .._numerics.arguments import whole_number
 from .._numerics.frozen import frozen
-from .._numerics.host import called_on_host
 from .base import Polytope, Structure, binary_levels, entropy_bound
 from .encoding.presolve import check_size
 from .memory import MEMORY, digest

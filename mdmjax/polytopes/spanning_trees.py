@@ -10,10 +10,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 from scipy.sparse.csgraph import connected_components
 
+from .._jax.loops import while_loop
 from .._numerics.arguments import index_pairs
 from .._numerics.arrays import Numbers
 from .._numerics.frozen import frozen
-from .._numerics.loops import while_loop
 from .base import Polytope, Structure, binary_levels, entropy_bound
 from .encoding.presolve import check_size
 from .graphs import adjacency

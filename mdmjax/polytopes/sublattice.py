@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from .._jax.host import called_on_host
 from .._numerics.arguments import constraints
 from .._numerics.arrays import MatrixLike, Numbers
 from .._numerics.frozen import frozen
-from .._numerics.host import called_on_host
 from .base import Polytope, Structure
 from .encoding.presolve import check_size
 from .links import Lattice, Links, best_on_host

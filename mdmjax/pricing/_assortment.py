@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax._numerics.arguments import whole_number
 from mdmjax._numerics.arrays import Numbers
-from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice import Demand
 from mdmjax.marginals import Marginal
 from mdmjax.pricing._markets import Market, Segments, market_of

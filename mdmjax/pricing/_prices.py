@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax._numerics.arguments import Domain, require, whole_number
 from mdmjax._numerics.arrays import Numbers, concrete
 from mdmjax._numerics.implicit import implicit
-from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice import Demand
 from mdmjax.marginals import Marginal
 from mdmjax.marginals._contract import view

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mdmjax import bound
+from mdmjax._jax.batches import detached_unless
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax._numerics.arguments import POSITIVE, Domain, checked
-from mdmjax._numerics.batches import detached_unless
-from mdmjax._numerics.promotion import standard_promotion
 from mdmjax._numerics.results import Result
 from mdmjax.marginals import Marginal, as_marginal
 from mdmjax.marginals._contract import view

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core import pose
 from .._core.argmax import best_value
 from .._core.solve import bound
+from .._jax.promotion import standard_promotion
 from .._numerics.arguments import PROBABILITY, checked, require
 from .._numerics.arrays import as_float, as_numbers, concrete
-from .._numerics.promotion import standard_promotion
 from ..marginals import Empirical, Marginal
 from ..polytopes import Polytope
 

@@ -16,12 +16,12 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import pose
 from .._core.solve import bound
+from .._jax.batches import detached_unless
+from .._jax.loops import while_loop
+from .._jax.promotion import standard_promotion
+from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import FINITE, checked
-from .._numerics.batches import detached_unless
 from .._numerics.implicit import directional, implicit
-from .._numerics.loops import while_loop
-from .._numerics.promotion import standard_promotion
-from .._numerics.sharding import keeps_batch_sharding
 from .._solvers.envelope import Payoff, with_envelope
 from ..marginals import Marginal
 from ..marginals._contract import reshaped, unmasked, view

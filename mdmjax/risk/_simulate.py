@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core import pose
 from .._core.argmax import best_value
+from .._jax.loops import one_at_a_time
+from .._jax.promotion import standard_promotion
 from .._numerics.arguments import FINITE, Domain, checked, whole_number
 from .._numerics.dense import matmul
-from .._numerics.loops import one_at_a_time
-from .._numerics.promotion import standard_promotion
 from ..marginals import Marginal
 from ..marginals._contract import astype, prepared, view
 from ..polytopes import Polytope

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core import pose
 from .._core.solution import Solution, Status
 from .._core.solve import solve, solve_signed
+from .._jax.batches import detached_unless
+from .._jax.promotion import standard_promotion
+from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import Domain, checked
-from .._numerics.batches import detached_unless
-from .._numerics.promotion import standard_promotion
-from .._numerics.sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ..marginals._contract import astype, broadcast_to, map_parameters, top_share, view
 from ..polytopes import Polytope

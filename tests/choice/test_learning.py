@@ -10,7 +10,7 @@ from scipy import stats
 
 import mdmjax as mdm
 from mdmjax import choice
-from mdmjax._numerics.promotion import standard_promotion
+from mdmjax._jax.promotion import standard_promotion
 
 from . import reference
 

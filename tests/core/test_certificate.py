@@ -6,7 +6,7 @@ import pytest
 
 import mdmjax as mdm
 from mdmjax._core import driver, pose
-from mdmjax._numerics.promotion import standard_promotion
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax._solvers.forest import OnForest
 from mdmjax._solvers.interior.solver import Interior
 from mdmjax._solvers.threshold.solver import Threshold

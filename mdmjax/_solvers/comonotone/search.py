@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..._jax.host import called_on_host
+from ..._jax.loops import while_loop
 from ..._numerics.floats import precision
-from ..._numerics.host import called_on_host
 from ..._numerics.implicit import directional, implicit
-from ..._numerics.loops import while_loop
 from ...marginals import Marginal
 from ...marginals._contract import view
 from ...polytopes.links import Lattice

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics.loops import one_at_a_time
-from ..._numerics.promotion import standard_promotion
+from ..._jax.loops import one_at_a_time
+from ..._jax.promotion import standard_promotion
 from ...marginals._contract import prepared, view
 from ...polytopes.base import Structure
 from ...polytopes.links import Lattice

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._numerics.loops import batched_while_loop
+from ..._jax.loops import batched_while_loop
 from ..._numerics.reductions import any_entry, summarized, total
 from ...marginals._contract import view
 from ...polytopes.encoding.program import Duals, Priced, Program, Row, Variables

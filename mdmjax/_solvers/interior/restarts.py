@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..._jax.loops import batched_while_loop
 from ..._numerics.boxes import Box
-from ..._numerics.loops import batched_while_loop
 from ..._numerics.reductions import total
 from ...polytopes.encoding.program import Duals, Program, Row, Variables
 from ..interface import Counts, Flags

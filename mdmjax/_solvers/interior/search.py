@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._jax.loops import batched_while_loop
 from ..._numerics.boxes import Box
-from ..._numerics.loops import batched_while_loop
 from ..._numerics.reductions import summed, total
 from ...polytopes.encoding.program import Priced, Program, Row, shortfall
 from ..interface import Counts, Flags

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
+from ..._jax.loops import absorbing_vmap, cond
 from ..._numerics.arrays import Stored
-from ..._numerics.loops import absorbing_vmap, cond
 from ..._numerics.reductions import any_entry, largest, summarized
 from ..._numerics.systems import System
 from ...marginals import Marginal

@@ -6,8 +6,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._jax import in_float64
+from ..._jax.promotion import standard_promotion
 from ..._numerics.decomposition import NO_VERTEX, draw_vertices
-from ..._numerics.promotion import standard_promotion
 from ...marginals import as_marginal
 from ...polytopes import Polytope
 from ...polytopes.base import describe

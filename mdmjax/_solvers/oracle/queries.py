@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.loops import while_loop
+from ..._jax.loops import while_loop
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]

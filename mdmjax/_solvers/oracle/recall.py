@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics.loops import while_loop
+from ..._jax.loops import while_loop
 from ..tolerances import Tolerances
 from .queries import Face, Flag, Scalar
 from .search import Assess, Found, Tally, leeway

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..._jax.loops import while_loop
 from ..._numerics.boxes import Box
 from ..._numerics.dense import cholesky_solve, matmul
 from ..._numerics.floats import power_of_two
-from ..._numerics.loops import while_loop
 from ...marginals._contract import view
 from ..interface import Separation
 from ..tolerances import ROUNDING, Tolerances

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..._jax.loops import one_at_a_time
+from ..._jax.promotion import standard_promotion
 from ..._numerics.floats import power_of_two, sorted_floats
 from ..._numerics.frozen import Frozen, thawed
-from ..._numerics.loops import one_at_a_time
-from ..._numerics.promotion import standard_promotion
 from ..._numerics.reductions import total
 from ...marginals import Marginal
 from ...marginals._contract import prepared, view

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, PyTree
 
+from ..._jax.loops import per_problem, while_loop
 from ..._numerics.dense import cholesky, cholesky_solve, inflated, matmul
-from ..._numerics.loops import per_problem, while_loop
 from ..._numerics.systems import System
 from .hull import main_carriers, rare_shares
 from .queries import Face, Scalar

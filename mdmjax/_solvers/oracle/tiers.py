@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._jax.loops import while_loop
 from ..._numerics.floats import power_of_two
-from ..._numerics.loops import while_loop
 from ..tolerances import ROUNDING
 from .hull import Marks
 from .queries import Face, Flag, Scalar, Vector

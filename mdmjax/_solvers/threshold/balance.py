@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._jax.loops import varying_like
 from ..._numerics.floats import float_of_rank, float_rank
-from ..._numerics.loops import varying_like
 from ..._numerics.reductions import highest, summed
 from ...marginals import Marginal
 from ...marginals._contract import View, map_parameters, prepared, view

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._numerics.loops import cond, while_loop
+from ..._jax.loops import cond, while_loop
 from ..._numerics.reductions import highest, summed
 from ..._numerics.root import Root, bracketed_newton
 from .balance import Balance, Laws, Row, Table, count_of, recentred, viewed

@@ -14,9 +14,9 @@ from jax.lax import stop_gradient
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
+from ..._jax.loops import varying_like
+from ..._jax.promotion import standard_promotion
 from ..._numerics.implicit import directional, implicit
-from ..._numerics.loops import varying_like
-from ..._numerics.promotion import standard_promotion
 from ..._numerics.reductions import highest, summed
 from ...marginals import Marginal
 from ...marginals._contract import Placed, prepared, view

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..._jax.loops import cond
 from ..._numerics.floats import precision
-from ..._numerics.loops import cond
 from ..._numerics.reductions import highest, summarized, summed, total
 from ...marginals import Marginal
 from ...marginals._contract import prepared, view

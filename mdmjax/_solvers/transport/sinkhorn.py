@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from ..._jax.loops import while_loop
 from ..._numerics.dense import matmul
-from ..._numerics.loops import while_loop
 
 _SWEEPS_PER_STEP = 10
 _FIRST_RELAXATION, _MOST_RELAXATION = 1.4, 1.92  # the sweeps diverge at 2

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 
-from ..._numerics.loops import per_problem
+from ..._jax.loops import per_problem
 from ..._numerics.reductions import largest, total
 from ..._numerics.systems import Margins
 from ...marginals._contract import view

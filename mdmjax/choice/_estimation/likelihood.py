@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdmjax._numerics.promotion import standard_promotion
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax._numerics.reductions import summed
 from mdmjax._solvers.threshold.balance import log_sum
 from mdmjax.choice._models.interface import Block, Draws, Vector

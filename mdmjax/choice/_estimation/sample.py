@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mdmjax._numerics.promotion import standard_promotion
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax.choice._data.data import Held
 from mdmjax.choice._estimation.blocks import block_size
 from mdmjax.choice._estimation.likelihood import possible

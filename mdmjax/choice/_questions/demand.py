@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax._numerics.arrays import Numbers, as_float
-from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice._labels import Label, as_label
 from mdmjax.choice._models.interface import Block
 from mdmjax.choice._models.structure import Structure, parameters_of

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax._numerics.arguments import Domain, checked
 from mdmjax._numerics.arrays import Numbers
-from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice._models.classes import class_sizes
 from mdmjax.choice._models.fitted import ERROR_KINDS, Fitted
 from mdmjax.choice._models.random import factor, factor_entries

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mdmjax._numerics.promotion import standard_promotion
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax._numerics.reductions import summed
 from mdmjax.choice._models.interface import Block, ByType, Draws, Vector
 from mdmjax.choice._models.structure import Structure

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import ndtri, softmax
 
+from mdmjax._jax.promotion import standard_promotion
 from mdmjax._numerics.arguments import checked
 from mdmjax._numerics.arrays import Numbers
-from mdmjax._numerics.promotion import standard_promotion
 from mdmjax.choice._models.classes import class_labels, for_each_class
 from mdmjax.choice._models.fitted import Fitted
 from mdmjax.choice._models.random import HALF_WIDTHS, deviation, sobol, variate

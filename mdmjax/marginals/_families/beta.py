@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from ..._jax import custom_jvp
+from ..._jax.promotion import standard_promotion
 from ..._numerics.arguments import POSITIVE, require
 from ..._numerics.arrays import Numbers, as_numbers, concrete
-from ..._numerics.promotion import standard_promotion
 from .._compiled import compiled
 from .._laws.law import Pair
 from .._laws.placed import Placed

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from ..._jax import custom_jvp
+from ..._jax.promotion import standard_promotion
 from ..._numerics.arguments import NON_NEGATIVE, NUMBER
 from ..._numerics.arrays import Numbers
-from ..._numerics.promotion import standard_promotion
 from .._laws.law import Pair
 from .._laws.standard import Standard
 from .._special.elementary import (

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..._jax import custom_jvp
-from ..._numerics.promotion import standard_promotion
+from ..._jax.promotion import standard_promotion
 from .._laws.law import Pair
 from .._laws.standard import Real, Standard
 from .._special import normal

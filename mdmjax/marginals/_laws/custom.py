@@ -10,10 +10,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..._jax import custom_jvp
+from ..._jax.promotion import standard_promotion
 from ..._numerics.arguments import NUMBER, checked
 from ..._numerics.arrays import Numbers, broadcast, joint_shape
 from ..._numerics.floats import float_rank, middle_float
-from ..._numerics.promotion import standard_promotion
 from .._special.elementary import epsilon, frozen_where, log_or_minus_infinity, reciprocal, tiny
 from .law import Pair
 from .placed import Placed

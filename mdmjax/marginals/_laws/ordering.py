@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..._jax import custom_jvp
+from ..._jax.promotion import standard_promotion
 from ..._numerics.floats import sorted_floats
-from ..._numerics.promotion import standard_promotion
 from .._special.elementary import tiny
 
 Atoms = tuple[Array, Array | None]

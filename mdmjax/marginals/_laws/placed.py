@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import custom_jvp
-from ..._numerics.promotion import standard_promotion
+from ..._jax.promotion import standard_promotion
 from .._special.derivatives import moves, sparse_jvp
 from .._special.elementary import at_most, epsilon, finite_or_zero, frozen_where, times, tiny
 from .law import Law, Pair

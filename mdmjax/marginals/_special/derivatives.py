@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..._jax import custom_jvp
-from ..._numerics.promotion import standard_promotion
+from ..._jax.promotion import standard_promotion
 
 
 def moves(tangent: Any) -> bool:

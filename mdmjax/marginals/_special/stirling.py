@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import custom_jvp
-from ..._numerics.promotion import standard_promotion
+from ..._jax.promotion import standard_promotion
 from .elementary import polynomial
 
 # Stirling's series is accurate to rounding from 10 on, so it is used at a + 10 and stepped back.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.loops import while_loop
+from ..._jax.loops import while_loop
 from ..._numerics.matrices import take
 
 Arcs = Int[Array, "m 2"]

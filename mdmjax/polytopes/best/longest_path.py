@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._jax.loops import varying_like
 from ..._numerics.arrays import Stored
-from ..._numerics.loops import varying_like
 from ..._numerics.matrices import add_at, indices, take
 from ..graphs import FlowGraph
 

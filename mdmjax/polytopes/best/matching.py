@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.loops import one_at_a_time, varying_like, while_loop
+from ..._jax.loops import one_at_a_time, varying_like, while_loop
 
 
 class _Placed(NamedTuple):

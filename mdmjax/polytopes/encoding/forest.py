@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..._numerics.loops import varying_like
+from ..._jax.loops import varying_like
 
 
 class Forest(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
-from .._jax import custom_jvp
 from .loops import varying_like
+from .primitives import custom_jvp
 from .promotion import standard_promotion
 
 Tree = TypeVar("Tree")
