@@ -53,6 +53,12 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     candidate = candidate._replace(masses=masses)
     separation = solver.separation(task, proposed, candidate)
 
+    errors = found.errors
+    if candidate.blur is not None:
+        # Laws that are narrower than their own rounding may tie, even where their masses look decided.
+        lost = _CANCELLATION * ROUNDING * jnp.abs(law.mean()) > scales.spreads
+        errors = jnp.where(lost, jnp.maximum(errors, found.unresolved), errors)
+
     payoffs, fractions = jnp.where(kept, _payoffs(law, steps, masses), 0), jnp.minimum(masses, 1 - masses)
     payoff, size, gap, scale, undecided, noise, taken, surplus, error = summarized(
         [
@@ -66,7 +72,7 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
             jnp.where(free & (fractions > 0), steps.widths * (jnp.abs(law.mean()) + scales.spreads), 0),
             jnp.where(fractions > 0, payoffs - steps.taken(masses) * law.mean(), 0),
         ],
-        maxima=[jnp.where(free, found.errors, 0)],
+        maxima=[jnp.where(free, errors, 0)],
     )
     anchors = jnp.where(kept[:, 0], steps.anchor * law.mean()[:, 0], 0)
     anchored, anchored_size = summarized([anchors, jnp.abs(anchors)])

@@ -25,7 +25,7 @@ from .tolerances import ROUNDING
 _SOLVES = 3  # the later ones are iterative refinement
 _FLAT = 1e-5  # the least curvature that is factored, in units
 _RIGID = 1e10  # times the curvature of the widest law: what is held this firmly does not move at all
-_FIRM = 1e3  # a barrier's curvature may be this large at a variable that is merely forced to be small
+_FIRM = 1e5  # a barrier's curvature may be this large at a variable that is merely forced to be small
 _YIELDING = 1e8  # a factorization may let a constraint yield as if it had this curvature
 
 SystemOf = Callable[[DTypeLike], System]
@@ -119,28 +119,36 @@ def _tangent(
 ) -> tuple[Variables, Priced]:
     variables, program, unit, held = point[0], conditions.program, conditions.unit, conditions.held
 
-    def forcing(moved: _Conditions) -> tuple[Array, Array]:
+    def forcing(moved: _Conditions) -> tuple[Array, Array, Array]:
         above, below = _interior(variables[program.priced])
         prices = conditions.weights * view(moved.law).quantile(below, above) / unit
+        edges = jnp.zeros_like(prices)
         if view(moved.law).has_atoms:
-            prices += conditions.kinks * moved.law.sf(conditions.thresholds)
+            edges = conditions.kinks * moved.law.sf(conditions.thresholds)
         direct = moved.program.reward[:, None] / unit
         if moved.eps is not None:
             direct -= moved.eps / unit * program.entropic[:, None] * (1 + jnp.log(_interior(variables)[0]))
-        return direct + program.spread(prices), direct
+        return direct + program.spread(prices + edges), direct, program.spread(edges)
 
-    gradient, direct = directional(forcing, conditions, tangents)
+    gradient, direct, edges = directional(forcing, conditions, tangents)
     falls, smoothing = _own_curvatures(conditions, variables)
     hessian = conditions.stiffness + jnp.where(held, 0, smoothing + program.spread(falls + conditions.kinks))
     system, system_of = varying_like((program.system, conditions.system_of), hessian)
-    # One vector, since transposition refuses a right-hand side of which a part is a constant zero.
-    found = jax.lax.custom_linear_solve(
-        lambda unknowns: _product(system, hessian, unknowns),
-        jnp.pad(jnp.where(held, 0, gradient), ((0, len(program.target)), (0, 0))),
-        lambda _, rhs: in_float64(_refined, system_of, hessian, conditions.rigid, rhs),
-        symmetric=True,
-    )
-    move, duals = jnp.split(found, [len(hessian)])
+
+    def solved(gradient: Variables) -> list[Array]:
+        # One vector, since transposition refuses a right-hand side of which a part is a constant zero.
+        found = jax.lax.custom_linear_solve(
+            lambda unknowns: _product(system, hessian, unknowns),
+            jnp.pad(jnp.where(held, 0, gradient), ((0, len(program.target)), (0, 0))),
+            lambda _, rhs: in_float64(_refined, system_of, hessian, conditions.rigid, rhs),
+            symmetric=True,
+        )
+        return jnp.split(found, [len(hessian)])
+
+    move, duals = solved(gradient)
+    if conditions.eps is None and not view(conditions.law).has_diffuse:
+        # A linear program's solution moves with the probabilities alone, however near a tie its costs are.
+        move = solved(edges)[0]
     # Exactly 0, since a loss may weigh such a variable by -1e30.
     move = jnp.where(held, 0, move)
     prices = unit * (program.system.adjoint(duals) - direct + smoothing * move)[program.priced]
@@ -170,6 +178,9 @@ def differentiable(
 
     stiffness = sharpened(bounds, own)
     held = ~(stiffness + own < rigid / 2)
+    # Against a cap, the barrier may not know that a mass which was then snapped is far from its threshold.
+    masses = point[0][program.priced]
+    held |= program.spread((masses * (1 - masses) == 0) & (jax.lax.stop_gradient(law).sf(point[1]) == masses))
     if pieces is not None:
         barrier = pieces - falls
         conditions = conditions._replace(

@@ -19,6 +19,7 @@ class Optimality(NamedTuple):
     masses: Array  # as given, or snapped by a negligible move to where their thresholds put them
     gaps: Array  # at least the Fenchel-Young gap `stop_loss(t) + t u - tail(u)`
     errors: Array  # of the masses of the laws that are continuous
+    unresolved: Array  # the mass of such a law that lies within the rounding of its threshold
 
 
 def optimality(
@@ -54,7 +55,7 @@ def optimality(
         gaps = jnp.fmin(gaps, moves * jnp.abs(laws.quantile(1 - inside, inside) - thresholds))
     gaps = jnp.where(moves == 0, 0, gaps) + margin * (most - least)
 
-    unresolved = jnp.minimum(most - least, jnp.minimum(masses, 1 - masses))
-    return Optimality(
-        masses, gaps, jnp.where((spreads > 0) & (laws.diffuse_mass() == 1), moves + unresolved, 0)
-    )
+    continuous = (spreads > 0) & (laws.diffuse_mass() == 1)
+    unresolved = jnp.where(continuous, most - least, 0)
+    errors = jnp.where(continuous, moves, 0) + jnp.minimum(unresolved, jnp.minimum(masses, 1 - masses))
+    return Optimality(masses, gaps, errors, unresolved)

@@ -117,16 +117,19 @@ def differentiable_shares(laws: Laws, available: Array, total: Array, shares: Sh
     """The threshold's remainder and the masses, with their derivatives in the laws."""
     crossing, masses = shares
     searched = (total > 0) & (total < count_of(available, total))
-    levels = _levels(laws, crossing.holders, masses - 0.5 * crossing.holders * crossing.spare)
+    levels = _levels(laws, crossing, masses)
     held = _Held(_from_centre(laws, crossing.centre), available & searched, None, crossing.holders, levels)
     return implicit(_tangent, (crossing.remainder, masses), held)
 
 
-def _levels(laws: Laws, holders: Table, inside: Table) -> Array:
+def _levels(laws: Laws, crossing: Crossing, masses: Table) -> Array:
     """Masses that fall within the holders' jumps. Where only whole laws can jump, one serves them all."""
-    eps = jnp.finfo(holders.dtype).eps
-    if not viewed(laws).has_atoms:
-        holders, inside = summed(holders), summed(holders * inside)
+    holders, eps = crossing.holders, jnp.finfo(masses.dtype).eps
+    if viewed(laws).has_atoms:
+        inside = masses - 0.5 * holders * crossing.spare
+    else:
+        # A law may only be too narrow for the floats, and then its quantile moves as it does at its mass.
+        holders, inside = summed(holders), summed(holders * masses)
     return jnp.clip(jnp.where(holders > 0, inside, 0.5), eps**2, 1 - eps)
 
 
@@ -202,10 +205,8 @@ def log_shares(
     held = _Held(_from_centre(laws, crossing.centre) if edges else laws, available, favourite, None, None)
     logs = _log_terms(stop_gradient(held.laws), crossing.remainder, available, favourite)
     if edges:
-        inside = (
-            jnp.where(favourite, -jnp.expm1(logs), jnp.exp(logs)) + 0.5 * crossing.holders * crossing.spare
-        )
-        held = held._replace(holders=crossing.holders, levels=_levels(laws, crossing.holders, inside))
+        masses = jnp.where(favourite, -jnp.expm1(logs), jnp.exp(logs)) + crossing.holders * crossing.spare
+        held = held._replace(holders=crossing.holders, levels=_levels(laws, crossing, masses))
         jumps = (summed(crossing.holders) > 0).any()
         logs = jax.lax.cond(jumps, _with_spare, lambda logs, *_: logs, logs, favourite, crossing.holders)
     # One less the others is the accurate form of the favourite's mass, and of its derivatives.
