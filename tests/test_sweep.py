@@ -232,3 +232,19 @@ def test_a_tiny_derivative_in_a_huge_cost_is_noticed():
     locations = np.array([0, 0, *[-1e9] * 4])
     gradient = [0.199471, -0.199471, 1e-8, 0, 0, 0]
     assert "stands for a mask" in derivative_error("Simplex", "Normal", locations, gradient, locations)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        ("Flows/default/Exponential/float32/max/0.0/cold", 101),  # a mask's cap binds on a tiny mass
+        ("LNatural/default/Exponential/float32/min/0.0/cold", 101),  # a narrow law forces a small slack
+        ("Polyhedron/default/Logistic/float32/max/0.0/cold", 101),  # a tie below the precision of float64
+        ("Polyhedron/default/Empirical/float32/max/0.0/cold", 102),  # most spreads are those of masks
+        ("TopK/default/Logistic/float32/min/0.0/cold", 102),  # a law narrower than the floats' spacing
+    ],
+)
+def test_rare_instances_have_no_wrong_value_or_derivative(name, seed):
+    outcomes = programs.outcomes(Program.parse(name), Sample(seed, 1400))
+    assert [outcome for outcome in outcomes if outcome.fault not in (None, "", UNFINISHED)] == []

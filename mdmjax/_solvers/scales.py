@@ -54,7 +54,9 @@ def _ranges_of_atoms(law: Marginal, low: Array, high: Array, magnitudes: Array, 
     ranges = jnp.where(high > low, high - low, jnp.abs(law.mean() - low))
     # The mean of equal atoms may round away from them, which is no range.
     varies = view(law).quantile(one, zero) > view(law).quantile(zero, one)
-    ranges = jnp.where(varies & (ranges <= _FAR * magnitudes), ranges, 0)
+    # A quartile may only be near 0. Its law must still count, or those of huge costs would set the scale.
+    ranges = jnp.where(ranges <= _FAR * magnitudes, ranges, jnp.where(high > low, magnitudes, 0))
+    ranges = jnp.where(varies, ranges, 0)
     # A few ranges among plain costs may well be far atoms.
     (majority,) = summarized([jnp.where(counted & (magnitudes > 0), jnp.where(ranges > 0, one, -one), 0)])
     return jnp.where(majority > 0, ranges, 0)
