@@ -243,6 +243,8 @@ def test_a_tiny_derivative_in_a_huge_cost_is_noticed():
         ("Polyhedron/default/Logistic/float32/max/0.0/cold", 101),  # a tie below the precision of float64
         ("Polyhedron/default/Empirical/float32/max/0.0/cold", 102),  # most spreads are those of masks
         ("TopK/default/Logistic/float32/min/0.0/cold", 102),  # a law narrower than the floats' spacing
+        ("TopK/default/Exponential/float32/min/0.0/cold", 201),  # thresholds at the end of a support
+        ("Birkhoff/default/Discrete/float64/max/0.0/cold", 201),  # huge duals price a residual
     ],
 )
 def test_rare_instances_have_no_wrong_value_or_derivative(name, seed):

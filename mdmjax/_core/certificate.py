@@ -99,6 +99,8 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     rounding = blur + (_ULPS + math.sqrt(math.prod(masses.shape[:2]))) * ROUNDING * size
     rounding += tolerances.precision * (_ULPS * noise + jnp.abs(value))
     upper = value + gap * (1 + _ULPS * tolerances.precision) + rounding
+    # Away from the optimum, only the duals can price the residuals.
+    upper += jnp.where(converged, 0, jnp.abs(separation.correction - correction) + separation.rounding - blur)
     upper = jnp.where(jnp.isfinite(upper), upper, jnp.inf)
     # A little mass earns up to a few spreads in the tail of the widest law.
     penalty = separation.infeasible * (separation.dual_error + 4 * scales.widest)

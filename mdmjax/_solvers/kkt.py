@@ -25,7 +25,8 @@ from .tolerances import ROUNDING
 _SOLVES = 3  # the later ones are iterative refinement
 _FLAT = 1e-5  # the least curvature that is factored, in units
 _RIGID = 1e10  # times the curvature of the widest law: what is held this firmly does not move at all
-_FIRM = 1e5  # a barrier's curvature may be this large at a variable that is merely forced to be small
+# The last barrier's curvature may be this large at a variable that is merely forced to be small.
+_FIRM = {"float32": 1e5, "float64": 1e3}
 _YIELDING = 1e8  # a factorization may let a constraint yield as if it had this curvature
 
 SystemOf = Callable[[DTypeLike], System]
@@ -36,7 +37,7 @@ class Curvatures(NamedTuple):
     """What a search knows of the optimal face. All but `unit` are multiples of it."""
 
     unit: Row
-    firm: Row  # above this, a bound surely holds
+    linear: Array  # nothing is curved
     rigid: Row
     bounds: Variables  # the barrier's at each variable; infinite for one that is fixed
     pieces: Priced | None  # that of each mass, with the barrier on its pieces; None without atoms
@@ -52,7 +53,7 @@ class Curvatures(NamedTuple):
         unit = jnp.where(linear, jnp.maximum(pivot, scales.magnitude), pivot)
         rigid = _RIGID * jnp.maximum(scales.widest / unit, 1)
         bounds, pieces = jax.tree.map(lambda part: jnp.minimum(part / pivot, rigid), (bounds, pieces))
-        return Curvatures(unit, jnp.where(linear, 1.0, _FIRM), rigid, bounds, pieces)
+        return Curvatures(unit, linear, rigid, bounds, pieces)
 
 
 class _Conditions(NamedTuple):
@@ -165,7 +166,8 @@ def differentiable(
     curvatures: Curvatures,
 ) -> tuple[Variables, Priced]:
     """The optimal variables and thresholds in `point`, with derivatives in the law, eps and the reward."""
-    unit, firm, rigid, bounds, pieces = curvatures
+    unit, linear, rigid, bounds, pieces = curvatures
+    firm = jnp.where(linear, 1.0, _FIRM[law.dtype.name])
     conditions = _Conditions(
         law, eps, program, system_of, weights, point[1], unit, rigid, bounds, 0 * weights, bounds < 0
     )

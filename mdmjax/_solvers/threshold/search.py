@@ -170,7 +170,7 @@ def search(
             jumps, side, above = balance.jumps(root.low, root.high, first.favourite, tails=tails)
             room, others = summed(jumps), summed(jumps) - highest(jumps)
             # One law that jumps alone takes what the others leave, whether or not it has an atom there.
-            alone = (others <= eps**0.4 * room) & (others <= eps**0.5)
+            alone = (others <= eps**0.4 * room) & (others <= eps**0.85)
             # A small jump is only rounding, and the law's density must count in the derivatives.
             alone &= (room == 0) | (room > _JUMP * (side if tails else 1))
             alone &= not isinstance(laws, Smoothed)  # which needs the threshold itself to be exact

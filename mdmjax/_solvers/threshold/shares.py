@@ -117,6 +117,8 @@ def differentiable_shares(laws: Laws, available: Array, total: Array, shares: Sh
     """The threshold's remainder and the masses, with their derivatives in the laws."""
     crossing, masses = shares
     searched = (total > 0) & (total < count_of(available, total))
+    # If all is decided, the threshold may rest on the end of a support, where a density moves no mass.
+    searched &= summed(masses * (1 - masses) + crossing.holders) > 0
     levels = _levels(laws, crossing, masses)
     held = _Held(_from_centre(laws, crossing.centre), available & searched, None, crossing.holders, levels)
     return implicit(_tangent, (crossing.remainder, masses), held)
