@@ -22,6 +22,7 @@ _PROGRESS = 0.7  # a step makes progress if it leaves less than this share of th
 # In units: barriers below which rounding may stall the steps, may spoil them, and surely does.
 _LATE, _FRAGILE, _SPENT = 1e-9, 1e-11, 1e-16
 _LATE_PATIENCE = 3
+_LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e-4
 
 
 class Run(NamedTuple):
@@ -51,9 +52,8 @@ def first_run(program: Program, objective: Objective, model: Model, start: Start
     fills = model.first_fills(reading, masses, prices, barrier)
     point = Iterate(box, start.duals, None if _is_own_piece(model) else prices, fills)
     zero, none = jnp.zeros_like(barrier), jnp.zeros(barrier.shape, jnp.int32)
-    control = Control(
-        program.infeasibility(point.variables(objective.face)), barrier, zero, zero + 4 * ROUNDING
-    )
+    residual = program.infeasibility(point.variables(objective.face))
+    control = Control(residual, barrier, zero, zero + 4 * ROUNDING, zero + _LEAST_DAMPING)
     return Run(point, reading, control, zero + jnp.inf, zero + jnp.inf, zero + jnp.inf, none, none)
 
 
@@ -110,10 +110,16 @@ def _measured(program: Program, objective: Objective, model: Model, tolerances: 
     unexplained = gap - total(jnp.where(free, filled, 0)) if point.fills else gap
     slack = total(point.box.slacks * point.box.multipliers)
     residual = program.infeasibility(variables)
-    error += total(residual**2) / tolerances.residual**2
+    missed = total(residual**2) / tolerances.residual**2
+    error += missed
+    # A residual grows when flat variables swamp steep ones in the normal equations.
+    swamped = (missed > 0.01) & (missed > total(run.control.residual**2) / tolerances.residual**2)
+    damping = jnp.minimum(run.control.damping * jnp.where(swamped, 300, 1), _MOST_DAMPING)
     barrier = slack / (2 * len(variables))
     error += (barrier / (tolerances.barrier * scales.narrowest)) ** 2
-    control = run.control._replace(residual=residual, barrier=barrier, least_gap=_LAG * (unexplained - slack))
+    control = run.control._replace(
+        residual=residual, barrier=barrier, damping=damping, least_gap=_LAG * (unexplained - slack)
+    )
     return run._replace(control=control, gap=jnp.maximum(gap, slack), error=error)
 
 
@@ -130,7 +136,9 @@ def descend(
 
     def unfinished(run: Run) -> Flags:
         barrier = run.control.barrier / objective.unit
-        stalled = run.idle >= jnp.where((barrier < _LATE) | (run.error <= ACCEPTED), _LATE_PATIENCE, patience)
+        # The entropy's steps may overshoot at any time, and then take several to recover.
+        late = (barrier < _LATE) & (True if objective.eps is None else objective.eps == 0)
+        stalled = run.idle >= jnp.where(late | (run.error <= ACCEPTED), _LATE_PATIENCE, patience)
         # Near the end of the precision, a further step may spoil a point that will do.
         goal = jnp.where(
             run.gap < _FRAGILE * 2 * len(program.start) * objective.unit, ACCEPTED, tolerances.aim

@@ -14,7 +14,6 @@ from .model import Pieces
 from .objective import REACH, Face, Objective
 
 _OVERSHOOT = 3  # pieces that are rebuilt at every step may be carried this far past their bounds
-_DAMPING = 1e-9  # in units: proximal curvature, which keeps the equations solvable where all is linear
 _YIELDING = 1e11  # in units: a factorization may let a constraint yield as if it had this curvature
 
 
@@ -41,6 +40,7 @@ class Control(NamedTuple):
     barrier: Row
     least_gap: Row  # see `predictor_corrector`
     jitter: Row
+    damping: Row  # in units: proximal curvature, which keeps the equations solvable where all is linear
 
 
 def advance(
@@ -72,7 +72,7 @@ def advance(
         return [point.box.pair(), point.fills.pair(weight, pieces.softness, overshoot)]
 
     gradient = objective.reward + program.spread(prices) - system.adjoint(point.duals)
-    hessian = box.stiffness + program.spread(curvature) + _DAMPING * (unit + objective.scales.widest)
+    hessian = box.stiffness + program.spread(curvature) + control.damping * (unit + objective.scales.widest)
     if objective.eps is not None:
         gradient -= objective.eps * program.entropic[:, None] * (1 + jnp.log(box.low))
         hessian += objective.eps * program.entropic[:, None] / box.low
