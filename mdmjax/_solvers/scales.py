@@ -51,7 +51,8 @@ def _least_positive(first: Array, second: Array) -> Array:
 
 def _ranges_of_atoms(law: Marginal, low: Array, high: Array, magnitudes: Array, counted: Array) -> Array:
     zero, one = jnp.zeros((), law.dtype), jnp.ones((), law.dtype)
-    ranges = jnp.where(high > low, high - low, jnp.abs(law.mean() - low))
+    # Atoms on both sides of equal quartiles may cancel in the mean.
+    ranges = jnp.where(high > low, high - low, jnp.maximum(low - law.mean(), law.stop_loss(low)))
     # The mean of equal atoms may round away from them, which is no range.
     varies = view(law).quantile(one, zero) > view(law).quantile(zero, one)
     # A quartile may only be near 0. Its law must still count, or those of huge costs would set the scale.
