@@ -64,8 +64,10 @@ class Traced(eqx.Module):
 
     def __init__(self, objective: Callable[[Array], Array], x: Array):
         closed = jax.make_jaxpr(jax.value_and_grad(objective))(x)
-        self.constants, self.program = list(closed.consts), _Program(closed.jaxpr, _fingerprint(closed.jaxpr))
+        # As arguments, the constants stay out of the fingerprint.
+        jaxpr = closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars])
+        self.constants, self.program = list(closed.consts), _Program(jaxpr, _fingerprint(jaxpr))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        value, slope = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)
+        value, slope = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.constants, x)
         return value, slope

@@ -26,7 +26,9 @@ def specialised(*arguments, **options):
 
 
 def test_the_catalog_holds_every_public_polytope():
-    assert set(CASES) == {*mdm.polytopes.__all__, "Network"} - {"Polytope", "Sublattice"}  # it has no levels
+    # A Sublattice has no levels, and a MixedInteger no encoding. Each has tests of its own.
+    apart = {"Polytope", "Sublattice", "MixedInteger"}
+    assert set(CASES) == {*mdm.polytopes.__all__, "Network"} - apart
 
 
 @on_every_polytope
