@@ -46,12 +46,17 @@ def in_callers_mode() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if x64 is None else jax.enable_x64(x64)
 
 
+def with_constants_first(jaxpr: Jaxpr) -> Jaxpr:
+    """The same program, taking what it closes over as its first arguments."""
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def _bind(function: Callable[..., Result], arguments: Sequence[PyTree], x64: bool | None) -> Result:
     arguments = jax.tree.map(jnp.asarray, arguments)
     with _mode(x64):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # What the function closes over may be traced, so it becomes an argument.
-    jaxpr = traced.jaxpr.replace(constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars])
+    jaxpr = with_constants_first(traced.jaxpr)
     operands = [*traced.consts, *jax.tree.leaves(arguments)]
     return jax.tree.unflatten(jax.tree.structure(shapes), _sealed_p.bind(*operands, jaxpr=jaxpr, x64=x64))
 

@@ -14,6 +14,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array
 
+from .._jax.primitives import with_constants_first
+
 # Each trace makes these anew. They matter only to a derivative, and none is taken of a `Traced`.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
@@ -65,7 +67,7 @@ class Traced(eqx.Module):
     def __init__(self, objective: Callable[[Array], Array], x: Array):
         closed = jax.make_jaxpr(jax.value_and_grad(objective))(x)
         # As arguments, the constants stay out of the fingerprint.
-        jaxpr = closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars])
+        jaxpr = with_constants_first(closed.jaxpr)
         self.constants, self.program = list(closed.consts), _Program(jaxpr, _fingerprint(jaxpr))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
