@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
@@ -52,7 +53,10 @@ def batched_while_loop(
 
     def packed(state: State) -> tuple[Array, list[Array | None]]:
         found = jax.tree.leaves(state)
-        table = jnp.stack([found[index].astype(jnp.float64) for index in rows])
+        # Unlike a stack, this fuses with the work on every row.
+        table = jnp.zeros((len(rows), *batch), jnp.float64)
+        for place, index in enumerate(rows):
+            table = jnp.where(np.arange(len(rows))[:, None] == place, found[index], table)
         return table, [None if index in rows else leaf for index, leaf in enumerate(found)]
 
     def unpacked(carried: tuple[Array, list[Array | None]]) -> State:
@@ -82,15 +86,6 @@ def cond(
 def by_platform(on_cpu: Callable[..., State], elsewhere: Callable[..., State], *arguments: PyTree) -> State:
     """The choice is made while lowering, so a program never depends on the machine that traced it."""
     return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
-
-
-def materialized(values: Array) -> Array:
-    """The same finite floats, computed once.
-
-    XLA copies cheap operations into each kernel that reads their result, however long their chain. It does
-    not copy a division.
-    """
-    return values / (1 + 0 * values)
 
 
 def with_axis_moved(values: Array, source: int, destination: int) -> Array:

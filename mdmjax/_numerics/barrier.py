@@ -63,7 +63,7 @@ def _shrinkage(
 ) -> Array:
     """The largest share of itself that a slack or a price loses in a full step."""
     shares = [
-        jnp.where(p.price > 0, jnp.maximum(d.slack * slack, d.price * price) * (1 / p.overshoot), 0)
+        jnp.where(p.price > 0, jnp.minimum(d.slack * slack, d.price * price) * (-1 / p.overshoot), 0)
         for p, d, (slack, price) in zip(pairs, changes, inverses, strict=True)
     ]
     merged = [functools.reduce(jnp.maximum, group) for group in _by_shape(shares)]
@@ -97,7 +97,7 @@ def predictor_corrector(
     """
     pairs = pairs_of(point)
     barrier = mean_product(pairs, batch_axes)
-    inverses = [(-1 / pair.slack, -1 / pair.price) for pair in pairs]
+    inverses = [(1 / pair.slack, 1 / pair.price) for pair in pairs]
     least = jnp.minimum(barrier, least_gap / _total_weight(pairs, batch_axes))
 
     def solve(turn: Array, last: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .barrier import Pair
@@ -10,7 +11,7 @@ from .barrier import Pair
 
 def _by_side(lower: Array, upper: Array) -> Array:
     """`jnp.stack`, in a form that fuses."""
-    return jnp.where(jnp.arange(2).reshape(2, *[1] * lower.ndim) == 0, lower, upper)
+    return jnp.where(np.arange(2).reshape(2, *[1] * lower.ndim) == 0, lower, upper)
 
 
 class Box(NamedTuple):
@@ -33,8 +34,13 @@ class Box(NamedTuple):
         return self.slacks[1]
 
     @property
+    def inverses(self) -> Array:
+        """A step divides by the slacks several times. In this form it does so once."""
+        return 1 / self.slacks
+
+    @property
     def stiffness(self) -> Array:
-        return self.multipliers[0] / self.low + self.multipliers[1] / self.high
+        return self.multipliers[0] * self.inverses[0] + self.multipliers[1] * self.inverses[1]
 
     @property
     def slackness(self) -> Array:
@@ -48,9 +54,9 @@ class Box(NamedTuple):
         return Pair(*self, weight, softness, overshoot)
 
     def push(self, aims: Array) -> Array:
-        return aims[0] / self.low - aims[1] / self.high
+        return aims[0] * self.inverses[0] - aims[1] * self.inverses[1]
 
     def direction(self, move: Array, aims: Array) -> "Box":
         """The change that goes with `move` if slack times multiplier is to become `aims`."""
         moves = _by_side(move, -move)
-        return Box(moves, (aims - self.multipliers * moves) / self.slacks - self.multipliers)
+        return Box(moves, (aims - self.multipliers * moves) * self.inverses - self.multipliers)

@@ -13,21 +13,14 @@ from jaxtyping import Array, Float, PyTree
 from .._jax.loops import per_problem
 from .banded import factor_blocks, solve_blocks
 from .dense import cholesky, cholesky_solve, inflated, matmul
-from .elimination import WIDE_BATCH, Elimination, plan_elimination
+from .elimination import Elimination, pairs, plan_elimination
 from .matrices import add_at, indices, take
 from .ordering import MAX_CORE_ENTRIES, after_round, choose_ordering
 
 MAX_PRODUCTS = 40_000_000
 _MOST_PRODUCTS_TOGETHER = 200_000
-_MOST_DENSE_TOGETHER = 32
-
-
-def _pairs(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Positions `later >= earlier` of all pairs of entries within each group of a compressed matrix."""
-    first = np.repeat(starts[:-1], np.diff(starts))
-    count = np.arange(len(first)) - first + 1
-    later = np.repeat(np.arange(len(first)), count)
-    return later, later - (np.arange(len(later)) - np.repeat(np.cumsum(count) - count, count))
+_MOST_DENSE_TOGETHER = 50
+_PRODUCTS_EACH = 15_000  # an elimination of this many costs about as much as one blocked factorization
 
 
 class DenseGram(eqx.Module):
@@ -95,14 +88,14 @@ class SparseGram(eqx.Module):
 
         rounds = []
         for diagonal_keys, edge_keys, pivots, edges, ends in all_edges:
-            later, earlier = _pairs(edges.indptr)
+            later, earlier = pairs(edges.indptr)
             places = map(indices, (pivots, edges.indices, later, earlier))
             fill = slot(ends[earlier] * size + ends[later])
             rounds.append(_Round(slot(diagonal_keys), slot(edge_keys), *places, fill))  # type: ignore[call-arg]
         self.rounds = tuple(rounds)
 
         permuted = sp.csr_array(matrix[:, self.order]).sorted_indices()
-        later, earlier = _pairs(permuted.indptr)
+        later, earlier = pairs(permuted.indptr)
         self.terms = indices(np.repeat(np.arange(matrix.shape[0]), np.diff(permuted.indptr))[later])
         self.products = permuted.data[later] * permuted.data[earlier]
         self.slots = slot(permuted.indices[earlier].astype(np.int64) * size + permuted.indices[later])
@@ -151,19 +144,22 @@ class SparseGram(eqx.Module):
 
 
 class Gram(NamedTuple):
-    """A batch of systems, on the last axis. A wide batch of small ones is solved together."""
+    """A batch of systems, on the last axis. Small ones are solved together."""
 
     alone: DenseGram | SparseGram
     together: Elimination | None
 
+    def _suits(self, batch: int) -> Elimination | None:
+        return self.together if self.together and self.together.products <= _PRODUCTS_EACH * batch else None
+
     def factor(self, weights: Float[Array, "terms batch"], jitter: Float[Array, " batch"]) -> PyTree:
-        if self.together is not None and weights.shape[1] >= WIDE_BATCH:
-            return self.together.factor(weights, jitter)
+        if together := self._suits(weights.shape[1]):
+            return together.factor(weights, jitter)
         return per_problem(self.alone.factor, weights, jitter)
 
     def solve(self, factors: PyTree, rhs: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
-        if self.together is not None and rhs.shape[1] >= WIDE_BATCH:
-            return self.together.solve(factors, rhs)
+        if together := self._suits(rhs.shape[1]):
+            return together.solve(factors, rhs)
         return per_problem(self.alone.solve, factors, rhs)
 
 
@@ -177,11 +173,20 @@ def dense_system(size: int) -> Gram:
     return Gram(DenseGram(None), plan)
 
 
+def dense_factor(matrix: Float[Array, "n n"], jitter: Float[Array, ""]) -> PyTree:
+    """For one problem, with no derivative. Under `vmap`, small ones are solved together."""
+    return dense_system(len(matrix)).factor(matrix.reshape(-1, 1), jitter[None])
+
+
+def dense_solve(factors: PyTree, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    return dense_system(len(rhs)).solve(factors, rhs[:, None])[:, 0]
+
+
 def gram_of(matrix: sp.sparray) -> Gram:
     matrix = sp.csr_array(matrix).sorted_indices()
     alone, together = _plan_alone(matrix), None
     if np.sum(np.diff(matrix.indptr) ** 2.0) <= _MOST_PRODUCTS_TOGETHER:
-        later, earlier = _pairs(matrix.indptr)
+        later, earlier = pairs(matrix.indptr)
         terms = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))[later]
         places, products = matrix.indices[[later, earlier]], matrix.data[later] * matrix.data[earlier]
         together = plan_elimination(matrix.shape[1], places[0], places[1], terms, products)

@@ -8,18 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-# A product adds in sequence, so a long axis is left to the more accurate tree.
-_LONG = 256
 _FEW = 4
-_LARGE = 2**15
+_LARGE = 2**13
 _UNROLLED = 16
+
+
+def _longest(values: Array) -> int:
+    """A product adds in sequence, so a longer axis is left to the more accurate tree."""
+    return 4096 if values.dtype == jnp.float64 else 256
 
 
 def summed(values: Array, axis: int = 0) -> Array:
     count = values.shape[axis]
     if count == 1:
         return values.squeeze(axis)
-    if count > _LONG * (16 if values.dtype == jnp.float64 else 1):
+    if count > _longest(values):
         return values.sum(axis)
     if (
         0 < count <= _FEW and values.ndim > 2
@@ -66,6 +69,8 @@ def _greater(a: Array, b: Array) -> Array:
 
 def total(values: Float[Array, "*entries batch"]) -> Float[Array, " batch"]:
     """The sum for each problem of a batch."""
+    if values.ndim > 2 and values.shape[-1] > 1 and values.size // values.shape[-1] > _longest(values):
+        return total(summed(values))
     return summed(values.reshape(-1, values.shape[-1]))
 
 

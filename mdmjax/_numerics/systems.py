@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PyTree
 
-from .._jax.loops import PerProblem, materialized
+from .._jax.kernels import materialized
+from .._jax.loops import PerProblem
 from .dense import inflated, matmul
 from .gram import Gram, dense_system, gram_of
 from .matrices import Matrix, stored
@@ -251,5 +252,5 @@ class ColumnSpace(System):
             free = free - _sums(equating[:, None] * bordered[0], 0)
         exact = defining - self.definitions.apply(free)
         duals = kept * (gradient[width:] - hessian * exact)
-        defined = kept * exact + (1 - kept) * gradient[width:] / hessian
+        defined = kept * exact + (1 - kept) / hessian * gradient[width:]
         return jnp.concatenate([free, defined]), jnp.concatenate([duals, equating])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._jax.loops import materialized
+from .._jax.kernels import materialized
 from .._numerics.floats import just_below
 from ..marginals import Marginal
 from ..marginals._contract import view

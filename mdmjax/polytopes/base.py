@@ -152,8 +152,9 @@ def binary_levels(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def binary_table(count: int, dtype: DTypeLike) -> Array:
-    """`binary_levels` on one axis, with no large constant for the compiler to fold."""
-    return jnp.broadcast_to(jnp.arange(2, dtype=jax.dtypes.canonicalize_dtype(dtype)), (count, 2))
+    """`binary_levels` on one axis. The compiler sees each column as one number, and folds it."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return jnp.concatenate([jnp.full((count, 1), level, dtype) for level in (0, 1)], axis=1)
 
 
 def built_now(program: Program, dtype: DTypeLike) -> Program:

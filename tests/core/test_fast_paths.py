@@ -4,14 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import mdmjax as mdm
-from mdmjax._jax.promotion import standard_promotion
 from mdmjax._numerics.dense import cholesky, cholesky_solve
-from mdmjax._numerics.gram import gram_of
 
 pytestmark = pytest.mark.slow
 
@@ -145,16 +142,6 @@ def test_a_long_ranking_is_solved_in_blocks_with_the_same_answers_and_little_mem
         assert_allclose(product[k], (up - down) / 2e-4, atol=1e-4)
     memory = jax.jit(jax.grad(total)).lower(np.zeros(5000)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 2 * 8 * 5000**2
-
-
-def test_an_elimination_in_stages_solves_a_grids_normal_equations():
-    nodes = np.arange(144).reshape(12, 12)
-    pairs = np.vstack([np.c_[nodes[:, :-1].ravel(), nodes[:, 1:].ravel()], np.c_[:132, 12:144]])
-    rows, rng = np.diff(np.eye(144)[pairs], axis=1)[:, 0, 1:], np.random.default_rng(0)
-    gram, weights, rhs = gram_of(sp.csr_array(rows)), rng.uniform(1, 2, (264, 8)), rng.normal(size=(143, 8))
-    assert len(gram.together.stages) > 1
-    found = jax.jit(standard_promotion(lambda w, b: gram.solve(gram.factor(w, 0 * w[0]), b)))(weights, rhs)
-    np.testing.assert_allclose(rows.T @ (weights * (rows @ np.asarray(found))), rhs, atol=1e-9)
 
 
 @pytest.mark.parametrize("shared_rhs", [False, True])

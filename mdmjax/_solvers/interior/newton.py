@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..._jax.kernels import materialized
 from ..._jax.loops import batched_while_loop
 from ..._numerics.reductions import any_entry, total
 from ...marginals._contract import view
@@ -30,6 +31,7 @@ class _Run(NamedTuple):
     point: Variables  # at which the next step linearizes
     tight: Bool[Array, "variables batch"] | None  # the slacks that are held at 0
     duals: Duals
+    pushed: Variables  # `C.T @ duals`
     variables: Variables  # the laws' own masses at the duals, and the slacks that those leave
     error: Row  # the primal residual of those, or infinity if the duals do not suit the slacks
     steps: Counts
@@ -70,38 +72,32 @@ def search(
         return (run.error > accuracy(tolerances)) & (run.steps < budget)
 
     def step(run: _Run) -> _Run:
-        masses, pushed = (
-            jnp.clip(run.point[program.priced], _NEAREST, 1 - _NEAREST),
-            system.adjoint(run.duals),
-        )
+        masses = jnp.clip(run.point[program.priced], _NEAREST, 1 - _NEAREST)
         values, falls = capped(*view(law).diffuse_quantile(1 - masses, masses), objective.caps)
-        gains = values - pushed[program.priced]
+        held = ~free if run.tight is None else ~free | run.tight
+        gradient = materialized(jnp.where(held, 0, program.spread(values) - run.pushed))
         # A gain towards a bound stiffens a mass as a barrier's multiplier would.
+        gains = gradient[program.priced]
         hessian = program.spread(falls + jnp.abs(gains) / jnp.where(gains > 0, 1 - masses, masses))
-        gradient, held = program.spread(gains), ~free
-        if run.tight is not None:
-            held |= run.tight
-            gradient -= jnp.where(is_mass, 0, pushed)
         hessian = jnp.where(held, _RIGID * unit, hessian + _FLAT * unit * ~is_mass + ROUNDING * unit)
         factors = system.factor(hessian, jnp.full_like(unit, 16 * ROUNDING), _RIGID * unit)
-        moves, rises = system.solve(
-            factors, jnp.where(held, 0, gradient), program.targets - system.apply(run.point)
-        )
+        moves, rises = system.solve(factors, gradient, program.targets - system.apply(run.point))
         duals = jnp.where(going(run), run.duals + rises, run.duals)
 
-        pushed, linear = system.adjoint(duals), run.point + moves
-        exact = law.sf(pushed[program.priced])
-        point = program.spread(_next_masses(masses, linear[program.priced], exact))
-        variables = jnp.where(free, program.spread(exact), objective.face.point)
-        tight, wrong = None, jnp.array(False)
+        pushed, linear = materialized((system.adjoint(duals), run.point + moves))
+        variables = jnp.where(free, program.spread(law.sf(pushed[program.priced])), objective.face.point)
+        tight, slacks, wrong = None, jnp.zeros(()), jnp.array(False)
         if run.tight is not None:
             tight = ~is_mass & jnp.where(run.tight, pushed > 0, linear < 0)
-            point += jnp.where(is_mass | tight, 0, jnp.maximum(linear, 0))
+            slacks = jnp.where(is_mass | tight, 0, jnp.maximum(linear, 0))
             # A slack's column is a single 1.
             room = system.adjoint(program.targets - system.apply(variables))
             variables += jnp.where(is_mass | held, 0, jnp.maximum(room, 0))
             priced_out = jnp.abs(pushed) > tolerances.barrier * scales.narrowest
             wrong = any_entry(free & ~is_mass & jnp.where(run.tight, pushed < 0, priced_out))
+        variables = materialized(jnp.where(going(run), variables, run.variables))
+        exact = variables[program.priced]
+        point = program.spread(_next_masses(masses, linear[program.priced], exact)) + slacks
         # This norm is just above the largest entry, and unlike that it vectorizes.
         error = total((program.targets - system.apply(variables)) ** 8) ** 0.125
         # A residual may hide in tiny masses. The linear model's are feasible, so they show it.
@@ -112,14 +108,16 @@ def search(
             jnp.where(free, point, objective.face.point),
             tight,
             duals,
-            jnp.where(going(run), variables, run.variables),
+            pushed,
+            variables,
             jnp.where(going(run), jnp.where(wrong, jnp.inf, error), run.error),
             run.steps + going(run),
         )
 
     tight = ~is_mass & start.warm & (start.variables <= tolerances.negligible) if has_slacks else None
     point = jnp.where(free, start.variables, objective.face.point)
-    first = _Run(point, tight, start.duals, point, error + jnp.zeros_like(unit), 0 * max_steps)
+    pushed = system.adjoint(start.duals)
+    first = _Run(point, tight, start.duals, pushed, point, error + jnp.zeros_like(unit), 0 * max_steps)
     last = batched_while_loop(going, step, first, (program, objective, budget))
     # What is at 0 or 1 stays there under small changes.
     bounds = jnp.where(free & (last.variables > 0) & (~is_mass | (last.variables < 1)), 0.0, jnp.inf)

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from ..._jax.loops import batched_while_loop
 from ..._numerics.boxes import Box
-from ..._numerics.reductions import summed, total
+from ..._numerics.reductions import summarized, summed, total
 from ...polytopes.encoding.program import Priced, Program, Row, shortfall
 from ..interface import Counts, Flags
 from ..tolerances import ROUNDING, Tolerances
@@ -101,19 +101,19 @@ def _measured(program: Program, objective: Objective, model: Model, tolerances: 
         )
     errors = program.spread(losses.errors) + moves
     errors = counted / (tolerances.gap * scales.spread) + (errors / tolerances.stationarity) ** 2
-    filled = (
-        0
-        if point.fills is None or not isinstance(model, Exact)
-        else program.spread(summed(model.piecewise.sizes * point.fills.slackness))
+    filled = jnp.zeros_like(gaps)
+    if point.fills is not None and isinstance(model, Exact):
+        filled = program.spread(summed(model.piecewise.sizes * point.fills.slackness))
+    gap, error, filled, slack = summarized(
+        [*(jnp.where(free, terms, 0) for terms in (gaps, errors, filled)), point.box.slackness]
     )
-    gap, error = total(jnp.where(free, gaps, 0)), total(jnp.where(free, errors, 0))
-    unexplained = gap - total(jnp.where(free, filled, 0)) if point.fills else gap
-    slack = total(point.box.slacks * point.box.multipliers)
     residual = program.infeasibility(variables)
-    missed = total(residual**2) / tolerances.residual**2
+    missed, before = (
+        sums / tolerances.residual**2 for sums in summarized([residual**2, run.control.residual**2])
+    )
     error += missed
     # A residual grows when flat variables swamp steep ones in the normal equations.
-    swamped = (missed > 0.01) & (missed > total(run.control.residual**2) / tolerances.residual**2)
+    swamped = (missed > 0.01) & (missed > before)
     damping = jnp.minimum(run.control.damping * jnp.where(swamped, 300, 1), _MOST_DAMPING)
     barrier = slack / (2 * len(variables))
     last = tolerances.barrier * scales.narrowest
@@ -123,7 +123,7 @@ def _measured(program: Program, objective: Objective, model: Model, tolerances: 
         last = jnp.where(objective.eps > 0, jnp.minimum(last, least), last)
     error += (barrier / last) ** 2
     control = run.control._replace(
-        residual=residual, barrier=barrier, damping=damping, least_gap=_LAG * (unexplained - slack)
+        residual=residual, barrier=barrier, damping=damping, least_gap=_LAG * (gap - filled - slack)
     )
     return run._replace(control=control, gap=jnp.maximum(gap, slack), error=error)
 

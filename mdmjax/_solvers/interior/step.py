@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._jax.kernels import materialized
 from ..._numerics.barrier import Pair, predictor_corrector
 from ..._numerics.boxes import Box
 from ..._numerics.reductions import summed
@@ -86,7 +87,7 @@ def advance(
             forces = pieces.values - prices + pieces.fills.push(aims[1])
             drift = summed(pieces.sizes * pieces.compliances * forces) + pieces.surplus
             pull += program.spread(drift * curvature)
-        move, duals = system.solve(factors, jnp.where(free, pull, 0), control.residual)
+        move, duals = system.solve(factors, materialized(jnp.where(free, pull, 0)), control.residual)
         move = jnp.where(free, move, 0)
         if pieces is None:
             return Iterate(box.direction(move, aims[0]), duals, None, None), True

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._numerics.barrier import Pair, mean_product, predictor_corrector
 from ..._numerics.boxes import Box
-from ..._numerics.dense import cholesky, cholesky_solve, inflated, matmul
+from ..._numerics.dense import matmul
+from ..._numerics.gram import dense_factor, dense_solve
 from ...marginals._contract import view
 from ..pieces import Piecewise, capped
 from .queries import Flag, Scalar, Vector
@@ -95,7 +96,7 @@ class Mixture(NamedTuple):
 class Metric(NamedTuple):
     """How the prices would give way to weight on a new point."""
 
-    factor: Float[Array, "n n"]
+    factor: PyTree
     centre: Vector
     give: Scalar  # of the level that the points earn
 
@@ -166,8 +167,7 @@ def advance(
     offsets -= centre
     scaled = offsets * jnp.sqrt(ease)[:, None]
     matrix = matmul(scaled.T, scaled)
-    diagonal = inflated(jnp.diagonal(matrix) + jnp.where(moving, give * shrink, 1), jitter)
-    factor = cholesky(jnp.where(jnp.eye(len(prices), dtype=bool), diagonal, matrix))
+    factor = dense_factor(matrix + jnp.diag(jnp.where(moving, give * shrink, 1)), jitter)
     earnings = matmul(offsets, prices)
 
     def newton(aims: list[Array]) -> tuple[Mixture, Flag]:
@@ -175,7 +175,7 @@ def advance(
         drift = jnp.sum(sizes * compliances * forces, axis=0)
         pulls = earnings + aims[0] / safe
         pulls -= jnp.sum(ease * pulls) / ease.sum()
-        rise = cholesky_solve(
+        rise = dense_solve(
             factor, jnp.where(moving, drift * shrink - residual - matmul(ease * pulls, offsets), 0)
         )
         shifts = ease * (pulls + matmul(offsets, rise))

@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..._jax.kernels import materialized
 from ..._jax.loops import while_loop
 from ..._numerics.boxes import Box
-from ..._numerics.dense import cholesky_solve, matmul
+from ..._numerics.dense import matmul
 from ..._numerics.floats import power_of_two
+from ..._numerics.gram import dense_factor, dense_solve
 from ...marginals._contract import view
 from ..interface import Separation
 from ..tolerances import ROUNDING, Tolerances
@@ -138,7 +140,7 @@ def _price(
             jnp.sum(offset * priced.prices) - priced.level,
             ~priced.awake & (reply.point != anchor),
         )
-        response = cholesky_solve(metric.factor, offset)
+        response = dense_solve(metric.factor, offset)
         weight = _OVERSHOOT * jnp.maximum(excess, 0) / (jnp.sum(offset * response) + metric.give)
         first = jax.tree.map(functools.partial(jnp.where, priced.count == 0), reply, priced.first)
         usable = reply.sound & reply.on_face
@@ -166,7 +168,7 @@ def _leads(priced: _Pricing, points: Points, used: Array, anchor: Vector) -> Arr
     """By how much each new point beats all earlier ones, at the costs that it was asked for."""
     size = len(priced.points)
     earlier = jnp.concatenate([jnp.broadcast_to(used, (size, len(used))), jnp.tri(size, k=-1, dtype=bool)], 1)
-    earnings = matmul(priced.costs, (jnp.concatenate([points, priced.points]) - anchor).T)
+    earnings = matmul(priced.costs, materialized((jnp.concatenate([points, priced.points]) - anchor).T))
     return jnp.diagonal(earnings, len(used)) - jnp.max(jnp.where(earlier, earnings, -jnp.inf), axis=1)
 
 
@@ -183,11 +185,13 @@ def _admit(state: _State, new: Array, wanted: Array, anchor: Vector, barrier: Sc
     used = slacks > 0
     shares = rare_shares(points, weights, moving)
     # A point is worth the largest share that it carries of any rare event, and each keeps its main carrier.
-    worth = jnp.where(main_carriers(shares), jnp.inf, jnp.where(used, shares.max(axis=1), -1))
+    worth = jnp.where(main_carriers(shares), jnp.inf, shares.max(axis=1))
     # Each point that is pushed out of the mixture disturbs it, so few may be.
     spare = ~used | (weights < slacks) & (worth < _SLIGHT)
     wanted &= jnp.cumsum(wanted) <= spare.sum() + max(len(new) // 8, 2)
-    slots = jax.lax.top_k(spare - worth, len(new))[1][jnp.maximum(jnp.cumsum(wanted) - 1, 0)]
+    # In float32, for which XLA has a quick selection.
+    rank = jnp.where(used, jnp.log(worth + ROUNDING**4) - 256 * spare, -jnp.inf).astype(jnp.float32)
+    slots = jax.lax.top_k(-rank, len(new))[1][jnp.maximum(jnp.cumsum(wanted) - 1, 0)]
     slots = jnp.where(wanted, slots, len(points))
 
     level = jnp.max(jnp.where(used, matmul(points - anchor, prices), -jnp.inf))
@@ -280,6 +284,9 @@ def search(
         # The threshold is the price plus that slope, which must not round back into the law.
         inactive -= steepest + jnp.where(anchor > 0, 4, -4) * rounding * jnp.abs(inactive) * (laws.eps > 0)
 
+    identity = dense_factor(jnp.eye(n, dtype=dtype), jnp.zeros((), dtype))
+    idle_metric = Metric(identity, jnp.zeros_like(anchor), jnp.ones_like(unit))
+
     def newton_step(_: int, carried: tuple[_State, Metric]) -> tuple[_State, Metric]:
         state = carried[0]
         mixture, metric, sound = advance(
@@ -294,7 +301,6 @@ def search(
 
     def one_round(state: _State) -> _State:
         unit, laws = state.unit, first_laws._replace(unit=state.unit)
-        idle_metric = Metric(jnp.eye(n, dtype=dtype), jnp.zeros_like(anchor), jnp.ones_like(unit))
         steps = jnp.where(state.moving.any(), _NEWTON_STEPS, 0)
         state, metric = jax.lax.fori_loop(0, steps, newton_step, (state, idle_metric))
         points, mixture, moving, tally = state.points, state.mixture, state.moving, state.tally

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, PyTree
 
 from ..._jax.loops import per_problem, while_loop
-from ..._numerics.dense import cholesky, cholesky_solve, inflated, matmul
+from ..._numerics.dense import matmul
+from ..._numerics.gram import dense_system
 from ..._numerics.systems import System
 from .hull import main_carriers, rare_shares
 from .queries import FaceOracle, Scalar
@@ -40,17 +41,15 @@ class Across(System):
         return matmul(self.projector, duals)
 
     def factor(self, hessian: Array, jitter: Array, ceiling: Array) -> PyTree:
-        def of_one(compliance: Array, jitter: Array) -> Array:
-            # The rows are redundant, so the directions along the face are filled in.
-            identity = jnp.eye(len(compliance), dtype=compliance.dtype)
-            matrix = matmul(self.projector * compliance, self.projector) + (identity - self.projector)
-            return cholesky(jnp.where(identity > 0, inflated(jnp.diagonal(matrix), jitter) + jitter, matrix))
-
-        return 1 / hessian, per_problem(of_one, 1 / hessian, jitter)
+        # The rows are redundant, so the directions along the face are filled in.
+        identity = jnp.eye(len(hessian), dtype=hessian.dtype)[..., None]
+        matrices = per_problem(lambda own: matmul(self.projector / own, self.projector), hessian)
+        matrices += identity * (1 + jitter) - self.projector[..., None]
+        return 1 / hessian, dense_system(len(hessian)).factor(matrices.reshape(-1, len(jitter)), jitter)
 
     def solve(self, factors: PyTree, gradient: Array, residual: Array) -> tuple[Array, Array]:
         compliance, factor = factors
-        duals = per_problem(cholesky_solve, factor, self.apply(compliance * gradient - residual))
+        duals = dense_system(len(gradient)).solve(factor, self.apply(compliance * gradient - residual))
         return compliance * (gradient - self.adjoint(duals)), duals
 
 

@@ -148,11 +148,11 @@ class Balance(NamedTuple):
         nudge = jnp.maximum(float_of_rank(float_rank(held) + 1) - held, jnp.finfo(t.dtype).tiny)
         return view(-self.leader).log_sf(-(t + nudge))
 
-    def gap(self, t: Row) -> Terms:
+    def sides(self, t: Row) -> tuple[Terms, Terms]:
         def masses(laws: Laws, rivals: Array, t: Row) -> Terms:
             return with_slope(lambda t: jnp.where(rivals, laws.sf(t), 0), t)
 
-        return gap_of(total(masses, (self.laws, self.rivals), t), with_slope(self.own, t))
+        return total(masses, (self.laws, self.rivals), t), with_slope(self.own, t)
 
     def log_gap(self, t: Row) -> Terms:
         def logs(laws: Marginal, rivals: Array, t: Row) -> Terms:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 from ..._jax.loops import cond, while_loop
 from ..._numerics.reductions import highest, summed
 from ..._numerics.root import Root, bracketed_newton
-from .balance import Balance, Laws, Row, Table, count_of, recentred, viewed
+from .balance import Balance, Laws, Row, Table, count_of, gap_of, recentred, viewed
 from .smoothed import Smoothed
 
 _SOLVED_ULPS = 8  # of the ratio of the two sides
@@ -35,6 +35,7 @@ class Crossing(NamedTuple):
     centre: Row
     remainder: Row
     holders: Table  # each law's share of the jump; all 0 if there is none
+    jumped: Row  # their sum
     spare: Row  # the part of the jump that the total needs
     steps: Int[Array, "*batch"]
 
@@ -131,17 +132,28 @@ def search(
         balance = Balance.of(recentred(laws, centre) if refines else laws, available, first.favourite, total)
 
         def residual(t: Row) -> tuple[Row, Row]:
-            value, slope = balance.log_gap(t) if tails else balance.gap(t)
+            if tails:
+                (value, slope), rounded = balance.log_gap(t), jnp.array(False)
+            else:
+                rest, own = balance.sides(t)
+                value, slope = gap_of(rest, own)
+                # Near the end of a support, a mass is only as accurate as its law's width is.
+                noise = jnp.where(first.resolution > 0, first.resolution + eps * jnp.abs(t), 0)
+                rounded = (jnp.abs(rest[0] - own[0]) <= _SOLVED_ULPS * eps) & (
+                    jnp.abs(value) <= -2 * slope * noise
+                )
             size = (
                 1
                 if first.favourite is None
                 else jnp.fmax(1, jnp.minimum(jnp.abs(slope * t) / 4, _COARSE_ULPS))
             )
-            # Near a floor the gap is linear in log(t - floor), so steps toward it are taken in that variable.
+            # Near a floor the gap is linear in log(t - floor), so steps are taken in that variable.
             shrink = value / (slope * (t - floor))
-            has_rivals = value != -1  # else the root may be the floor itself, which such steps never reach
-            slope *= jnp.where((shrink > 1e-3) & (t > floor) & has_rivals, shrink / -jnp.expm1(-shrink), 1)
-            return jnp.where(searching & state.again, value / size, 0), slope / size
+            bent = jnp.where((shrink > 1e-3) | (shrink < -2), slope * shrink / -jnp.expm1(-shrink), slope)
+            # With no rival left, the root may be the floor itself, which such steps never reach.
+            bent = jnp.where(value == -1, 1 / (floor - t), bent)
+            slope = jnp.where((t > floor) & (floor > -jnp.inf), bent, slope)
+            return jnp.where(searching & state.again & ~rounded, value / size, 0), slope / size
 
         root = bracketed_newton(
             residual,
@@ -191,6 +203,7 @@ def search(
                 moved,
                 point,
                 jnp.where(state.again, holders, kept.holders),
+                jnp.where(state.again, summed(holders), kept.jumped),
                 jnp.where(state.again, spare, kept.spare),
                 steps,
             )
@@ -200,7 +213,7 @@ def search(
 
     zero = 0 * first.low
     holders = jnp.zeros((len(available), *zero.shape), zero.dtype)
-    crossing = Crossing(zero, first.guess, holders, zero, jnp.zeros(zero.shape, jnp.int32))
+    crossing = Crossing(zero, first.guess, holders, zero, zero, jnp.zeros(zero.shape, jnp.int32))
     state = _Round(crossing, first.low, first.high, first.resolution, zero == 0, jnp.zeros((), jnp.int32))
     if not refines:
         return run(state).crossing

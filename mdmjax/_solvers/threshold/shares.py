@@ -34,14 +34,19 @@ class Shares(NamedTuple):
     masses: Table
 
 
+class _Jump(NamedTuple):
+    holders: Table
+    jumped: Row
+    levels: Array  # of the holders' quantiles, as masses above them
+
+
 class _Held(NamedTuple):
     """What the tangent rules depend on. Only `laws` moves; it is measured from the centre."""
 
     laws: Laws
     available: Bool[Array, "n *batch"]
     favourite: Bool[Array, "n *batch"] | None
-    holders: Table | None  # None where nothing can jump
-    levels: Array | None  # of the holders' quantiles, as masses above them
+    jump: _Jump | None  # None where nothing can jump
 
 
 def find_shares(
@@ -78,13 +83,13 @@ def find_shares(
         scale = form.scale[0]
         lags, steps = alike.Lags.of(form.loc, scale, available), jnp.zeros(scale.shape, jnp.int32)
         if view(laws).exponential():
-            t, logs = alike.softmax(lags)
-            masses = jnp.exp(logs)
+            t, masses = alike.softmax(lags)[0], jnp.where(lags.kept, jnp.exp(lags.lags), 0)
         else:
             t, _, _, steps = alike.find(form.standard, lags, max_steps, tails=False)
             masses = jnp.where(lags.kept, form.standard.probabilities(t - lags.lags)[1], 0)
-            masses *= 1 / summed(masses)
-        crossing = Crossing(lags.best, scale * t, jnp.zeros_like(masses), jnp.zeros_like(t), steps)
+        masses *= 1 / jnp.maximum(summed(masses), jnp.finfo(t.dtype).tiny)
+        none = jnp.zeros_like(t)
+        crossing = Crossing(lags.best, scale * t, jnp.zeros_like(masses), none, none, steps)
         return varying_like(Shares(crossing, masses), (laws, available, max_steps))
 
     return jax.lax.cond(alike.has_one_scale(form.scale), by_location, by_root)
@@ -108,29 +113,32 @@ def _shares(laws: Laws, available: Array, total: Array, crossing: Crossing) -> S
     return Shares(crossing, jnp.where(everything | (total <= 0), available & everything, masses))
 
 
-def differentiable_shares(laws: Laws, available: Array, total: Array, shares: Shares) -> tuple[Row, Table]:
-    """The threshold's remainder and the masses, with their derivatives in the laws."""
+def differentiable_shares(laws: Laws, free: Array, total: Array | None, shares: Shares) -> tuple[Row, Table]:
+    """The threshold's remainder and the masses, with their derivatives in the laws that are `free`.
+
+    The `total` of a single choice is None.
+    """
     crossing, masses = shares
-    searched = (total > 0) & (total < count_of(available, total))
-    # If all is decided, the threshold may rest on the end of a support, where a density moves no mass.
-    # Only a single choice resolves less than a rounding of its total.
-    least = jnp.where(total > 1, jnp.finfo(masses.dtype).eps, 0)
-    rests = jnp.maximum(1 - masses - least / 2, 0)  # a whole mass may round to just below 1
-    searched &= summed(masses * rests + crossing.holders) > least
-    levels = _levels(laws, crossing, masses)
-    held = _Held(_from_centre(laws, crossing.centre), available & searched, None, crossing.holders, levels)
+    if total is not None:
+        # If all is decided, the threshold may rest on the end of a support, where a density moves no mass.
+        # Only a single choice resolves less than a rounding of its total.
+        least = jnp.where(total > 1, jnp.finfo(masses.dtype).eps, 0)
+        rests = jnp.maximum(1 - masses - least / 2, 0)  # a whole mass may round to just below 1
+        free &= summed(masses * rests) + crossing.jumped > least
+    held = _Held(_from_centre(laws, crossing.centre), free, None, _jump(laws, crossing, masses))
     return implicit(_tangent, (crossing.remainder, masses), held)
 
 
-def _levels(laws: Laws, crossing: Crossing, masses: Table) -> Array:
-    """Masses that fall within the holders' jumps. Where only whole laws can jump, one serves them all."""
+def _jump(laws: Laws, crossing: Crossing, masses: Table) -> _Jump:
+    """Its levels fall within the holders' jumps. Where only whole laws can jump, one serves them all."""
     holders, eps = crossing.holders, jnp.finfo(masses.dtype).eps
     if viewed(laws).has_atoms:
         inside = masses - 0.5 * holders * crossing.spare
     else:
         # A law may only be too narrow for the floats, and then its quantile moves as it does at its mass.
-        holders, inside = summed(holders), summed(holders * masses)
-    return jnp.clip(jnp.where(holders > 0, inside, 0.5), eps**2, 1 - eps)
+        holders, inside = crossing.jumped, summed(holders * masses)
+    levels = jnp.clip(jnp.where(holders > 0, inside, 0.5), eps**2, 1 - eps)
+    return _Jump(crossing.holders, crossing.jumped, levels)
 
 
 def _tangent(point: tuple[Row, Table], held: _Held, tangents: _Held) -> tuple[Row, Table]:
@@ -156,17 +164,18 @@ def _balanced(
     def weighted(values: Table) -> Table:
         return values if weights is None else weights * values
 
-    count, holders, levels = len(slopes), held.holders, held.levels
+    count, jump = len(slopes), held.jump
     slope = summed(weighted(slopes))
-    smooth = slope < 0 if holders is None else (slope < 0) & (summed(holders) == 0)
+    smooth = slope < 0 if jump is None else (slope < 0) & (jump.jumped == 0)
     per_mass = jnp.where(smooth, -1 / jnp.where(smooth, slope, 1), 0)
     move = per_mass * summed(weighted(drifts))
     # A steep law's own two terms would cancel to rounding. It moves by what the others give up instead.
     takers = (stop_gradient(-weighted(slopes) * per_mass) > _DOMINANT).astype(slopes.dtype)
-    if holders is not None and levels is not None:
+    if jump is not None:
+        holders, jumped, levels = jump
         # A threshold on an atom moves with it.
         atoms = directional(lambda laws: viewed(laws).quantile(1 - levels, levels), held.laws, tangents.laws)
-        move += summed(holders * atoms)
+        move += jnp.where(jumped > 0, summed(holders * atoms), 0)
         takers += holders
     changes = jnp.where(takers == 1, 0, drifts + slopes * spread(move, count))
     if weights is not None:
@@ -202,12 +211,12 @@ def log_shares(
     favourite = first.favourite
     assert favourite is not None
 
-    held = _Held(_from_centre(laws, crossing.centre) if edges else laws, available, favourite, None, None)
+    held = _Held(_from_centre(laws, crossing.centre) if edges else laws, available, favourite, None)
     logs = _log_terms(stop_gradient(held.laws), crossing.remainder, available, favourite)
     if edges:
         masses = jnp.where(favourite, -jnp.expm1(logs), jnp.exp(logs)) + crossing.holders * crossing.spare
-        held = held._replace(holders=crossing.holders, levels=_levels(laws, crossing, masses))
-        jumps = (summed(crossing.holders) > 0).any()
+        held = held._replace(jump=_jump(laws, crossing, masses))
+        jumps = (crossing.jumped > 0).any()
         logs = jax.lax.cond(jumps, _with_spare, lambda logs, *_: logs, logs, favourite, crossing.holders)
     # One less the others is the accurate form of the favourite's mass, and of its derivatives.
     own = summed(jnp.where(favourite, logs, 0))

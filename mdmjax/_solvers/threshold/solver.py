@@ -176,9 +176,10 @@ class Threshold(_FixedSums):
     def differentiable(self, problem: Problem, candidate: Candidate[State]) -> Optimum:
         shares, k = candidate.state.shares._replace(masses=candidate.masses[:, 0]), self._totals(problem)[0]
         available, slack = ~problem.masked, self._is_slack(shares)
+        free = candidate.free[:, 0] & jnp.logical_not(slack)
 
         def with_derivatives(laws: Laws) -> tuple[Array, Array]:
-            dual, masses = differentiable_shares(laws, available, jnp.where(slack, 0, k), shares)
+            dual, masses = differentiable_shares(laws, free, None if self.k is None else k, shares)
             if not self.at_most:
                 return dual, masses
             return dual, _moving_with(masses, jnp.where(slack & available, laws.sf(0 * k), 0))
@@ -224,9 +225,6 @@ class Ranking(_FixedSums):
         return find_shares(law, jnp.ones((law.shape[0], 1, 1), bool), totals, problem.max_steps, start)
 
     def differentiable(self, problem: Problem, candidate: Candidate[State]) -> Optimum:
-        shares, everyone = (
-            candidate.state.shares._replace(masses=candidate.masses),
-            jnp.ones((len(problem.masked), 1, 1), bool),
-        )
-        dual, masses = differentiable_shares(problem.law, everyone, self._totals(problem), shares)
+        shares = candidate.state.shares._replace(masses=candidate.masses)
+        dual, masses = differentiable_shares(problem.law, candidate.free, self._totals(problem), shares)
         return Optimum(masses, _moving_with(candidate.thresholds, dual))

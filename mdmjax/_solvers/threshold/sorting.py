@@ -28,6 +28,5 @@ def crossing_by_sorting(laws: Marginal, available: Array, totals: Array) -> Cros
     jumps, side, above = Balance.of(laws, available, None, totals).jumps(just_below(atom), atom, None)
     room = summed(jumps)
     spare = jnp.clip(side - above, 0, room)
-    return Crossing(
-        0 * atom, atom, jumps / jnp.where(room > 0, room, 1), spare, jnp.ones(atom.shape, jnp.int32)
-    )
+    holders, steps = jumps / jnp.where(room > 0, room, 1), jnp.ones(atom.shape, jnp.int32)
+    return Crossing(0 * atom, atom, holders, summed(holders), spare, steps)

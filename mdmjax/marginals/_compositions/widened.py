@@ -67,6 +67,10 @@ class InSingle(Standard):
         z, log_slope = self.base.inverse(*_levels(p, q))
         return z.astype(p.dtype), jnp.asarray(log_slope, p.dtype)
 
+    def inverse_and_slope(self, p: Array, q: Array) -> Pair:
+        z, slope = self.base.inverse_and_slope(*_levels(p, q))
+        return z.astype(p.dtype), jnp.asarray(slope, p.dtype)
+
     def split_at(self, p: Array, q: Array) -> tuple[Array, Array, Array]:
         z, head, tail = (part.astype(p.dtype) for part in self.base.split_at(*_levels(p, q)))
         return z, jnp.where(p < q, head, self.mean() - tail), jnp.where(p < q, self.mean() - head, tail)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -124,6 +125,11 @@ class Tabulated(Atomic):
 
     def mean(self) -> Array:
         return self.expectation
+
+    def _shifted(self, shift: Array) -> Marginal:
+        """A shift changes neither the order of the atoms nor their stop-losses."""
+        table = eqx.tree_at(lambda table: table.values, self.table, plus(self.table.values, shift[..., None]))
+        return Tabulated(table, super()._shifted(shift).mean())
 
 
 class Point(Atomic, Family):

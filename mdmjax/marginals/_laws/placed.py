@@ -8,7 +8,7 @@ from jax import Array
 from ..._jax import custom_jvp
 from ..._jax.promotion import standard_promotion
 from .._special.derivatives import moves, sparse_jvp
-from .._special.elementary import at_most, epsilon, finite_or_zero, frozen_where, times, tiny
+from .._special.elementary import epsilon, finite_or_zero, frozen_where, times, tiny
 from .law import Law, Pair
 from .standard import Real, Standard
 
@@ -79,8 +79,7 @@ class Placed(Law):
         p, q = (jnp.where(x < tiny(x), tiny(x), x) for x in (p, q))
         # So far out, the quantile continues along its tangent: higher derivatives would overflow.
         held_p, held_q = (frozen_where(jnp.minimum(p, q) < tiny(x) ** 0.22, x) for x in (p, q))
-        z, log_slope = self.standard.inverse(held_p, held_q)
-        slope = jnp.exp(at_most(log_slope, math.log(1e-9 / tiny(p))))
+        z, slope = self.standard.inverse_and_slope(held_p, held_q)
         z = z + slope * jnp.where(p < q, p - held_p, held_q - q)
         return self.loc + self.scale * z, self.scale * slope
 

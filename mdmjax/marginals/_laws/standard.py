@@ -1,14 +1,14 @@
 """Continuous laws with no location or scale: the bare formulas of each family."""
 
 from abc import abstractmethod
-from math import inf
+from math import inf, log
 from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._special.elementary import log_or_minus_infinity, log_probability, tiny
+from .._special.elementary import at_most, log_or_minus_infinity, log_probability, tiny
 from .law import Pair
 
 Real = Array | float
@@ -46,10 +46,10 @@ class Standard(eqx.Module):
     def log_probabilities(self, z: Array) -> Pair:
         cdf, sf = self.probabilities(z)
 
-        def log(p: Array, q: Array) -> Array:
+        def safe_log(p: Array, q: Array) -> Array:
             return jnp.where(p <= 0, -inf, log_probability(jnp.where(p <= 0, 0.25, p), q))
 
-        return log(cdf, sf), log(sf, cdf)
+        return safe_log(cdf, sf), safe_log(sf, cdf)
 
     def pdf(self, z: Array) -> Array:
         """A subclass gives this, `log_pdf`, or both."""
@@ -65,6 +65,11 @@ class Standard(eqx.Module):
     @abstractmethod
     def inverse(self, p: Array, q: Array) -> Pair:
         """The quantile z at p = 1 - q, and log(dz/dp)."""
+
+    def inverse_and_slope(self, p: Array, q: Array) -> Pair:
+        """The quantile and dz/dp, which stays well short of overflow."""
+        z, log_slope = self.inverse(p, q)
+        return z, jnp.exp(at_most(log_slope, log(1e-9 / tiny(p))))
 
     def integrals(self, p: Array, q: Array, z: Array) -> Pair:
         """The integrals of the quantile function below and above p, where the quantile is z."""
