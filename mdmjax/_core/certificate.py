@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._numerics.reductions import summarized
-from .._solvers.envelope import tail
+from .._solvers.envelope import last_taken, tail
 from .._solvers.interface import Candidate, Flags, Solver, Steps, Table, Task
 from .._solvers.optimality import optimality
 from .._solvers.tolerances import ROUNDING
@@ -60,6 +60,7 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
         errors = jnp.where(lost, jnp.maximum(errors, found.unresolved), errors)
 
     payoffs, fractions = jnp.where(kept, _payoffs(law, steps, masses), 0), jnp.minimum(masses, 1 - masses)
+    marginal = last_taken(law, masses) if view(law).has_atoms else law.mean()  # a far atom may be left
     payoff, size, gap, scale, undecided, noise, taken, surplus, error = summarized(
         [
             payoffs,
@@ -69,7 +70,7 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
             jnp.where(free, fractions, 0),
             # Special functions may run in the caller's type. This bounds a tail integral about its mean.
             jnp.where(free, steps.widths * scales.spreads * jnp.sqrt(fractions), 0),
-            jnp.where(free & (fractions > 0), steps.widths * (jnp.abs(law.mean()) + scales.spreads), 0),
+            jnp.where(free & (fractions > 0), steps.widths * (jnp.abs(marginal) + scales.spreads), 0),
             jnp.where(fractions > 0, payoffs - steps.taken(masses) * law.mean(), 0),
         ],
         maxima=[jnp.where(free, errors, 0)],

@@ -11,7 +11,7 @@ from ..marginals import Marginal
 from ..marginals._contract import view
 
 
-def _last_taken(law: Marginal, mass: Array) -> Array:
+def last_taken(law: Marginal, mass: Array) -> Array:
     """The quantile just inside a mass. At the edge of a far atom, rounding must not pick that atom."""
     rounding = jnp.finfo(mass.dtype).eps
     inside = jnp.maximum(jnp.maximum(mass - 4 * rounding, mass / 2), rounding**2)
@@ -22,7 +22,7 @@ def tail(law: Marginal, mass: Array) -> Array:
     """`law.tail(mass)`, which is safe beside far atoms."""
     if not view(law).has_atoms:
         return view(law).tail(mass)
-    last = _last_taken(law, mass)
+    last = last_taken(law, mass)
     return jnp.where(mass >= 1, law.mean(), jnp.where(mass > 0, law.stop_loss(last) + mass * last, 0))
 
 
@@ -32,7 +32,7 @@ def _payoff_tangent(law: Marginal, law_tangent: Marginal, mass: Array, threshold
     if not view(law).has_atoms:
         return change
     # Between two atoms `tail` has a kink, and probability that moves is priced at the threshold.
-    kink = jnp.where((mass > 0) & (mass < 1), _last_taken(law, mass) - thresholds, 0)
+    kink = jnp.where((mass > 0) & (mass < 1), last_taken(law, mass) - thresholds, 0)
     # Where the law has density there is no kink, and the difference is only the solver's error.
     kink = jnp.where(jnp.isfinite(kink) & (jax.lax.stop_gradient(law.pdf(thresholds)) == 0), kink, 0)
     return change + kink * directional(lambda law: law.sf(thresholds), law, law_tangent)

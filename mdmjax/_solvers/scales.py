@@ -59,7 +59,7 @@ def _ranges_of_atoms(law: Marginal, low: Array, high: Array, magnitudes: Array, 
     # The mean of equal atoms may round away from them, which is no range.
     varies = view(law).quantile(one, zero) > view(law).quantile(zero, one)
     # A quartile may only be near 0. Its law must still count, or those of huge costs would set the scale.
-    ranges = jnp.where(ranges <= _FAR * magnitudes, ranges, jnp.where(high > low, magnitudes, 0))
+    ranges = jnp.where(ranges <= _FAR * magnitudes, ranges, jnp.where(high > low, magnitudes / _FAR, 0))
     ranges = jnp.where(varies, ranges, 0)
     # A few ranges among plain costs may well be far atoms.
     (majority,) = summarized([jnp.where(counted & (magnitudes > 0), jnp.where(ranges > 0, one, -one), 0)])

@@ -37,7 +37,7 @@ class Defaults(NamedTuple):
 
 DEFAULTS = {
     "float32": Defaults(gap=1e-4, residual=5e-5, negligible=1e-6, plain_spread=1e-6, barrier=1e-4),
-    "float64": Defaults(gap=1e-8, residual=2e-10, negligible=2e-12, plain_spread=1e-9, barrier=1e-2),
+    "float64": Defaults(gap=1e-8, residual=2e-10, negligible=2e-12, plain_spread=1e-13, barrier=1e-2),
 }
 
 

@@ -52,12 +52,12 @@ def usual_rounding(scales: Scales) -> Row:
     return 4 * ROUNDING * REACH * scales.magnitude
 
 
-def fine_enough(program: Program, duals: Duals, scales: Scales, tolerances: Tolerances) -> Flags:
-    """Duals that have taken up a huge cost are too coarse for the others."""
+def fine_enough(program: Program, duals: Duals, variables: Variables, scales: Scales, tolerances: Tolerances) -> Flags:
+    """Duals that have taken up a huge cost are too coarse for the others, and may make costs seem to tie."""
     blur = rounding_of(program, duals)
-    fine = 32 * blur <= jnp.maximum(
-        tolerances.gap * scales.spread, 32 * usual_rounding(scales) * (scales.narrowest == jnp.inf)
-    )
+    undecided = jnp.minimum(variables, 1 - variables)[program.priced] > tolerances.residual
+    vertex = (scales.narrowest == jnp.inf) & ~any_entry(undecided)
+    fine = 32 * blur <= jnp.maximum(tolerances.gap * scales.spread, 32 * usual_rounding(scales) * vertex)
     return fine & (32 * blur <= tolerances.stationarity * scales.narrowest)
 
 

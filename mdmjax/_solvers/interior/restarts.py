@@ -104,7 +104,8 @@ def search(program: Program, costs: Costs, start: Start, tolerances: Tolerances,
             jnp.fmin(4 * run.gap, unit), jnp.minimum(jnp.minimum(scales.spread, scales.narrowest), unit)
         )
         solved = (run.error <= ACCEPTED) & (binding == jnp.inf)
-        done = jnp.where(searching, solved & fine_enough(program, run.point.duals, scales, tolerances), empty)
+        solved &= fine_enough(program, run.point.duals, run.point.variables(objective.face), scales, tolerances)
+        done = jnp.where(searching, solved, empty)
         steps = state.steps + run.steps
         return _State(
             run,

@@ -163,7 +163,7 @@ def _search(quick: QuickSearch | None, shared: Program, problems: _Problems) -> 
     # Only Newton's method can start from a point that the masks make infeasible.
     allowed = jnp.where(costs.masked & view(costs.law).has_atoms, 0, max_steps)
     result, solved = quick(program, objective._replace(reward=reward), start, tolerances, allowed)
-    solved &= fine_enough(program, result.duals, costs.scales, tolerances)
+    solved &= fine_enough(program, result.duals, result.variables, costs.scales, tolerances)
     solved &= ~costs.masked | is_inside(program, face, result.variables)
     left = jnp.where(solved, 0, jnp.maximum(max_steps - result.steps, 0))
 
