@@ -52,7 +52,9 @@ def usual_rounding(scales: Scales) -> Row:
     return 4 * ROUNDING * REACH * scales.magnitude
 
 
-def fine_enough(program: Program, duals: Duals, variables: Variables, scales: Scales, tolerances: Tolerances) -> Flags:
+def fine_enough(
+    program: Program, duals: Duals, variables: Variables, scales: Scales, tolerances: Tolerances
+) -> Flags:
     """Duals that have taken up a huge cost are too coarse for the others, and may make costs seem to tie."""
     blur = rounding_of(program, duals)
     undecided = jnp.minimum(variables, 1 - variables)[program.priced] > tolerances.residual

@@ -104,7 +104,9 @@ def search(program: Program, costs: Costs, start: Start, tolerances: Tolerances,
             jnp.fmin(4 * run.gap, unit), jnp.minimum(jnp.minimum(scales.spread, scales.narrowest), unit)
         )
         solved = (run.error <= ACCEPTED) & (binding == jnp.inf)
-        solved &= fine_enough(program, run.point.duals, run.point.variables(objective.face), scales, tolerances)
+        solved &= fine_enough(
+            program, run.point.duals, run.point.variables(objective.face), scales, tolerances
+        )
         done = jnp.where(searching, solved, empty)
         steps = state.steps + run.steps
         return _State(

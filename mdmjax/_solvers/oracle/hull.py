@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..._jax.kernels import materialized
 from ..._numerics.barrier import Pair, mean_product, predictor_corrector
 from ..._numerics.boxes import Box
 from ..._numerics.dense import matmul
@@ -166,7 +167,7 @@ def advance(
     centre = matmul(ease, offsets) / ease.sum()
     offsets -= centre
     scaled = offsets * jnp.sqrt(ease)[:, None]
-    matrix = matmul(scaled.T, scaled)
+    matrix = matmul(materialized(scaled.T), scaled)  # a batch of products is slow with a transposed side
     factor = dense_factor(matrix + jnp.diag(jnp.where(moving, give * shrink, 1)), jitter)
     earnings = matmul(offsets, prices)
 

@@ -18,6 +18,7 @@ from ..._numerics.boxes import Box
 from ..._numerics.dense import matmul
 from ..._numerics.floats import power_of_two
 from ..._numerics.gram import dense_factor, dense_solve
+from ..._numerics.reductions import summed
 from ...marginals._contract import view
 from ..interface import Separation
 from ..tolerances import ROUNDING, Tolerances
@@ -174,7 +175,7 @@ def _leads(priced: _Pricing, points: Points, used: Array, anchor: Vector) -> Arr
 
 def leeway(face: FaceOracle, costs: Array, reply: Reply, tolerances: Tolerances, unit: Scalar) -> Array:
     """By how much a known point may beat a sound oracle's, at each row of `costs`."""
-    sizes = jnp.abs(costs).sum(axis=-1)
+    sizes = summed(jnp.abs(costs), costs.ndim - 1)
     rounding = _SUSPICION * (face.query.precision * sizes + costs.shape[-1] * reply.blur)
     return rounding + tolerances.gap * unit + face.query.on_host * _USUAL_GAP * (sizes + unit)
 
@@ -311,7 +312,7 @@ def search(
             jnp.arange(len(priced.points)) < priced.count,
             _leads(priced, points, used, jnp.round(low)),
         )
-        noise = ROUNDING * jnp.sum(jnp.abs(priced.costs * (priced.points - low)), axis=1)
+        noise = ROUNDING * summed(jnp.abs(priced.costs * (priced.points - low)), axis=1)
         allowed, miss = leeway(face, priced.costs, priced.first, tolerances, unit), tally.miss
         if face.query.on_host:
             miss = jnp.maximum(miss, jnp.where(asked, -leads, 0).max())
