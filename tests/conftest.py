@@ -58,7 +58,11 @@ def _left_out(config, items):
         return slow
     path = config.getoption("--without")
     patterns = [line for line in path.read_text().splitlines() if line and line[0] != "#"] if path else []
-    return [item for item in slow if any(re.search(pattern, item.nodeid) for pattern in patterns)]
+    found = {pattern: [item for item in slow if re.search(pattern, item.nodeid)] for pattern in patterns}
+    stale = [pattern for pattern in patterns if not found[pattern]]
+    if stale and config.args_source != pytest.Config.ArgsSource.ARGS and not config.getoption("keyword"):
+        raise pytest.UsageError(f"{path}: no slow test matches {stale[0]}")
+    return [item for matches in found.values() for item in matches]
 
 
 def _group_of(item):

@@ -258,6 +258,9 @@ def test_a_tiny_derivative_in_a_huge_cost_is_noticed():
         ("SpanningTrees-traced/default/Logistic/float64/min/0.0/cold", 602),  # a penalty hides a tilt
         ("Paths/default/Normal/float32/max/0.0/cold", 702),  # a residual as large as the masses in its row
         ("TopK-traced/default/Exponential/float64/min/0.0/cold", 701),  # a tail beyond the reference's reach
+        ("Assignment-traced/default/Constant/float64/min/0.0/warm", 702),  # costs a few floats apart
+        ("LNatural/default/Discrete/float32/min/0.0/cold", 702),  # most of each law's mass is a far atom
+        ("Encoded/default/Discrete/float32/max/0.0/cold", 702),  # the only cost that is not 0 is a far atom
     ],
 )
 def test_rare_instances_have_no_wrong_value_or_derivative(name, seed):

@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 import mdmjax as mdm
+from benchmarks.sweep.sets import SETS
 
 F = np.float32
 GRID = [(3 * r + c, 3 * r + c + 1) for r in range(3) for c in range(2)] + [(k, k + 3) for k in range(6)]
@@ -131,3 +133,33 @@ def test_tied_exponentials_that_are_all_chosen_do_not_move():
     c = mdm.Exponential(scales) + np.array([[0, 0, 0, -1]], F)
     gradient = jax.grad(lambda shift: mdm.solve(c + shift, mdm.TopK(4, 3)).x[:, 0].sum())(0 * scales)
     assert_allclose(gradient, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(("family", "points"), [(mdm.Uniform, [0, 1]), (mdm.Triangular, [0, 0.5, 2])])
+def test_no_bounded_law_holds_up_a_large_batch(family, points):
+    """Near the end of a support, a mass has only the absolute accuracy of its law's width."""
+    loc = np.random.default_rng(0).normal(size=(20_000, 10)).astype(F)
+    solution = mdm.solve(family(*(loc + point for point in points)), mdm.Simplex(10)).check()
+    law = stats.uniform() if family is mdm.Uniform else stats.triang(0.25, scale=2)
+    low, high = loc.max(axis=1, keepdims=True) + np.array([[[0.0]], [[2.0]]])
+    for _ in range(30):
+        above = law.sf((middle := (low + high) / 2) - loc).sum(axis=1, keepdims=True) >= 1
+        low, high = np.where(above, middle, low), np.where(above, high, middle)
+    assert_allclose(solution.x, law.sf(low - loc), atol=3e-6)
+    assert solution.steps.max() <= 12
+
+
+@pytest.mark.slow
+def test_float64_costs_that_differ_only_in_their_last_digits_do_not_tie():
+    units = np.random.default_rng(0).integers(0, 40, (200, 4, 4))
+    solution = mdm.solve(2.0**52 + units, mdm.Birkhoff(4))
+    best = [own[optimize.linear_sum_assignment(own, maximize=True)].sum() for own in units]
+    assert_allclose(np.sum(units * np.asarray(solution.check().x), axis=(1, 2)), best, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.x64_off
+def test_a_far_atom_that_is_left_adds_nothing_to_a_value_of_zero():
+    X, values = SETS["Encoded"].X, np.array([[0, 0], [-4.886e22, 0]], F)
+    probs = [[[0.5, 0.5], [share, 1 - share]] for share in np.arange(1, 32) / 64]
+    assert_allclose(mdm.solve(mdm.Discrete(values, np.array(probs, F)), X).check().value, 0, atol=1e-6)

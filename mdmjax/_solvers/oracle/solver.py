@@ -100,6 +100,8 @@ def _assessed(
         entropy = entropies(masses).sum()
     undecided = jnp.minimum(masses, 1 - masses)
     resolution = _TIE * tiers.face.query.precision * tie * (1 + undecided.sum())
+    # Ordinary costs may be far larger than the typical one, and float64 rounds them accordingly.
+    resolution += jnp.minimum(4 * blur, REACH**2 * ROUNDING * tie)
     if not view(member.law).has_atoms:
         # Within the narrowest law, the oracle's rounding counts only by the density.
         resolution = jnp.maximum(
