@@ -92,6 +92,8 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     negligible = _CANCELLATION * tolerances.precision * size + tolerances.gap * jnp.minimum(
         size, scales.magnitude
     )
+    # Costs that all but tie may leave small masses, and so a value whose terms are far below those costs.
+    negligible += _CANCELLATION * ROUNDING * jnp.minimum(taken, _ULPS * scales.magnitude)
     small_gap = gap + jnp.maximum(blur - negligible, 0) <= allowed
     feasible = separation.residual <= tolerances.residual
     stationary = jnp.maximum(error, separation.complementarity) <= tolerances.stationarity

@@ -1,5 +1,7 @@
 """Huge costs, offsets, far atoms and foreign warm starts leave the rest of the answer as it would be."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -88,11 +90,11 @@ def test_huge_costs_that_tie_across_steps_of_uneven_width_leave_the_choice_to_th
 
 @pytest.mark.x64
 def test_decimal_costs_that_tie_in_all_but_their_last_digit():
-    X, costs = (
-        mdm.Closure(4, [(0, 1), (1, 2), (2, 0), (3, 1)]),
-        [[-0.5, 0.1, 0.4, -0.5], [-0.4, 0.3, 0.1, -0.4]],
-    )
-    assert_allclose(mdm.solve(costs, X).check().value, 0, atol=1e-15)
+    X = mdm.Closure(4, [(0, 1), (1, 2), (2, 0), (3, 1)])
+    costs = [[-0.5, 0.1, 0.4, -0.5], [-0.4, 0.3, 0.1, -0.4]]
+    costs = np.vstack([costs, np.random.default_rng(0).integers(-5, 6, (1500, 4)) / 10])
+    points = [x for x in itertools.product([0, 1], repeat=4) if x[0] == x[1] == x[2] and x[3] <= x[1]]
+    assert_allclose(mdm.solve(costs, X).check().value, (costs @ np.transpose(points)).max(axis=1), atol=1e-15)
 
 
 @pytest.mark.slow

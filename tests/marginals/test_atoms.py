@@ -118,3 +118,12 @@ def test_queries_take_no_memory_for_each_atom(build):
     c = prepared(build(np.random.default_rng(0).normal(size=(5, 5000))))
     program = jax.jit(lambda c, u: c.tail(u) + c.stop_loss(u)).lower(c, np.zeros((2000, 5))).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2000 * 5 * 5000 / 20
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_table_that_is_shifted_equals_the_table_of_the_shifted_atoms(weighted):
+    rng = np.random.default_rng(0)
+    values, shift = rng.integers(-8, 8, (3, 12)) / 4, jnp.array([0.5, -1024.0, 3.0])
+    c = m.Discrete(values, rng.dirichlet(np.ones(12), 3)) if weighted else m.Empirical(values)
+    t, u = shift + 0.3, jnp.array([0.2, 0.55, 0.9])
+    assert_allclose(evaluate(prepared(c) + shift, t, u), evaluate(c + shift, t, u), rtol=1e-6)
