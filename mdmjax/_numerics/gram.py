@@ -149,16 +149,16 @@ class Gram(NamedTuple):
     alone: DenseGram | SparseGram
     together: Elimination | None
 
-    def _suits(self, batch: int) -> Elimination | None:
+    def _elimination_for(self, batch: int) -> Elimination | None:
         return self.together if self.together and self.together.products <= _PRODUCTS_EACH * batch else None
 
     def factor(self, weights: Float[Array, "terms batch"], jitter: Float[Array, " batch"]) -> PyTree:
-        if together := self._suits(weights.shape[1]):
+        if together := self._elimination_for(weights.shape[1]):
             return together.factor(weights, jitter)
         return per_problem(self.alone.factor, weights, jitter)
 
     def solve(self, factors: PyTree, rhs: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
-        if together := self._suits(rhs.shape[1]):
+        if together := self._elimination_for(rhs.shape[1]):
             return together.solve(factors, rhs)
         return per_problem(self.alone.solve, factors, rhs)
 

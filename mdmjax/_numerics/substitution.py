@@ -84,10 +84,9 @@ def by_waves(finish: Finish, schedule: Schedule, table: Table, factor: Table | N
         lefts, rights = schedule.products[terms].T
         counted = terms < schedule.turns[ends[0], 2]
         products = jnp.where(counted[:, None], take(own, lefts) * take(table, rights), 0)
-        owners = jnp.sum(starts[1:] <= terms[:, None], axis=1, dtype=jnp.int32)
-        found = jax.vmap(finish)(
-            add_at(take(table, rows), owners, -products), take(own, pivots), rows == pivots
-        )
+        owners = jnp.cumsum(jnp.zeros_like(places).at[starts[1:] - starts[0]].add(1, mode="drop"))
+        rests = add_at(take(table, rows), owners, -products)
+        found = jax.vmap(finish)(rests, take(own, pivots), rows == pivots)
         return ends[0], table.at[jnp.where(current, rows, len(table))].set(found, mode="drop")
 
     return while_loop(lambda state: state[0] < len(schedule), one_wave, (jnp.int32(0), table), factor)[1]

@@ -82,8 +82,8 @@ def _loops(function, c, platform):
 
 
 def test_an_accelerators_program_has_no_loop_over_the_batch_and_gives_the_same_answers(monkeypatch):
-    X = mdm.Birkhoff(30)  # too large to be eliminated together, so a CPU factors each problem in turn
-    c = mdm.Normal(np.random.default_rng(0).normal(size=(3, 30, 30)), 1.0)
+    X = mdm.Birkhoff(52)  # too large to be eliminated together, so a CPU factors each problem in turn
+    c = mdm.Normal(np.random.default_rng(0).normal(size=(3, 52, 52)), 1.0)
 
     def solve(c):
         return mdm.solve(c, X, solver="interior").x

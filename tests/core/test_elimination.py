@@ -7,7 +7,9 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+import mdmjax as mdm
 from mdmjax._jax.promotion import standard_promotion
+from mdmjax._numerics import elimination
 from mdmjax._numerics.gram import dense_factor, dense_solve, gram_of
 
 pytestmark = pytest.mark.x64
@@ -61,3 +63,22 @@ def test_dense_systems_under_two_vmaps_are_solved_as_numpy_solves_each(size):
         return dense_solve(dense_factor(matrix, jnp.zeros(())), jnp.asarray(rhs))
 
     assert_allclose(jax.jit(jax.vmap(jax.vmap(solve)))(matrices), np.linalg.solve(matrices, rhs), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_solve_and_its_gradient_are_the_same_in_an_accelerators_form(monkeypatch):
+    X, taken = mdm.Birkhoff(6), []
+    loc = np.random.default_rng(0).normal(size=(5, 6, 6))
+    step = jax.value_and_grad(lambda loc: jnp.sum(mdm.solve(mdm.Normal(loc, 1.0), X).x ** 2))
+    expected = jax.jit(step)(loc)
+
+    def in_waves(serial, parallel, *arguments):
+        taken.append(parallel)
+        return parallel(*arguments)
+
+    monkeypatch.setattr(elimination, "serial_on_cpu", in_waves)
+    jax.clear_caches()
+    found = jax.jit(step)(loc)
+    jax.clear_caches()
+    assert taken
+    assert_allclose(np.append(*found), np.append(*expected), atol=1e-9)

@@ -46,6 +46,7 @@ _ROUNDS_TO_POLISH, _ROUNDS_TO_GIVE_UP = 3, 25
 _PRESSING = 0.95  # of its cap: a price this large shows that the cap distorts the problem
 _CHANCES = 3  # fruitless points in a row that end a round
 _SLIGHT = 0.05  # a share of a rare event that its other points can take over
+_FAINT = 1e-60  # far below any share that counts
 _USUAL_GAP = 1e-4  # relative: the default at which HiGHS, Gurobi and CPLEX stop
 _SUSPICION = 8  # roundings of the costs by which an earlier point must beat the oracle's
 
@@ -190,9 +191,11 @@ def _admit(state: _State, new: Array, wanted: Array, anchor: Vector, barrier: Sc
     # Each point that is pushed out of the mixture disturbs it, so few may be.
     spare = ~used | (weights < slacks) & (worth < _SLIGHT)
     wanted &= jnp.cumsum(wanted) <= spare.sum() + max(len(new) // 8, 2)
-    # In float32, for which XLA has a quick selection.
-    rank = jnp.where(used, jnp.log(worth + ROUNDING**4) - 256 * spare, -jnp.inf).astype(jnp.float32)
-    slots = jax.lax.top_k(-rank, len(new))[1][jnp.maximum(jnp.cumsum(wanted) - 1, 0)]
+    # Empty slots go first, and then spare ones. The order is in float32, for which XLA has a quick selection.
+    rank = jnp.log(jnp.where(spare, _FAINT, 1) * (worth + _FAINT))
+    slots = jax.lax.top_k(jnp.where(used, -rank, jnp.inf).astype(jnp.float32), len(new))[1][
+        jnp.maximum(jnp.cumsum(wanted) - 1, 0)
+    ]
     slots = jnp.where(wanted, slots, len(points))
 
     level = jnp.max(jnp.where(used, matmul(points - anchor, prices), -jnp.inf))

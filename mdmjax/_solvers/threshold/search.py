@@ -107,6 +107,28 @@ def _unresolved(root: Root, smoothing: Row, allowed: Array) -> Root:
     )
 
 
+def _residual(balance: Balance, first: Bracket, floor: Row, t: Row, *, tails: bool) -> tuple[Row, Row]:
+    """The equation's error, less what is only rounding, and the slope that gives the best step."""
+    eps, rounded = jnp.finfo(t.dtype).eps, jnp.array(False)
+    if tails:
+        value, slope = balance.log_gap(t)
+    else:
+        rest, own = balance.sides(t)
+        value, slope = gap_of(rest, own)
+        # Near the end of a support, a mass is only as accurate as its law's width is.
+        noise = jnp.where(first.resolution > 0, first.resolution + eps * jnp.abs(t), 0)
+        rounded = (jnp.abs(rest[0] - own[0]) <= _SOLVED_ULPS * eps) & (jnp.abs(value) <= -2 * slope * noise)
+    size = 1 if first.favourite is None else jnp.fmax(1, jnp.minimum(jnp.abs(slope * t) / 4, _COARSE_ULPS))
+
+    # Near a floor the gap is linear in log(t - floor). Steps toward it, and long ones away, use that.
+    shrink = value / (slope * (t - floor))
+    bent = jnp.where((shrink > 1e-3) | (shrink < -2), slope * shrink / -jnp.expm1(-shrink), slope)
+    # With no rival left, the root may be the floor itself, which such steps never reach.
+    bent = jnp.where(value == -1, 1 / (floor - t), bent)
+    slope = jnp.where((t > floor) & (floor > -jnp.inf), bent, slope)
+    return jnp.where(rounded, 0, value / size), slope / size
+
+
 def search(
     laws: Laws,
     available: Array,
@@ -132,28 +154,8 @@ def search(
         balance = Balance.of(recentred(laws, centre) if refines else laws, available, first.favourite, total)
 
         def residual(t: Row) -> tuple[Row, Row]:
-            if tails:
-                (value, slope), rounded = balance.log_gap(t), jnp.array(False)
-            else:
-                rest, own = balance.sides(t)
-                value, slope = gap_of(rest, own)
-                # Near the end of a support, a mass is only as accurate as its law's width is.
-                noise = jnp.where(first.resolution > 0, first.resolution + eps * jnp.abs(t), 0)
-                rounded = (jnp.abs(rest[0] - own[0]) <= _SOLVED_ULPS * eps) & (
-                    jnp.abs(value) <= -2 * slope * noise
-                )
-            size = (
-                1
-                if first.favourite is None
-                else jnp.fmax(1, jnp.minimum(jnp.abs(slope * t) / 4, _COARSE_ULPS))
-            )
-            # Near a floor the gap is linear in log(t - floor), so steps are taken in that variable.
-            shrink = value / (slope * (t - floor))
-            bent = jnp.where((shrink > 1e-3) | (shrink < -2), slope * shrink / -jnp.expm1(-shrink), slope)
-            # With no rival left, the root may be the floor itself, which such steps never reach.
-            bent = jnp.where(value == -1, 1 / (floor - t), bent)
-            slope = jnp.where((t > floor) & (floor > -jnp.inf), bent, slope)
-            return jnp.where(searching & state.again & ~rounded, value / size, 0), slope / size
+            value, slope = _residual(balance, first, floor, t, tails=tails)
+            return jnp.where(searching & state.again, value, 0), slope
 
         root = bracketed_newton(
             residual,
