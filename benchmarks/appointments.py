@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 import mdmjax as mdm
 from benchmarks.appointments_lp import scenario_costs, solve_scenarios
-from benchmarks.harness import Row, timed
+from benchmarks.harness import Row, Timing, timed
 from mdmjax import appointments
 
 # For each number of patients, the fastest of seven settings of the method, its pricing and presolve.
@@ -37,7 +37,8 @@ def _sampled(patients, scenarios, target):
         return abs(scenario_costs(np.asarray(slots), comonotone).mean() / peer.cost - 1)
 
     work = f"Schedule of {patients} patients, {scenarios:,} scenarios"
-    return Row(work, "HiGHS", ours, peer.seconds, target, error(ours.result.slots), error(peer.slots))
+    errors = error(ours.result.slots), error(peer.slots)
+    return Row(work, "HiGHS", ours, Timing.once(peer.seconds), target, *errors)
 
 
 def five_patients():
@@ -66,7 +67,7 @@ def batch_of_schedules(count=2000, scenarios=5000, timed_on=3):
             f"{count:,} five-patient schedules in one batch, {kind}",
             f"HiGHS, {scenarios:,} scenarios, timed on {timed_on}",
             ours,
-            count * statistics.mean(peer.seconds for peer in peers),
+            Timing.once(count * statistics.mean(peer.seconds for peer in peers)),
             5000,
             error(ours.result.slots[:timed_on]),
             error(np.stack([peer.slots for peer in peers])),

@@ -37,7 +37,7 @@ def swissmetro_fits() -> list[Row]:
 
         ours = timed(our_fit)
         error = np.abs(ours.result[0] - expected).max()
-        return Row(work, "xlogit's logit", ours, peer.warm, target, error, peer_error)
+        return Row(work, "xlogit's logit", ours, peer, target, error, peer_error)
 
     return [
         row("Swissmetro logit fit with standard errors", mdm.Exponential(1.0), LOGIT, 1.0),
@@ -63,9 +63,7 @@ def layer_steps() -> list[Row]:
         roots = [optimize.brentq(lambda t, v=v: law.sf(t - v).sum() - 1, -30, 30, xtol=1e-14) for v in some]
         error = np.abs(choice.log_probabilities(utilities[:50], noise) - law.logsf(np.c_[roots] - some)).max()
         work = f"`choice.log_probabilities`, 100,000 x 10, {family} noise, a float32 training step"
-        return Row(
-            work, "`jax.nn.log_softmax`", ours, peer.warm, 0.2, float(error), peer_error, negligible=1e-5
-        )
+        return Row(work, "`jax.nn.log_softmax`", ours, peer, 0.2, float(error), peer_error, negligible=1e-5)
 
     peer = step(jax.nn.log_softmax)
     peer_error = float(np.abs(jax.nn.log_softmax(utilities[:50]) - special.log_softmax(some, axis=1)).max())
@@ -92,7 +90,7 @@ def thousand_prices() -> Row:
         "`best_prices`, 1,000 products, one logit segment",
         "SciPy's L-BFGS-B",
         ours,
-        peer.warm,
+        peer,
         peer.warm,
         *errors,
     )

@@ -7,7 +7,7 @@ from scipy import optimize as scipy_optimize
 from scipy import stats
 
 import mdmjax as mdm
-from benchmarks.harness import Row, at_its_best, timed
+from benchmarks.harness import Row, Timing, at_its_best, timed
 from mdmjax import optimize, risk
 
 OPTIONS, BUDGET = 10, 2.0
@@ -61,7 +61,7 @@ def best_decision_with_gradient():
     }
     work = "256 best decisions on `Simplex(10)` under a budget, with their gradient"
     return [
-        Row(work, name, found, peer.warm, target, error(found), error(peer))
+        Row(work, name, found, peer, target, error(found), error(peer))
         for name, (peer, target) in peers.items()
     ]
 
@@ -85,7 +85,7 @@ def thousand_variables():
     chosen = laws.sf(scipy_optimize.brentq(lambda t: laws.sf(t).sum() - k, 0, 30, xtol=1e-14))
     gap = -(chosen @ x + scipy_optimize.linprog(-chosen, bounds=(0, 2), **rows).fun) / found.result.value
     work = f"`minimize`, 1,000 variables and 200 constraints, {found.result.steps} steps"
-    return Row(work, "none", found, np.nan, None, float(gap), np.nan)
+    return Row(work, "none", found, Timing.once(np.nan), None, float(gap), np.nan)
 
 
 def tails():
@@ -107,9 +107,7 @@ def tails():
         over = timed(lambda c=c, X=X, threshold=threshold: risk.excess(c, X, threshold))
         error = float(np.abs((threshold + over.result / 0.1) / tail.result - 1).max())
         for measure, found in (("cvar", tail), ("excess", over)):
-            rows.append(
-                Row(f"`risk.{measure}`, {count} of {name}", "`bound`", found, solve.warm, 0.5, error, 0)
-            )
+            rows.append(Row(f"`risk.{measure}`, {count} of {name}", "`bound`", found, solve, 0.5, error, 0))
     return rows
 
 

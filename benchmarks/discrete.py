@@ -87,7 +87,7 @@ def _time_ours(values, X, *, with_x=False, chunk_size=None):
 
 def _row(work, ours, peer, target, name="HiGHS"):
     error = np.abs(np.ravel(ours.result[0]) / [one.value for one in peer.result] - 1).max()
-    return Row(work, name, ours, peer.warm, target, error, max(one.gap for one in peer.result), 1e-8)
+    return Row(work, name, ours, peer, target, error, max(one.gap for one in peer.result), 1e-8)
 
 
 def _incidence(arcs, nodes):

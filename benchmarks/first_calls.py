@@ -5,14 +5,13 @@ settings and no compilation cache. The release comes from this repository's hist
 """
 
 import sys
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
 import mdmjax as mdm
-from benchmarks.harness import ROOT, Timing, duration, hardware, in_fresh_process, markdown, release, timed
+from benchmarks.harness import Timing, beside_the_release, duration, hardware, markdown, timed
 
 BATCH = 32
 WARM_TARGET = 0.8
@@ -45,8 +44,7 @@ class Steps:
         return cells
 
 
-def measure(name: str, checkout: str) -> tuple[float, float, list]:
-    assert Path(mdm.__file__).is_relative_to(checkout), mdm.__file__
+def measure(name: str) -> Timing:
     jax.config.update("jax_enable_x64", False)
     build, point, _ = WORK[name]
     X = build()
@@ -60,19 +58,15 @@ def measure(name: str, checkout: str) -> tuple[float, float, list]:
 
     timing = timed(lambda: step(*batch))
     assert np.isfinite(timing.result[0])
-    return timing.first, timing.warm, timing.result[1].tolist()
+    return replace(timing, result=timing.result[1].tolist())
 
 
 def first_calls(names: list[str] | None = None) -> list[Steps]:
     rows = []
-    with release() as folder:
-        for name in names or WORK:
-            ours, old = (
-                Timing(*in_fresh_process("benchmarks.first_calls", "measure", name, path, checkout=path))
-                for path in (str(ROOT), folder)
-            )
-            np.testing.assert_allclose(ours.result, old.result, atol=_AGREEMENT)
-            rows.append(Steps(name, ours, old))
+    for name in names or WORK:
+        ours, old = beside_the_release("benchmarks.first_calls", "measure", name)
+        np.testing.assert_allclose(ours.result, old.result, atol=_AGREEMENT)
+        rows.append(Steps(name, ours, old))
     return rows
 
 

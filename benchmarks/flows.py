@@ -47,7 +47,7 @@ def argmax_on_grids() -> list[Row]:
         ours, peer = (timed(lambda call=call: call(costs), seconds=0.3) for call in calls)
         error = float(np.abs(ours.result - peer.result).max())
         work = f"`argmax` on {batch} grids of {side} x {side}"
-        return Row(work, "a dynamic program written for the grid", ours, peer.warm, 0.5, error, 0.0)
+        return Row(work, "a dynamic program written for the grid", ours, peer, 0.5, error, 0.0)
 
     return [compare(5, 320), compare(12, 256), compare(30, 64)]
 
@@ -60,9 +60,7 @@ def assignments() -> list[Row]:
         square = mdm.Birkhoff(100)
         ours, peer = timed(lambda: solve(loc.reshape(X.shape), X)), timed(lambda: solve(loc, square))
         gaps = (float(1 - t.result.check().lower / t.result.upper) for t in (ours, peer))
-        return Row(
-            f"`Assignment({label})`", "`Birkhoff(100)`, of as many cells", ours, peer.warm, 0.67, *gaps
-        )
+        return Row(f"`Assignment({label})`", "`Birkhoff(100)`, of as many cells", ours, peer, 0.67, *gaps)
 
     return [
         compare("100, 100, optional=True", mdm.Assignment(100, 100, optional=True)),
@@ -87,7 +85,7 @@ def routes_with_their_own_ends() -> Row:
     peer = timed(lambda: [alone(*example) for example in zip(logs, supplies, strict=True)])
     error = float(np.abs(ours.result - np.array(peer.result)).max())
     work = "Gradients on 32 8-connected grids of 12 x 12, each with its own ends"
-    return Row(work, "the same, one at a time", ours, peer.warm, None, error, 0.0)
+    return Row(work, "the same, one at a time", ours, peer, None, error, 0.0)
 
 
 CASES = [argmax_on_grids, assignments, routes_with_their_own_ends]

@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ import jax
 ROOT = Path(__file__).parents[1]
 RELEASE = "396116f"
 PUBLIC_DATA = Path(os.environ.get("MDMJAX_DATA", ROOT.parent / "shared" / "data"))
+_TURNS, _TURN = 15, 0.1  # for each side, and the seconds of one
 
 
 @dataclass(frozen=True)
@@ -27,22 +28,30 @@ class Timing:
     first: float  # seconds for the first call, compilation included
     warm: float  # median seconds of the later calls
     result: Any
+    again: Callable[[float], float] | None = None  # measures `warm` anew, for about that many seconds
+
+    @staticmethod
+    def once(seconds: float) -> "Timing":
+        return Timing(seconds, seconds, None)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Row:
     work: str
     peer: str
     ours: Timing
-    peer_seconds: float
+    theirs: Timing
     target: float | None  # the least speed-up that meets the target; 0.2 allows five times the peer's time
     error: float
     peer_error: float
     negligible: float = 1e-6  # errors up to this count as equal
 
+    def __post_init__(self) -> None:
+        self.ours, self.theirs = in_turns(self.ours, self.theirs)
+
     @property
     def speedup(self) -> float:
-        return self.peer_seconds / self.ours.warm
+        return self.theirs.warm / self.ours.warm
 
     def cells(self) -> dict[str, str]:
         if self.target is None:
@@ -55,7 +64,7 @@ class Row:
             "Work": self.work,
             "Peer": self.peer,
             "Our time": duration(self.ours.warm),
-            "Peer's time": duration(self.peer_seconds),
+            "Peer's time": duration(self.theirs.warm),
             "Speed-up": _ratio(self.speedup),
             "Target": "none" if self.target is None else _ratio(self.target),
             "Result": verdict,
@@ -99,13 +108,25 @@ def timed(call: Callable[[], Any], *, seconds: float = 1.0) -> Timing:
         result = jax.block_until_ready(call())
         return time.perf_counter() - start, result
 
+    def warm(seconds: float) -> float:
+        times = [once()[0]]
+        total = times[0]
+        while total < seconds or (len(times) < 3 and times[0] < seconds):
+            times.append(once()[0])
+            total += times[-1]
+        return statistics.median(times)
+
     first, result = once()
-    times = [once()[0]]
-    total = times[0]
-    while total < seconds or (len(times) < 3 and times[0] < seconds):
-        times.append(once()[0])
-        total += times[-1]
-    return Timing(first, statistics.median(times), result)
+    return Timing(first, warm(seconds), result, warm)
+
+
+def in_turns(ours: Timing, theirs: Timing) -> tuple[Timing, Timing]:
+    """Time short calls again, side by side: a shared machine changes its speed from second to second."""
+    if ours.again is None or theirs.again is None or max(ours.warm, theirs.warm) > 2 * _TURN:
+        return ours, theirs
+    turns = [(ours.again(_TURN), theirs.again(_TURN)) for _ in range(_TURNS)]
+    mine, other = map(statistics.median, zip(*turns, strict=True))
+    return replace(ours, warm=mine), replace(theirs, warm=other)
 
 
 def at_its_best(attempt: Callable[[Any, float], Timing | None], settings: dict, recorded: str) -> Timing:
@@ -138,29 +159,51 @@ def release() -> Iterator[str]:
         yield folder
 
 
-def in_fresh_process(
-    module: str, function: str, *arguments: Any, timeout: float | None = None, checkout: str | None = None
-) -> Any:
-    """Call a function in a new interpreter, with x64 on and no compilation cache. Values travel as JSON.
-
-    With `checkout`, mdmjax is the one in that folder.
-    """
-    script = f"import json, sys, {module} as m; print(json.dumps(m.{function}(*json.loads(sys.argv[1]))))"
+def _interpreter(script: str, arguments: tuple, checkout: str | None = None) -> dict[str, Any]:
     if checkout:
-        script = f"import sys; sys.path.insert(0, {checkout!r}); import mdmjax; del sys.path[0]; {script}"
+        script = f"sys.path.insert(0, {checkout!r}); import mdmjax; del sys.path[0]; {script}"
     settings = {
         "JAX_ENABLE_X64": "1",
         "JAX_ENABLE_COMPILATION_CACHE": "0",
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
     }
-    done = subprocess.run(
-        [sys.executable, "-c", script, json.dumps(arguments)],
-        env=os.environ | settings,
-        cwd=ROOT,
-        capture_output=True,
-        text=True,
-        timeout=timeout,
-    )
+    command = [sys.executable, "-uc", f"import json, sys; {script}", json.dumps(arguments)]
+    return {"args": command, "env": os.environ | settings, "cwd": ROOT, "text": True}
+
+
+def in_fresh_process(module: str, function: str, *arguments: Any, timeout: float | None = None) -> Any:
+    """Call a function in a new interpreter, with x64 on and no compilation cache. Values travel as JSON."""
+    script = f"import {module} as m; print(json.dumps(m.{function}(*json.loads(sys.argv[1]))))"
+    done = subprocess.run(**_interpreter(script, arguments), capture_output=True, timeout=timeout)
     if done.returncode:
         raise RuntimeError(done.stderr.strip().rpartition("\n")[2] or f"exit status {done.returncode}")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+@contextlib.contextmanager
+def _timed_elsewhere(module: str, function: str, arguments: tuple, checkout: str) -> Iterator[Timing]:
+    script = (
+        f"assert mdmjax.__file__.startswith({checkout!r}); import {module} as m\n"
+        f"timing = m.{function}(*json.loads(sys.argv[1]))\n"
+        "print(json.dumps([timing.first, timing.warm, timing.result]))\n"
+        "for line in sys.stdin: print(timing.again(float(line)))"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(**_interpreter(script, arguments, checkout), **pipes) as process:
+
+        def again(seconds: float) -> float:
+            print(seconds, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield Timing(*json.loads(process.stdout.readline()), again)
+
+
+def beside_the_release(module: str, function: str, *arguments: Any) -> tuple[Timing, Timing]:
+    """The `Timing` that a function returns with this checkout and with release 0.1, each in a new process."""
+    with (
+        release() as folder,
+        _timed_elsewhere(module, function, arguments, str(ROOT)) as ours,
+        _timed_elsewhere(module, function, arguments, folder) as old,
+    ):
+        ours, old = in_turns(ours, old)
+    return replace(ours, again=None), replace(old, again=None)

@@ -77,7 +77,7 @@ def _against_softmax(family, marginals, noise, allowed, *, learned=False):
     pairs = ((gradient, noise), (peer_gradient, stats.expon))
     errors = [np.abs(found - _by_bisection(law, *checked)[1]).max() for found, law in pairs]
     work = f"`Simplex(10)`, 100,000 problems, {family}, a training step, float32"
-    return Row(work, "`jax.nn.softmax`", ours, peer.warm, 1 / allowed, *errors, negligible=1e-5)
+    return Row(work, "`jax.nn.softmax`", ours, peer, 1 / allowed, *errors, negligible=1e-5)
 
 
 def softmax_exponential():
@@ -115,7 +115,7 @@ def _against_cvxpylayers(back_end, count, target):
     peer = at_its_best(attempt, BACK_ENDS[back_end], RECORDED[back_end])
     work = f"`Simplex(10)`, {count:,} problems, uniform, `x` and gradient"
     peer_error = np.abs(peer.result[0] - exact).max()
-    return Row(work, f"cvxpylayers on {back_end}", ours, peer.warm, target, error, peer_error, 1e-8)
+    return Row(work, f"cvxpylayers on {back_end}", ours, peer, target, error, peer_error, 1e-8)
 
 
 def cvxpylayers_diffcp():

@@ -1,5 +1,6 @@
 """Whole training steps on structured sets: a scalar loss and its gradient, jitted, in float32."""
 
+import dataclasses
 import functools
 import itertools
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mdmjax as mdm
-from benchmarks.harness import Row, Timing, in_fresh_process, release, timed
+from benchmarks.harness import Row, beside_the_release, timed
 
 SAMPLES = 10
 
@@ -86,7 +87,7 @@ def against_the_perturbed_optimizer():
             batch * np.abs(peer.result[1] - limit).max(),
         )
         work = f"5 x 5 grid, normal, a Fenchel-Young step, batch of {batch}"
-        rows.append(Row(work, f"a perturbed optimizer, {SAMPLES} samples", ours, peer.warm, target, *errors))
+        rows.append(Row(work, f"a perturbed optimizer, {SAMPLES} samples", ours, peer, target, *errors))
     return rows
 
 
@@ -99,22 +100,18 @@ STEPS = {
 
 
 def measure(name):
-    """The first and the warm seconds, and the loss."""
-    with jax.enable_x64(False):
-        X = STEPS[name][0]()
-        timing = _step(squared_error, X, inputs(X, 256))
-    return timing.first, timing.warm, float(timing.result[0])
+    jax.config.update("jax_enable_x64", False)
+    X = STEPS[name][0]()
+    timing = _step(squared_error, X, inputs(X, 256))
+    return dataclasses.replace(timing, result=float(timing.result[0]))
 
 
 def against_the_release():
     rows = []
-    with release() as folder:
-        for name, (_, target) in STEPS.items():
-            ours, peer = (
-                Timing(*in_fresh_process(__name__, "measure", name, checkout=c)) for c in (None, folder)
-            )
-            work, error = f"{name}, normal, a loss of `x`, batch of 256", abs(ours.result / peer.result - 1)
-            rows.append(Row(work, "release 0.1", ours, peer.warm, target, error, 0, 1e-3))
+    for name, (_, target) in STEPS.items():
+        ours, peer = beside_the_release(__name__, "measure", name)
+        work, error = f"{name}, normal, a loss of `x`, batch of 256", abs(ours.result / peer.result - 1)
+        rows.append(Row(work, "release 0.1", ours, peer, target, error, 0, 1e-3))
     return rows
 
 
@@ -145,14 +142,14 @@ def spanning_trees():
     limit = np.mean([gradient(utilities, jax.random.key(seed)) for seed in range(200)], axis=0)
     work = "`SpanningTrees` of 7 nodes, a Fenchel-Young step, batch of 128"
     errors = error, np.abs(peer.result - limit).max()
-    return Row(work, f"a perturbed optimizer, {SAMPLES} samples", ours, peer.warm, 0.1, *errors)
+    return Row(work, f"a perturbed optimizer, {SAMPLES} samples", ours, peer, 0.1, *errors)
 
 
 def knapsacks():
     sets = (mdm.Knapsack(np.random.default_rng(0).integers(3, 9, n), 3 * n) for n in (10, 32))
     (small, small_error, _), (large, error, _) = (_random_step(X, 16, mean=2) for X in sets)
     work = "`Knapsack` of 32 items, a Fenchel-Young step, batch of 16"
-    return Row(work, "the same with 10 items", large, small.warm, 1 / 20, error, small_error, 1e-2)
+    return Row(work, "the same with 10 items", large, small, 1 / 20, error, small_error, 1e-2)
 
 
 def one_example_with_masks():
@@ -163,7 +160,7 @@ def one_example_with_masks():
     ours, plain = (_step(fenchel_young, X, (each, observed)) for each in (masked, utilities))
     work = f"5 x 5 grid, a Fenchel-Young step, batch of 256, one with {hidden.sum()} masks of -1e9"
     errors = _error(X, ours, masked, observed), _error(X, plain, utilities, observed)
-    return Row(work, "the same without them", ours, plain.warm, 0.5, *errors, 1e-2)
+    return Row(work, "the same without them", ours, plain, 0.5, *errors, 1e-2)
 
 
 def _own_instances(build, utilities, observed, *data):
@@ -185,7 +182,7 @@ def own_k():
     observed = np.float32(np.arange(64) < k[:, None])
     ours, error = _own_instances(functools.partial(mdm.TopK, 64), utilities, observed, k)
     work = "`TopK(64, k)`, a Fenchel-Young step, 4,096 examples with their own k"
-    return Row(work, "the same with one k", ours, fixed.warm, 1 / 1.5, error, peer_error, 1e-2)
+    return Row(work, "the same with one k", ours, fixed, 1 / 1.5, error, peer_error, 1e-2)
 
 
 def own_graphs():
@@ -200,7 +197,7 @@ def own_graphs():
     build = functools.partial(mdm.Paths, nodes=25)
     ours, error = _own_instances(build, utilities, observed, arcs, orders[:, 0], orders[:, -1])
     work = "`Paths`, a Fenchel-Young step, 256 graphs of 25 nodes and 40 arcs"
-    return Row(work, "the same on one 5 x 5 grid", ours, shared.warm, 1 / 3, error, peer_error, 1e-2)
+    return Row(work, "the same on one 5 x 5 grid", ours, shared, 1 / 3, error, peer_error, 1e-2)
 
 
 CASES = [

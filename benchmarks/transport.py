@@ -67,7 +67,7 @@ def _compare(name, utilities, recorded, target):
     np.testing.assert_allclose(ours.result[0], peer.result[0], rtol=1e-4)
     work = f"`Birkhoff({SIDE})`, exponential noise, {name}, value and gradient"
     errors = _marginal_error(ours.result[1]), _marginal_error(peer.result[1])
-    return Row(work, "OTT-JAX Sinkhorn", ours, peer.warm, target, *errors, negligible=ACCURACY)
+    return Row(work, "OTT-JAX Sinkhorn", ours, peer, target, *errors, negligible=ACCURACY)
 
 
 def sinkhorn_points():
