@@ -237,3 +237,29 @@ def test_the_normal_law_is_accurate_to_a_few_roundings_everywhere(dtype, reach):
     assert_allclose(found["stop_loss"], loss, rtol=8 * eps)
     assert_allclose(found["log_sf"], np.where(z < 0, np.log1p(-cdf * (z < 0)), np.log(sf)), rtol=8 * eps)
     assert_allclose(found["quantile"], z, rtol=8 * eps, atol=eps)
+
+
+class Wedge(m.Marginal):
+    """Its density falls to 0 at the end of its support."""
+
+    end: jax.Array
+
+    def mean(self):
+        return self.end / 3
+
+    def sf(self, t):
+        return jax.numpy.clip(1 - t / self.end, 0, 1) ** 2
+
+    def quantile(self, p):
+        return self.end * (1 - (1 - p) ** 0.5)
+
+    def stop_loss(self, t):
+        return self.mean() * self.sf(t) ** 1.5 - jax.numpy.minimum(t, 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_far_quantiles_of_a_users_bounded_law_stay_inside_its_support(dtype):
+    q = np.logspace(-30, -1, 30, dtype=dtype)
+    found = np.asarray(view(Wedge(dtype(7))).quantile(1 - q, q))
+    assert_allclose(found, 7 * (1 - np.sqrt(q.astype(float))), rtol=8 * np.finfo(dtype).eps)
+    assert (found < 7).all()

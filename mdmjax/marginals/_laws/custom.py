@@ -13,7 +13,7 @@ from ..._jax import custom_jvp
 from ..._jax.promotion import standard_promotion
 from ..._numerics.arguments import NUMBER, checked
 from ..._numerics.arrays import Numbers, broadcast, joint_shape
-from ..._numerics.floats import float_rank, middle_float
+from ..._numerics.root import bracketed_newton
 from .._special.elementary import epsilon, frozen_where, log_or_minus_infinity, reciprocal, tiny
 from .law import Pair
 from .placed import Placed
@@ -113,20 +113,18 @@ def _is_faint(density: Array) -> Array:
 
 @custom_jvp
 def _upper_quantile(family: Formulas, q: Array) -> Array:
-    """The last float with sf >= q, by bisection on the floats' bit patterns. Skipped if all q are 1/2."""
+    """The root of `log(sf / q)` above the median. It takes one step if all q are 1/2."""
 
-    def halve(bracket: Pair) -> Pair:
-        low, high = bracket
-        middle = middle_float(low, high)
-        short = family.sf(middle) >= q
-        return jnp.where(short, middle, low), jnp.where(short, high, middle)
-
-    def apart(bracket: Pair) -> Array:
-        return jnp.any(float_rank(bracket[0]) < float_rank(bracket[1]) - 1)
+    def excess(z: Array) -> Pair:
+        sf, slope = jax.jvp(family.sf, (z,), (jnp.ones_like(z),))
+        # Across a gap in the support, go on to its far side.
+        return jnp.where((sf >= q) & (slope == 0), 1, jnp.log(jnp.fmax(sf, 0) / q)), slope / sf
 
     low = family.quantile(jnp.full_like(q, 0.5))
     high = jnp.where(q < 0.5, jnp.minimum(family.quantile(1.0), tiny(q) ** -0.9), low)
-    return jax.lax.while_loop(apart, halve, (low, high))[0]
+    start = family.quantile(1 - jnp.maximum(q, epsilon(q)))
+    root = bracketed_newton(excess, start, low, high, tolerance=4 * epsilon(q), finish=True)
+    return jnp.where(root.solved, root.point, root.low)
 
 
 @_upper_quantile.defjvp
