@@ -261,6 +261,8 @@ def test_a_tiny_derivative_in_a_huge_cost_is_noticed():
         ("Assignment-traced/default/Constant/float64/min/0.0/warm", 702),  # costs a few floats apart
         ("LNatural/default/Discrete/float32/min/0.0/cold", 702),  # most of each law's mass is a far atom
         ("Encoded/default/Discrete/float32/max/0.0/cold", 702),  # the only cost that is not 0 is a far atom
+        ("Oracle/default/Normal/float32/min/0.1/warm", 902),  # an oracle too coarse for the laws' spreads
+        ("Paths/default/Constant/float64/max/0.1/warm", 901),  # an offset whose rounding dwarfs eps
     ],
 )
 def test_rare_instances_have_no_wrong_value_or_derivative(name, seed):

@@ -9,8 +9,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from .._numerics.reductions import summarized
+from .._numerics.reductions import summarized, total
 from .._solvers.envelope import last_taken, tail
 from .._solvers.interface import Candidate, Flags, Solver, Steps, Table, Task
 from .._solvers.optimality import optimality
@@ -38,6 +39,17 @@ def _payoffs(law: Marginal, steps: Steps, masses: Table) -> Table:
         return steps.widths * tail(law, masses)
     above = (steps.widths - steps.below) * tail(law, masses)
     return above + steps.below * tail(prepared(-law), 1 - masses)
+
+
+def _cancelled(law: Marginal, steps: Steps, masses: Table, kept: Array) -> Row | float:
+    """A bound on what atoms of opposite signs cancel within the payoffs, which their rounding outlasts."""
+    if not view(law).has_atoms:
+        return 0.0
+    zero, one = jnp.zeros((), law.dtype), jnp.ones((), law.dtype)
+    both = jnp.minimum(-view(law).quantile(zero, one), view(law).quantile(one, zero))
+    weights = steps.widths * (masses > 0) + jnp.abs(steps.anchor)[:, None]
+    weights += 0 if steps.below is None else steps.below
+    return total(jnp.where(kept & (both > 0) & (weights > 0), weights * both, 0))
 
 
 def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate, Certificate]:
@@ -87,8 +99,12 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     value = payoff + anchored + extra
     gap += separation.shortfall
 
-    allowed = tolerances.gap * (scales.spread + scale) + separation.resolution
-    allowed += _TIE * ROUNDING * scales.magnitude * (1 + undecided)
+    tie = _TIE * ROUNDING * scales.magnitude * (1 + undecided)
+    if task.eps is not None:
+        # Smoothing makes the optimum unique, and a gap moves the masses of atoms by about itself over eps.
+        unique = (task.eps > 0) & (undecided > tolerances.stationarity)
+        tie = jnp.where(unique, jnp.minimum(tie, tolerances.stationarity * task.eps), tie)
+    allowed = tolerances.gap * (scales.spread + scale) + separation.resolution + tie
     negligible = _CANCELLATION * tolerances.precision * size + tolerances.gap * jnp.minimum(
         size, scales.magnitude
     )
@@ -99,7 +115,8 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     stationary = jnp.maximum(error, separation.complementarity) <= tolerances.stationarity
     converged = small_gap & feasible & stationary & jnp.isfinite(value)
 
-    rounding = blur + (_ULPS + math.sqrt(math.prod(masses.shape[:2]))) * ROUNDING * size
+    terms = size + _cancelled(law, steps, masses, kept)
+    rounding = blur + (_ULPS + math.sqrt(math.prod(masses.shape[:2]))) * ROUNDING * terms
     rounding += tolerances.precision * (_ULPS * noise + jnp.abs(value))
     upper = value + gap * (1 + _ULPS * tolerances.precision) + rounding
     # Away from the optimum, only the duals can price the residuals.

@@ -91,6 +91,7 @@ def scales_of(law: Marginal, weights: Array, eps: Row | None, tolerances: Tolera
     spreads = jnp.where(
         weights * spreads > (least if eps is None else jnp.maximum(least, eps / _FAR)), spreads, 0
     )
-    curvatures = weights * spreads + (0 if eps is None else eps)
+    # Nor does an eps that the spread of the atoms dwarfs count as curvature.
+    curvatures = weights * spreads + (0 if eps is None else jnp.where(eps > _POINT_MASS * spread, eps, 0))
     (steepest,) = summarized(maxima=[jnp.where((weights > 0) & (curvatures > least), 1 / curvatures, 0)])
     return Scales(magnitude, spread, spreads, widest, 1 / steepest)

@@ -1,6 +1,7 @@
 """Huge costs, offsets, far atoms and foreign warm starts leave the rest of the answer as it would be."""
 
 import itertools
+import math
 
 import jax
 import numpy as np
@@ -95,6 +96,25 @@ def test_decimal_costs_that_tie_in_all_but_their_last_digit():
     costs = np.vstack([costs, np.random.default_rng(0).integers(-5, 6, (1500, 4)) / 10])
     points = [x for x in itertools.product([0, 1], repeat=4) if x[0] == x[1] == x[2] and x[3] <= x[1]]
     assert_allclose(mdm.solve(costs, X).check().value, (costs @ np.transpose(points)).max(axis=1), atol=1e-15)
+
+
+@pytest.mark.x64
+def test_the_certificate_covers_the_rounding_of_atoms_that_cancel_in_their_mean():
+    samples = np.random.default_rng(0).normal(size=(200, 1, 10)) + np.array([-1e7] * 9 + [9e7])
+    solution = mdm.solve(mdm.Empirical(samples), mdm.Simplex(1)).check()
+    means = np.array([math.fsum(row) / 10 for row in samples[:, 0]])
+    assert (solution.lower <= means).all() and (means <= solution.upper).all()
+    assert (solution.upper - solution.lower).max() < 1e-7
+
+
+@pytest.mark.slow
+def test_atoms_converge_with_an_eps_far_below_their_spread():
+    samples = np.random.default_rng(0).normal(size=(300, 2, 10))
+    X = mdm.TimeIndexed([[1, 0, 2], [0.5, 1.5, -1]], [(0, 1)], [0])
+    exact = mdm.solve(mdm.Empirical(samples), X).check().value
+    for unit in (1e10, 1e20):
+        smoothed = mdm.solve(mdm.Empirical(unit * samples), X, eps=0.1).check()
+        assert_allclose(smoothed.value / unit, exact, atol=1e-8)
 
 
 @pytest.mark.slow
