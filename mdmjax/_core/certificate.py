@@ -45,11 +45,22 @@ def _cancelled(law: Marginal, steps: Steps, masses: Table, kept: Array) -> Row |
     """A bound on what atoms of opposite signs cancel within the payoffs, which their rounding outlasts."""
     if not view(law).has_atoms:
         return 0.0
-    zero, one = jnp.zeros((), law.dtype), jnp.ones((), law.dtype)
-    both = jnp.minimum(-view(law).quantile(zero, one), view(law).quantile(one, zero))
+    gains = law.stop_loss(jnp.zeros((), law.dtype))
+    both = 2 * jnp.minimum(gains, gains - law.mean())
     weights = steps.widths * (masses > 0) + jnp.abs(steps.anchor)[:, None]
     weights += 0 if steps.below is None else steps.below
     return total(jnp.where(kept & (both > 0) & (weights > 0), weights * both, 0))
+
+
+def _tied(task: Task, undecided: Row) -> Row:
+    """The gap that is put down to costs too close for float64 to tell apart."""
+    scales, stationarity = task.scales, task.tolerances.stationarity
+    tie = _TIE * ROUNDING * scales.magnitude * (1 + undecided)
+    if task.eps is None:
+        return tie
+    # Smoothing leaves no ties. A gap moves the masses by about itself over the least curvature.
+    most = jnp.where(task.eps > 0, scales.narrowest, jnp.inf)
+    return jnp.minimum(tie, jnp.where(undecided > stationarity, stationarity, 0.5) * most)
 
 
 def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate, Certificate]:
@@ -99,12 +110,7 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     value = payoff + anchored + extra
     gap += separation.shortfall
 
-    tie = _TIE * ROUNDING * scales.magnitude * (1 + undecided)
-    if task.eps is not None:
-        # Smoothing makes the optimum unique, and a gap moves the masses of atoms by about itself over eps.
-        unique = (task.eps > 0) & (undecided > tolerances.stationarity)
-        tie = jnp.where(unique, jnp.minimum(tie, tolerances.stationarity * task.eps), tie)
-    allowed = tolerances.gap * (scales.spread + scale) + separation.resolution + tie
+    allowed = tolerances.gap * (scales.spread + scale) + separation.resolution + _tied(task, undecided)
     negligible = _CANCELLATION * tolerances.precision * size + tolerances.gap * jnp.minimum(
         size, scales.magnitude
     )
@@ -115,7 +121,7 @@ def certify(task: Task, solver: Solver, candidate: Candidate) -> tuple[Candidate
     stationary = jnp.maximum(error, separation.complementarity) <= tolerances.stationarity
     converged = small_gap & feasible & stationary & jnp.isfinite(value)
 
-    terms = size + _cancelled(law, steps, masses, kept)
+    terms = size + _cancelled(law, steps, masses, kept) + view(law).has_atoms * taken
     rounding = blur + (_ULPS + math.sqrt(math.prod(masses.shape[:2]))) * ROUNDING * terms
     rounding += tolerances.precision * (_ULPS * noise + jnp.abs(value))
     upper = value + gap * (1 + _ULPS * tolerances.precision) + rounding

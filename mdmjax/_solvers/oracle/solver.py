@@ -103,7 +103,7 @@ def _assessed(
     # Ordinary costs may be far larger than the typical one, and float64 rounds them accordingly.
     resolution += jnp.minimum(4 * blur, REACH**2 * ROUNDING * tie)
     # Costs that differ by as much as their laws spread are no tie, however coarse the oracle is.
-    resolution = jnp.minimum(resolution, scales.narrowest[0] / 2)
+    resolution = jnp.minimum(resolution, jnp.where(scales.widest > 0, scales.narrowest / 2, jnp.inf)[0])
     if not view(member.law).has_atoms:
         # Within the narrowest law, the oracle's rounding counts only by the density.
         resolution = jnp.maximum(
