@@ -118,14 +118,20 @@ def map_batched(function: Callable[..., Any], batched: Any, arguments: Any) -> A
     return jax.lax.map(member, [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag])
 
 
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """On a CPU, make `vmap(function)` a loop: each member stays in cache and stops when it is done."""
+def one_at_a_time(function: Callable[..., Any], calls_host: bool = False) -> Callable[..., Any]:
+    """On a CPU, make `vmap(function)` a loop: each member stays in cache and stops when it is done.
+
+    If it `calls_host`, it is a loop on any device. A batch would go on calling for members that are done.
+    """
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
     def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        def in_turn(*each: PyTree) -> PyTree:
+            return map_batched(wrapped, batched, each)
+
         together = jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))
-        results = by_platform(lambda *each: map_batched(wrapped, batched, each), together, *arguments)
+        results = in_turn(*arguments) if calls_host else by_platform(in_turn, together, *arguments)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

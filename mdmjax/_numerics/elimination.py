@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from .._jax.kernels import serial_on_cpu
 from .._jax.loops import absorbing_vmap
 from .matrices import Rows
-from .substitution import Schedule, Table, by_turns, by_waves
+from .substitution import Schedule, Table, by_tiles, by_turns
 
 # Past these, a blocked factorization of each problem by itself costs less.
 _MOST_UNKNOWNS = 1500
@@ -39,7 +39,7 @@ def _solve(form: Callable[..., Table], rhs: Table, factor: Table, schedule: Sche
 
 
 def _on_any_device(work: Callable[..., Table]) -> Callable[[Schedule, Table, Array], Table]:
-    forms = functools.partial(work, by_turns), functools.partial(work, by_waves)
+    forms = functools.partial(work, by_turns), functools.partial(work, by_tiles)
     return absorbing_vmap(lambda schedule, table, other: serial_on_cpu(*forms, table, other, schedule))
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.loops import while_loop
+from .._jax.loops import varying_like, while_loop
 from .arrays import Stored
 from .matrices import add_at, indices, take
 
@@ -20,26 +20,43 @@ Table = Float[Array, "rows batch"]
 Finish = Callable[[Table, Table, Array], Table]
 """From what is left of some rows, their pivots' rows, and whether each is its own pivot."""
 
+_HEIGHTS, _DEPTHS = (1, 2, 3, 4, 6, 8, 16, 32, 128), (2, 3, 4, 6, 9)
+_LAUNCH = 40  # what starting a tile's kernels costs, in rows of a batch of 100,000
+
+
+def _cheapest_tiles(waves: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
+    """The tiles that move the fewest rows, and their shape. Within a wave, `counts` of products must fall."""
+    firsts, ends, found = np.searchsorted(waves, waves), np.searchsorted(waves, waves, side="right"), []
+    for depth in _DEPTHS:
+        passes = np.maximum(-(-counts // depth), 1)
+        turns = np.repeat(np.arange(len(counts)), passes)
+        done = depth * (np.arange(len(turns)) - np.repeat(np.cumsum(passes) - passes, passes))
+        tiles, places = np.c_[turns, ends[turns], done], turns - firsts[turns]
+        found += [(tiles[places % height == 0], (height, depth)) for height in _HEIGHTS]
+    return min(found, key=lambda one: len(one[0]) * (_LAUNCH + one[1][0] * (2 * one[1][1] + 5)))
+
 
 class Schedule(eqx.Module):
     """A turn finishes one row, once some products have been taken from it."""
 
-    # For each turn: its row, its pivot's row of the factor, its first product, and the first turn of the next
-    # wave. The turns of a wave do not depend on each other. A last entry ends the products.
-    turns: Stored
+    turns: Stored  # its row, its pivot's row of the factor, and its first product; a last entry ends those
     products: Stored  # a row of the factor, and a row of the table; one spare follows
-    widest: tuple[int, int] = eqx.field(static=True)  # the most turns and products in a wave
+    tiles: Stored  # the first turn, the end of its wave, and how many products each turn has taken before
+    tile: tuple[int, int] = eqx.field(static=True)  # the most turns in one, and products for each
 
     def __init__(self, waves: np.ndarray, rows: np.ndarray, pivots: np.ndarray, products: np.ndarray):
-        """Each turn has a wave, a row and a pivot. `products` are their turns, and then their two rows."""
-        order = np.argsort(waves, kind="stable")
-        owners = np.argsort(order)[products[0]]
-        starts = np.append(0, np.cumsum(np.bincount(owners, minlength=len(rows))))
-        ends = np.searchsorted(waves[order], waves[order], side="right")
-        padded = (np.append(column, 0) for column in (rows[order], pivots[order], ends))
-        self.turns = indices(np.insert(list(padded), 2, starts, axis=0).T)
+        """Each turn has a row, a pivot, and a wave of turns that do not depend on each other.
+
+        `products` are their turns, and then their two rows.
+        """
+        counts = np.bincount(products[0], minlength=len(rows))
+        order = np.lexsort((-counts, waves))
+        owners, waves, counts = np.argsort(order)[products[0]], waves[order], counts[order]
+        starts = np.append(0, np.cumsum(counts))
+        self.turns = indices(np.c_[np.append(rows[order], 0), np.append(pivots[order], 0), starts])
         self.products = indices(np.pad(products[1:].T[np.argsort(owners, kind="stable")], [(0, 1), (0, 0)]))
-        self.widest = int(np.bincount(ends).max()), int(np.max(starts[ends] - starts[:-1], initial=1))
+        tiles, self.tile = _cheapest_tiles(waves, counts)
+        self.tiles = indices(tiles)
 
     def __len__(self) -> int:
         return len(self.turns) - 1
@@ -55,7 +72,7 @@ def by_turns(finish: Finish, schedule: Schedule, table: Table, factor: Table | N
     def one_turn(state: tuple[Array, Table]) -> tuple[Array, Table]:
         turn, table = state
         own = table if factor is None else factor
-        (row, pivot, start, _), stop = _at(schedule.turns, turn), _at(schedule.turns, turn + 1)[2]
+        (row, pivot, start), stop = _at(schedule.turns, turn), _at(schedule.turns, turn + 1)[2]
 
         def subtract(state: tuple[Array, Array]) -> tuple[Array, Array]:
             left, right = _at(schedule.products, state[0])
@@ -67,26 +84,32 @@ def by_turns(finish: Finish, schedule: Schedule, table: Table, factor: Table | N
             table, found, row, 0, allow_negative_indices=False
         )
 
-    # The spare product is 0. Starting from it reads that array, even where a table has only one row.
-    first = schedule.products[-1, 0], table
+    # Both of these are 0. Starting from them reads their arrays, even where a table has only one row.
+    first = schedule.products[-1, 0] + schedule.tiles[0, 0], table
     return while_loop(lambda state: state[0] < len(schedule), one_turn, first)[1]
 
 
-def by_waves(finish: Finish, schedule: Schedule, table: Table, factor: Table | None) -> Table:
-    """The same in a few wide steps, for an accelerator."""
-    offsets, places = (jnp.arange(count, dtype=jnp.int32) for count in schedule.widest)
+def by_tiles(finish: Finish, schedule: Schedule, table: Table, factor: Table | None) -> Table:
+    """The same in wide steps, for an accelerator. Atomic additions would take three times as long."""
+    (height, depth), (first, end, done) = schedule.tile, jnp.asarray(schedule.tiles).T[..., None]
+    turns = jnp.minimum(first + jnp.arange(height, dtype=jnp.int32), end)
+    rows, pivots, starts = jnp.moveaxis(jnp.asarray(schedule.turns)[turns], -1, 0)
+    left = jnp.where(turns < end, jnp.asarray(schedule.turns)[turns + 1, 2] - starts - done, -1)
+    active = left >= (done > 0)
+    places = jnp.arange(depth, dtype=jnp.int32)[:, None]
+    counted = places < left[:, None]
+    # Padding reads one row, which stays in cache.
+    terms = jnp.asarray(schedule.products)[jnp.where(counted, (starts + done)[:, None] + places, -1)]
 
-    def one_wave(state: tuple[Array, Table]) -> tuple[Array, Table]:
-        first, table = state
-        own = table if factor is None else factor
-        rows, pivots, starts, ends = schedule.turns[first + offsets].T
-        terms, current = starts[0] + places, first + offsets < ends[0]
-        lefts, rights = schedule.products[terms].T
-        counted = terms < schedule.turns[ends[0], 2]
-        products = jnp.where(counted[:, None], take(own, lefts) * take(table, rights), 0)
-        owners = jnp.cumsum(jnp.zeros_like(places).at[starts[1:] - starts[0]].add(1, mode="drop"))
-        rests = add_at(take(table, rows), owners, -products)
-        found = jax.vmap(finish)(rests, take(own, pivots), rows == pivots)
-        return ends[0], table.at[jnp.where(current, rows, len(table))].set(found, mode="drop")
+    def one_tile(table: Table, tile: tuple[Array, ...]) -> tuple[Table, None]:
+        rows, pivots, active, last, counted, terms = tile
+        own, rests = table if factor is None else factor, take(table, rows)
+        for flags, (lefts, rights) in zip(counted, terms.swapaxes(1, 2), strict=True):
+            rests -= jnp.where(flags[:, None], take(own, lefts) * take(table, rights), 0)
+        found = jnp.where(last[:, None], jax.vmap(finish)(rests, take(own, pivots), rows == pivots), rests)
+        # Otherwise the sum moves into the kernel that writes, and every term is stored for it.
+        found = jax.lax.optimization_barrier(found)
+        return table.at[jnp.where(active, rows, len(table))].set(found, mode="drop"), None
 
-    return while_loop(lambda state: state[0] < len(schedule), one_wave, (jnp.int32(0), table), factor)[1]
+    tiles = rows * active, pivots * active, active, left <= depth, counted, terms
+    return jax.lax.scan(one_tile, varying_like(table, factor), tiles)[0]

@@ -1,5 +1,6 @@
 """Sharding, lowering for accelerators, memory, and JAX's default of no float64."""
 
+import contextlib
 import json
 import os
 import re
@@ -81,6 +82,20 @@ def _loops(function, c, platform):
     return text.count("stablehlo.while")
 
 
+@contextlib.contextmanager
+def _as_on_an_accelerator(monkeypatch):
+    taken = []
+
+    def chosen(*arguments, cpu, default):
+        taken.append(default)
+        return default(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", chosen)
+    jax.clear_caches()
+    yield taken
+    jax.clear_caches()
+
+
 def test_an_accelerators_program_has_no_loop_over_the_batch_and_gives_the_same_answers(monkeypatch):
     X = mdm.Birkhoff(52)  # too large to be eliminated together, so a CPU factors each problem in turn
     c = mdm.Normal(np.random.default_rng(0).normal(size=(3, 52, 52)), 1.0)
@@ -89,17 +104,26 @@ def test_an_accelerators_program_has_no_loop_over_the_batch_and_gives_the_same_a
         return mdm.solve(c, X, solver="interior").x
 
     assert _loops(solve, c[:1], "cuda") == _loops(solve, c, "cuda") < _loops(solve, c, "cpu")
-    expected, taken = solve(c), []
-
-    def as_on_an_accelerator(*arguments, cpu, default):
-        taken.append(default)
-        return default(*arguments)
-
-    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_an_accelerator)
-    jax.clear_caches()
-    np.testing.assert_allclose(solve(c), expected, atol=1e-9)
-    jax.clear_caches()
+    expected = solve(c)
+    with _as_on_an_accelerator(monkeypatch) as taken:
+        np.testing.assert_allclose(solve(c), expected, atol=1e-9)
     assert taken
+
+
+def test_an_accelerator_calls_the_host_only_for_problems_that_are_unfinished(monkeypatch):
+    locations, calls = np.array([[9.0, 9, 9], [0.3, -1, 0.8], [-0.5, 0.2, 0]]), []
+
+    def best(costs):
+        calls.append(costs)
+        return np.arange(3) == np.argmax(costs)
+
+    lattice = mdm.Sublattice([[1, -2], [-1, 0], [0, 1]], [1, 0, 1.5])
+    expected = mdm.bound(mdm.Normal(locations[:, :2], 1.0), lattice)
+    with _as_on_an_accelerator(monkeypatch):
+        np.testing.assert_allclose(mdm.bound(mdm.Normal(locations[:, :2], 1.0), lattice), expected, atol=1e-9)
+        solution = mdm.solve(mdm.Normal(locations * [1, 3, 0], 1.0), mdm.Oracle(best, 3, host=True)).check()
+    assert np.ptp(solution.steps) > 0
+    assert len(calls) <= solution.oracle_calls.sum()
 
 
 def _backward_memory(case, count, **options):

@@ -35,7 +35,7 @@ def solved(plan, weights, rhs):
     return plan.solve(plan.factor(weights, 0 * weights[0]), rhs)
 
 
-@pytest.mark.parametrize("form", ["by turns", "by turns, all constant", "by waves"])
+@pytest.mark.parametrize("form", ["by turns", "by turns, all constant", "by tiles"])
 @pytest.mark.parametrize("name", ROWS)
 def test_an_elimination_solves_the_normal_equations(name, form):
     rows, rng = ROWS[name], np.random.default_rng(0)
@@ -43,7 +43,7 @@ def test_an_elimination_solves_the_normal_equations(name, form):
     weights, rhs = rng.uniform(1, 2, (len(rows), 40)), rng.normal(size=(rows.shape[1], 40))
     if form == "by turns":
         found = jax.jit(solved)(plan, weights, rhs)
-    elif form == "by waves":
+    elif form == "by tiles":
         # A batch of plans has no serial form.
         plans = jax.tree.map(lambda leaf: leaf[None], plan)
         found = jax.jit(jax.vmap(solved, (0, None, None)))(plans, weights, rhs)[0]
@@ -72,11 +72,11 @@ def test_a_solve_and_its_gradient_are_the_same_in_an_accelerators_form(monkeypat
     step = jax.value_and_grad(lambda loc: jnp.sum(mdm.solve(mdm.Normal(loc, 1.0), X).x ** 2))
     expected = jax.jit(step)(loc)
 
-    def in_waves(serial, parallel, *arguments):
+    def in_tiles(serial, parallel, *arguments):
         taken.append(parallel)
         return parallel(*arguments)
 
-    monkeypatch.setattr(elimination, "serial_on_cpu", in_waves)
+    monkeypatch.setattr(elimination, "serial_on_cpu", in_tiles)
     jax.clear_caches()
     found = jax.jit(step)(loc)
     jax.clear_caches()

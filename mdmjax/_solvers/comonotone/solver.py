@@ -19,7 +19,7 @@ from .moves import Jumps
 from .search import differentiable, packed, search
 
 
-@one_at_a_time
+@functools.partial(one_at_a_time, calls_host=True)
 @standard_promotion
 def _search_one(lattice: Lattice, member: Member) -> tuple[Jumps, Array]:
     return search(lattice, member.law, member.masked, member.spread, member.max_steps)

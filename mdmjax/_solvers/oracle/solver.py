@@ -1,7 +1,8 @@
 """A solve through an oracle. Each problem keeps its own points."""
 
 import functools
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -197,9 +198,11 @@ class ColumnGeneration(Solver[State]):
         assert X.oracle is not None
         query, warm = Query(X.oracle, dtype, X.greedy), task.given.warm.variables
         # A solver on the host takes one problem at a time anyway, and remembers its own points.
-        apart = (
-            one_at_a_time if query.on_host or len(X.levels) > _MOST_TOGETHER else lambda function: function
-        )
+        alone = query.on_host or len(X.levels) > _MOST_TOGETHER
+
+        def apart(function: Callable[..., Any]) -> Callable[..., Any]:
+            return one_at_a_time(function, query.on_host) if alone else function
+
         usable = (
             warm is not None
             and not query.on_host
