@@ -1,24 +1,31 @@
 """Check every solver on the default device against the CPU's float64 answers, then time large batches.
 
-It needs only the core dependencies. A series stops before a size that would overrun its share of the time.
+It needs Linux, the core dependencies and 10 GB on the device. The peers are softmax, and a perturbed
+optimizer with 10 samples.
 """
 
 import argparse
 import functools
+import json
 import os
+import subprocess
 import sys
-import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import mdmjax as mdm
-from benchmarks.harness import duration, hardware, markdown, timed
+from benchmarks.harness import ROOT, duration, hardware, markdown, timed
 from benchmarks.training import fenchel_young, grid, inputs, perturbed_loss
 
-SECONDS = 510  # for everything; with the last compilation that is within 10 minutes
-CHUNK = 10_000  # structured problems at a time, which bounds the memory
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # processes share the device
+
+SMALL = 256
+_MOST_PROCESSES = 7  # each holds a context on the device
+_CORES_TO_SHARE = 8  # with fewer, the host's timings would disturb the device's
 MOST_VALUE_ERROR, MOST_X_ERROR = 1e-4, 1e-2  # what float32 promises
 
 
@@ -51,7 +58,8 @@ CHECKS = [
 ]
 
 
-def check(solver, X, marginals):
+def check(index):
+    solver, X, marginals = CHECKS[index]
     first, rng = X if isinstance(X, mdm.Polytope) else X(0), np.random.default_rng(0)
     values = rng.normal(size=(len(_NUMBERS), *first.shape, 12)).astype(np.float32)
     weights = rng.normal(size=values.shape[:-1]).astype(np.float32)
@@ -102,105 +110,121 @@ def price_of_float64():
         yield {"A kernel that is bound by": name, "float64 over float32": f"{double / single:.1f}x"}
 
 
-def _choices(count):
-    X, arguments = mdm.Simplex(10), np.random.default_rng(0).standard_normal((2, count, 10), np.float32)
+def _costs(count, *shape):
+    return np.random.default_rng(0).standard_normal((count, *shape), np.float32)
 
+
+def _layer(X, peer, count):
     def loss(layer, utilities, weights):
         return jnp.sum(layer(utilities) * weights)
 
     ours = functools.partial(loss, lambda utilities: mdm.solve(mdm.Normal(utilities, 1.0), X).x)
-    return ours, functools.partial(loss, jax.nn.softmax), tuple(arguments)
+    return ours, peer and functools.partial(loss, peer), np.split(_costs(2 * count, *X.shape), 2)
 
 
-def _structured(X, peer, count):
-    def ours(utilities, observed):
-        if count <= CHUNK:
-            return fenchel_young(X, utilities, observed)
-        bounds = mdm.bound(mdm.Normal(utilities, 1.0), X, chunk_size=CHUNK)
-        return bounds.mean() - jnp.sum(utilities * observed) / count
-
-    return ours, peer, jax.device_get(inputs(X, count))
+def _grids(side, count, masks=0):
+    X = grid(side)
+    utilities, observed = map(np.array, inputs(X, count))
+    utilities[0, np.flatnonzero(observed[0] == 0)[: 2 * masks : 2]] = -1e9
+    peer = functools.partial(perturbed_loss, key=jax.random.key(0), side=side)
+    return functools.partial(fenchel_young, X), None if masks else peer, (utilities, observed)
 
 
-def _trees(count):
-    X, utilities = mdm.SpanningTrees(_GRID), np.random.default_rng(0).standard_normal((count, 12), np.float32)
-    return lambda u: mdm.bound(mdm.Normal(u, 1.0), X, chunk_size=CHUNK).mean(), None, (utilities,)
+def _bounds(X, count):
+    return lambda u: mdm.bound(mdm.Normal(u, 1.0), X).mean(), None, (_costs(count, *X.shape),)
+
+
+def _atoms(count):
+    X = grid(5)
+    return lambda atoms: mdm.bound(mdm.Empirical(atoms), X).mean(), None, (_costs(count, 40, 20),)
 
 
 def _own_graphs(count):
     def bound(utilities, names):
         return mdm.bound(mdm.Normal(utilities, 1.0), mdm.Paths(names[_GRID], names[0], names[8], nodes=9))
 
-    rng = np.random.default_rng(0)
-    names = rng.permuted(np.tile(np.arange(9, dtype=np.int32), (count, 1)), axis=1)
-    return (
-        lambda *each: jax.vmap(bound)(*each).mean(),
-        None,
-        (rng.standard_normal((count, 12), np.float32), names),
-    )
+    names = np.random.default_rng(0).permuted(np.tile(np.arange(9, dtype=np.int32), (count, 1)), axis=1)
+    return lambda *each: jax.vmap(bound)(*each).mean(), None, (_costs(count, 12), names)
 
 
-def _perturbed_grid(utilities, observed):
-    return perturbed_loss(utilities, observed, jax.random.key(0), 5)
-
-
-SERIES = {
-    "choices among 10": ("softmax", _choices, 10 ** np.arange(3, 8)),
-    "5 x 5 grids": (
-        "perturbed, 10 samples",
-        functools.partial(_structured, grid(5), _perturbed_grid),
-        10 ** np.arange(2, 6),
-    ),
-    "spanning trees of 9 nodes": ("", _trees, 10 ** np.arange(2, 6)),
-    "graphs of their own, with 9 nodes": ("", _own_graphs, 10 ** np.arange(2, 7)),
-    "10 x 10 assignments": (
-        "",
-        functools.partial(_structured, mdm.Birkhoff(10), None),
-        10 ** np.arange(2, 6),
-    ),
+# From a count to our loss, the peer's and their arguments; a batch that fills a GPU; those that suit a CPU.
+STEPS = {
+    "choices among 10": (functools.partial(_layer, mdm.Simplex(10), jax.nn.softmax), 10**7, (10**4, 10**5)),
+    "`TopK(64, 8)`": (functools.partial(_layer, mdm.TopK(64, 8), None), 10**6, (1024, 16384)),
+    "5 x 5 grids": (functools.partial(_grids, 5), 10**5, (256, 2048)),
+    "5 x 5 grids, one with masks": (functools.partial(_grids, 5, masks=12), 10**5, (256, 2048)),
+    "12 x 12 grids": (functools.partial(_grids, 12), 10**5, (64, 512)),
+    "5 x 5 grids, 20 atoms": (_atoms, 20_000, (32, 256)),
+    "graphs of their own, 9 nodes": (_own_graphs, 10**5, (256, 2048)),
+    "`Birkhoff(10)`": (functools.partial(_bounds, mdm.Birkhoff(10)), 10**5, (256, 2048)),
+    "spanning trees of 9 nodes": (functools.partial(_bounds, mdm.SpanningTrees(_GRID)), 10**5, (64, 512)),
 }
 
 
-def _step(loss, arguments, device):
-    step, arguments = jax.jit(jax.value_and_grad(loss)), jax.device_put(arguments, device)
-    return timed(lambda: step(*arguments), seconds=0.3)
+def _step(loss, arguments):
+    step, arguments = jax.jit(jax.value_and_grad(loss)), jax.device_put(arguments)
+    timing = timed(lambda: step(*arguments), seconds=0.5)
+    assert np.isfinite(timing.result[0]), "some problem did not converge"
+    return timing
 
 
-def series(name, deadline):
-    peer_name, build, counts = SERIES[name]
-    device, host, host_seconds = jax.devices()[0], jax.devices("cpu")[0], 0.0
-    for count in map(int, counts):
-        print(f"{name}: {count:,}", file=sys.stderr)
-        began, (ours, peer, arguments) = time.monotonic(), build(count)
-        timing = _step(ours, arguments, device)
-        assert np.isfinite(timing.result[0]), "some problem did not converge"
-        row = {"A training step on": name, "Batch": f"{count:,}", "Time": duration(timing.warm)}
-        row |= {"First call": duration(timing.first), "Peer": peer_name, "Peer's time": "", "Host's time": ""}
-        if peer is not None:
-            row["Peer's time"] = duration(_step(peer, arguments, device).warm)
-        if device != host and host_seconds < 1:
-            host_seconds = _step(ours, arguments, host).warm
-            row["Host's time"] = f"{duration(host_seconds)} ({host_seconds / timing.warm:.3g}x)"
-        yield row
-        if 2 * time.monotonic() - began + 40 * timing.warm > deadline:
-            return
+def _rate(name, count):
+    ours, _, arguments = STEPS[name][0](count)
+    return count / _step(ours, arguments).warm
+
+
+def print_rates():
+    """Problems a second, at the better of the batch sizes that suit a CPU."""
+    print(json.dumps({name: max(_rate(name, count) for count in STEPS[name][2]) for name in STEPS}))
+
+
+def _rates_on(cores):
+    script = (
+        f"import os; os.sched_setaffinity(0, {cores}); import benchmarks.accelerator as m; m.print_rates()"
+    )
+    settings = os.environ | {"JAX_PLATFORMS": "cpu"}
+    return json.loads(subprocess.check_output([sys.executable, "-c", script], env=settings, cwd=ROOT))
+
+
+def _row(name):
+    print(name, file=sys.stderr)
+    build, count, host_counts = STEPS[name]
+    count = host_counts[-1] if jax.default_backend() == "cpu" else count
+    (small, _, few), (ours, peer, arguments) = build(SMALL), build(count)
+    timing = _step(ours, arguments)
+    cells = {
+        "A training step on": name,
+        f"Batch of {SMALL}": duration(_step(small, few).warm),
+        "Large batch": f"{count:,}",
+        "Its time": duration(timing.warm),
+        "Peer's time": duration(_step(peer, arguments).warm) if peer else "",
+        "First call": duration(timing.first),
+    }
+    return cells, count / timing.warm
+
+
+def _timed_rows(cores):
+    if jax.default_backend() == "cpu":
+        return [_row(name)[0] for name in STEPS]
+    with ThreadPoolExecutor() as host:
+        rates = host.submit(_rates_on, cores[-2:])
+        if len(cores) < _CORES_TO_SHARE:
+            rates.result()
+        rows = {name: _row(name) for name in STEPS}
+    return [
+        cells | {"Speed-up over two CPU cores": f"{rate / rates.result()[name]:.0f}x"}
+        for name, (cells, rate) in rows.items()
+    ]
 
 
 def main() -> int:
     argparse.ArgumentParser(prog="python -m benchmarks.accelerator", description=__doc__).parse_args()
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    end = time.monotonic() + SECONDS
-    rows = [check(*arguments) for arguments in CHECKS]
+    cores = sorted(os.sched_getaffinity(0))
+    with ProcessPoolExecutor(min(len(cores), _MOST_PROCESSES), get_context("spawn")) as pool:
+        rows = list(pool.map(check, range(len(CHECKS))))
     wrong = any(row["Result"] != "right" for row in rows)
-    rows += price_of_float64()
-    for left, name in zip(range(len(SERIES), 0, -1), SERIES, strict=True):
-        rows += series(name, time.monotonic() + (end - time.monotonic()) / left)
-    note = (
-        "There is no accelerator here, so these are the CPU's figures."
-        if jax.default_backend() == "cpu"
-        else ""
-    )
-    print(hardware(), markdown(rows), note, sep="\n\n")
+    print(hardware(), markdown([*rows, *price_of_float64()]), sep="\n\n", end="\n\n", flush=True)
+    print(markdown(_timed_rows(cores)))
     return int(wrong)
 
 

@@ -12,7 +12,7 @@ import mdmjax as mdm
 
 from . import optimize
 from ._jax.batches import detached_unless
-from ._jax.promotion import standard_promotion
+from ._jax.modes import standard_modes
 from ._numerics.arguments import NON_NEGATIVE, checked
 from ._numerics.results import Result
 from ._optional import require
@@ -41,7 +41,7 @@ class Allocation(Result):
     converged: Bool[Array, "*batch"]
 
 
-@standard_promotion
+@standard_modes
 def allocate(
     durations: Marginal | ArrayLike, budget: ArrayLike, *, tol: float | None = None, max_steps: int = 2000
 ) -> Allocation:

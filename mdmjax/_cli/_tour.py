@@ -7,7 +7,7 @@ import optax
 
 import mdmjax as mdm
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from ._layout import bar, heading, table
 
 _PARTS = ("Frame", "Motor", "Battery", "Display")
@@ -94,7 +94,7 @@ def _open_pit() -> list[str]:
     ]
 
 
-@standard_promotion  # Optax's projection mixes integers with floats
+@standard_modes  # Optax's projection mixes integers with floats
 def _expediting() -> list[str]:
     budget, steps, optimizer = 8.0, 60, optax.sgd(6.0, momentum=0.5)
 

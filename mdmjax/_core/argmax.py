@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._jax.batches import in_any_member
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import Domain, checked
 from .._numerics.arrays import Numbers
@@ -107,7 +107,7 @@ def _argmax(costs: Array, X: Polytope, sign: int) -> Array:
     return best_points(flat, X).T.reshape(costs.shape)
 
 
-@standard_promotion
+@standard_modes
 def argmax(costs: ArrayLike, X: Polytope, *, sense: Literal["max", "min"] = "max") -> Float[Array, "*costs"]:
     """A best point of X for plain costs, whose leading axes are a batch. At a tie it is one of the best.
 
@@ -143,7 +143,7 @@ def _best_value(costs: Array, X: Polytope, sign: int) -> Array:
     return sign * jnp.where(jnp.all(flat < jnp.inf, axis=0) & structure.valid, value, jnp.nan).reshape(batch)
 
 
-@standard_promotion
+@standard_modes
 def best_value(costs: ArrayLike, X: Polytope, sense: Literal["max", "min"] = "max") -> Float[Array, "*batch"]:
     """`bound` for plain costs, by the structure's own algorithm. It includes the lags of a `Network`."""
     sign = pose.sign_of(sense)

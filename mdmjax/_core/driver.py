@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._jax import in_float64
 from .._jax.loops import KEPT
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.floats import just_below
 from .._numerics.reductions import total
 from .._solvers.envelope import Payoff, with_envelope
@@ -62,7 +62,7 @@ def _task(solver: Solver, problem: Problem) -> Task:
     return Task(problem, X, law, steps, eps, scales, tolerances)
 
 
-@standard_promotion
+@standard_modes
 def _search_and_certify(solver: Solver, problem: Problem) -> tuple[Candidate, Certificate]:
     task, dtype = _task(solver, problem), problem.law.dtype
     candidate, certificate = certify(task, solver, solver.search(task))

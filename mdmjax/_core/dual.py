@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._jax.sharding import keeps_batch_sharding
 from .._solvers.interface import Steps
 from ..marginals import Marginal, as_marginal
@@ -120,7 +120,7 @@ def _dual_objective(psi: Array, c: Marginal, X: Polytope, eps: ArrayLike | None)
     return reported(value, status, sound=sound).reshape(batch).astype(dtype)
 
 
-@standard_promotion
+@standard_modes
 def separate(
     psi: Float[ArrayLike, "*costs L"], X: Polytope, *, eps: ArrayLike = 0.0
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*costs L"]]:
@@ -132,7 +132,7 @@ def separate(
     return _separate(_potentials(psi, X), X, pose.smoothing(eps))
 
 
-@standard_promotion
+@standard_modes
 def dual_objective(
     psi: Float[ArrayLike, "*costs L"], c: Marginal | ArrayLike, X: Polytope, *, eps: ArrayLike = 0.0
 ) -> Float[Array, "*batch"]:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.reductions import largest, total
 from ..polytopes import Polytope
 from ..polytopes.base import Structure, describe, host_encoding
@@ -50,7 +50,7 @@ def misses(
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def _screened(points: Float[Array, "batch n"], masked: Array, X: Polytope) -> tuple[Array, Array | bool]:
     return misses(points.T, masked.T, describe(X, points.dtype))
 

@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 
 from .._jax import shared
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import FINITE, checked, traced
 from .._numerics.arrays import concrete
 from .._numerics.reductions import summarized
@@ -84,7 +84,7 @@ def _fenchel_young(
     return jnp.where(sound, jnp.where(status == Status.UNBOUNDED.value, jnp.inf, loss), jnp.nan)
 
 
-@standard_promotion
+@standard_modes
 def fenchel_young_loss(
     c: Marginal | ArrayLike,
     X: Polytope,
@@ -138,7 +138,7 @@ def _regret(
     return jnp.where(sound, jnp.where(barred > 0, jnp.inf, regret), jnp.nan)
 
 
-@standard_promotion
+@standard_modes
 def regret_loss(
     c: Marginal | ArrayLike,
     X: Polytope,

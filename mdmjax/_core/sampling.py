@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import whole_number
 from .._solvers.comonotone.search import draw_comonotone
@@ -70,7 +70,7 @@ def _sample(
     return costs.reshape(shape).astype(c.dtype), points.reshape(shape).astype(c.dtype), status, integral
 
 
-@standard_promotion
+@standard_modes
 def sample_worst_case(
     key: PRNGKeyArray, c: Marginal | ArrayLike, X: Polytope, n: int, *, sense: Literal["max", "min"] = "max"
 ) -> tuple[Float[Array, "n *costs"], Float[Array, "n *costs"]]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._jax.loops import in_chunks, with_axis_moved
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import whole_number
 from .._solvers.interface import Witness
@@ -166,7 +166,7 @@ def summary(c: Marginal, X: Polytope, eps: ArrayLike | None, tol: ArrayLike | No
     return _run(c, X, eps, (tol, None), Witness(), report=_summary, options=_Options(1, None, None))
 
 
-@standard_promotion
+@standard_modes
 def solve_signed(
     above: Marginal, below: Marginal, X: Polytope, *, eps: ArrayLike = 0.0, warm_start: Solution | None = None
 ) -> Solution:
@@ -192,7 +192,7 @@ def solve_signed(
     )
 
 
-@standard_promotion
+@standard_modes
 def solve(
     c: Marginal | ArrayLike,
     X: Polytope,
@@ -224,7 +224,7 @@ def solve(
     )
 
 
-@standard_promotion
+@standard_modes
 def bound(
     c: Marginal | ArrayLike,
     X: Polytope,

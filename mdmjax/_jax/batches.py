@@ -10,8 +10,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from .loops import varying_like
+from .modes import standard_modes
 from .primitives import custom_jvp
-from .promotion import standard_promotion
 
 Tree = TypeVar("Tree")
 
@@ -45,7 +45,7 @@ def gated(values: Array, sound: Array) -> Array:
 
 
 @gated.defjvp
-@standard_promotion
+@standard_modes
 def _gated_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return gated(*primals), jnp.where(primals[1], tangents[0], 0)
 

@@ -11,7 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .loops import varying_like
-from .promotion import standard_promotion
+from .modes import standard_modes
 
 Tree = TypeVar("Tree")
 Form = Callable[..., Array]
@@ -51,7 +51,7 @@ def materialized(tree: Tree) -> Tree:
 
 
 def _flat(form: Form, structure: Any) -> Form:
-    return standard_promotion(lambda *leaves: form(*jax.tree.unflatten(structure, leaves)))
+    return standard_modes(lambda *leaves: form(*jax.tree.unflatten(structure, leaves)))
 
 
 def _lower(context: Any, *leaves: Any, serial: Form, parallel: Form, structure: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .promotion import standard_promotion
+from .modes import standard_modes
 
 KEPT = "mdmjax_kept"  # the checkpoint name of results that a backward pass should not find again
 _LARGE = 2**15
@@ -178,10 +178,10 @@ def absorbing_vmap(function: Callable[..., State]) -> Callable[..., State]:
 
     If `shared` varies outside its `PerProblem` parts, it is an ordinary `vmap`. `function` has no derivative.
     """
-    wrapped = custom_vmap(standard_promotion(function))
+    wrapped = custom_vmap(standard_modes(function))
 
     @wrapped.def_vmap
-    @standard_promotion
+    @standard_modes
     def rule(size: int, batched: PyTree, shared: PyTree, *problems: PyTree) -> tuple[PyTree, PyTree]:
         width = jax.tree.leaves(problems)[0].shape[-1]
 

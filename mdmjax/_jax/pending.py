@@ -1,6 +1,7 @@
 """Going on with only those problems of a batch that are unfinished."""
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -11,11 +12,13 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
 from .loops import cond, varying_like, while_loop
-from .promotion import standard_promotion
+from .modes import standard_modes
 
 Results = TypeVar("Results")
 
-# A call that is traced only while lowering, when the devices are known. `function(on_one_cpu, *arguments)`
+_LANES = 8192  # an accelerator takes about as long over this many problems as over one
+
+# A call that is traced only while lowering, when the devices are known. `function(least_width, *arguments)`
 # returns new values for the first `count` arguments.
 _deferred_p = Primitive("mdmjax_deferred")
 _deferred_p.multiple_results = True
@@ -23,8 +26,9 @@ _deferred_p.multiple_results = True
 
 def _lower(context: Any, *arguments: Any, function: Callable[..., Any], count: int) -> Any:
     module = context.module_context
-    on_one_cpu = tuple(module.platforms) == ("cpu",) and getattr(module.axis_context, "num_devices", 0) == 1
-    return mlir.lower_fun(functools.partial(function, on_one_cpu), multiple_results=True)(context, *arguments)
+    least = 0 if tuple(module.platforms) == ("cpu",) else _LANES
+    least = least if getattr(module.axis_context, "num_devices", 0) == 1 else sys.maxsize
+    return mlir.lower_fun(functools.partial(function, least), multiple_results=True)(context, *arguments)
 
 
 def _batch(
@@ -34,13 +38,13 @@ def _batch(
     size = next(argument.shape[axis] for argument, axis in given if axis is not None)
     results = [batching.bdim_at_front(*each, size) for each in given[:count]]
 
-    def each(on_one_cpu: bool, *arguments: Array) -> list[Array]:
-        return jax.vmap(functools.partial(function, on_one_cpu), (*[0] * count, *axes[count:]))(*arguments)
+    def each(least_width: int, *arguments: Array) -> list[Array]:
+        return jax.vmap(functools.partial(function, least_width), (*[0] * count, *axes[count:]))(*arguments)
 
     return _deferred_p.bind(*results, *arguments[count:], function=each, count=count), [0] * count
 
 
-_deferred_p.def_impl(lambda *arguments, function, count: function(False, *arguments))
+_deferred_p.def_impl(lambda *arguments, function, count: function(sys.maxsize, *arguments))
 _deferred_p.def_abstract_eval(lambda *types, function, count: types[:count])
 mlir.register_lowering(_deferred_p, _lower)
 batching.primitive_batchers[_deferred_p] = _batch
@@ -77,20 +81,17 @@ def on_pending(
 ) -> Results:
     """`results`, with `function(shared, problems)` in place for those that are `pending`, `width` at a time.
 
-    The batch is the last axis, which may have length 1 in `problems`. An accelerator has lanes to spare, and
-    a sharded batch must not be gathered, so there `function` gets every problem. It has no derivative, and
-    may close over nothing traced.
+    The batch is the last axis, which may have length 1 in `problems`. A sharded batch must not be gathered,
+    so there `function` gets every problem. It has no derivative, and may close over nothing traced.
     """
     given = shared, problems, pending
     leaves, structure = jax.tree.flatten((varying_like(results, given), *given))
 
-    @standard_promotion
-    def flat(on_one_cpu: bool, *leaves: Array) -> list[Array]:
+    @standard_modes
+    def flat(least_width: int, *leaves: Array) -> list[Array]:
         results, shared, problems, pending = jax.tree.unflatten(structure, leaves)
         solve = functools.partial(function, shared)
-        return jax.tree.leaves(
-            _in_turns(solve, problems, pending, results, width if on_one_cpu else len(pending))
-        )
+        return jax.tree.leaves(_in_turns(solve, problems, pending, results, max(width, least_width)))
 
     found = _deferred_p.bind(*leaves, function=flat, count=len(jax.tree.leaves(results)))
     return jax.tree.unflatten(jax.tree.structure(results), found)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 
 Numbers = Any
 """A scalar, a nested list, a NumPy or JAX array, or a pandas series."""
@@ -98,6 +98,6 @@ def broadcast(*arrays: Any) -> list[Array]:
 
 
 @jax.jit(inline=True)
-@standard_promotion
+@standard_modes
 def _broadcast(*arrays: Any) -> list[Array]:
     return jnp.broadcast_arrays(*promote(arrays))

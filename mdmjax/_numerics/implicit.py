@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._jax import custom_jvp
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 
 Point = TypeVar("Point")
 Parameters = TypeVar("Parameters")
@@ -30,7 +30,7 @@ def implicit(
     def attach(point: Point, arrays: PyTree) -> Point:
         return point
 
-    @standard_promotion
+    @standard_modes
     def rule(primals: PyTree, tangents: PyTree) -> tuple[Point, Point]:
         point = attach(*primals)
         moves = jax.tree.map(lambda move: None if isinstance(move, SymbolicZero) else move, tangents[1])

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._jax.loops import varying_like, while_loop
 from .arrays import Stored
-from .matrices import add_at, indices, take
+from .matrices import indices, take
 
 Table = Float[Array, "rows batch"]
 Finish = Callable[[Table, Table, Array], Table]
@@ -22,6 +22,7 @@ Finish = Callable[[Table, Table, Array], Table]
 
 _HEIGHTS, _DEPTHS = (1, 2, 3, 4, 6, 8, 16, 32, 128), (2, 3, 4, 6, 9)
 _LAUNCH = 40  # what starting a tile's kernels costs, in rows of a batch of 100,000
+_UNROLLED = 4  # XLA starts a long enough run of kernels as one graph, in a third of the time
 
 
 def _cheapest_tiles(waves: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
@@ -109,7 +110,8 @@ def by_tiles(finish: Finish, schedule: Schedule, table: Table, factor: Table | N
         found = jnp.where(last[:, None], jax.vmap(finish)(rests, take(own, pivots), rows == pivots), rests)
         # Otherwise the sum moves into the kernel that writes, and every term is stored for it.
         found = jax.lax.optimization_barrier(found)
-        return table.at[jnp.where(active, rows, len(table))].set(found, mode="drop"), None
+        places = jnp.where(active, rows, len(table) + jnp.arange(height, dtype=jnp.int32))
+        return table.at[places].set(found, mode="drop", unique_indices=True), None
 
     tiles = rows * active, pivots * active, active, left <= depth, counted, terms
-    return jax.lax.scan(one_tile, varying_like(table, factor), tiles)[0]
+    return jax.lax.scan(one_tile, varying_like(table, factor), tiles, unroll=_UNROLLED)[0]

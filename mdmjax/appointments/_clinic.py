@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._jax.batches import detached_unless
 from .._jax.loops import by_platform, in_chunks
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import FINITE, NON_NEGATIVE, PROBABILITY, checked
 from .._numerics.arrays import concrete
 from ..marginals import Marginal, as_marginal
@@ -65,7 +65,7 @@ def as_numbers(name: str, given: ArrayLike, dtype: np.dtype) -> Array:
     return jnp.asarray(numbers, dtype) if concrete(numbers) is None else np.asarray(numbers, dtype)  # type: ignore[return-value]
 
 
-@standard_promotion
+@standard_modes
 def map_days(
     function: Callable[..., Result],
     durations: Marginal,

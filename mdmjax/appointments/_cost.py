@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 import mdmjax as mdm
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._jax.sharding import keeps_batch_sharding
 from ..marginals import Marginal
 from ..marginals._contract import astype
@@ -19,7 +19,7 @@ from ._delays import MOST_PATIENTS, worst_case_delays
 _MOST_PATIENTS_SMOOTHED = 100
 
 
-@standard_promotion
+@standard_modes
 def worst_case_cost(
     slots: ArrayLike,
     durations: Marginal | ArrayLike,

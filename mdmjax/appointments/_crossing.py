@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.implicit import directional, implicit
 from .._numerics.root import bracketed_newton
 
@@ -95,7 +95,7 @@ def differentiable(
         return rate * directional(excess, parameters, tangents[0]) + level_rate * level
 
     odds = implicit(
-        standard_promotion(tangent), crossing.high, (parameters, jumps, inside, largest, (above + below) / 2)
+        standard_modes(tangent), crossing.high, (parameters, jumps, inside, largest, (above + below) / 2)
     )
 
     def terms_tangent(terms: Array, inputs: PyTree, tangents: PyTree) -> Array:
@@ -106,7 +106,7 @@ def differentiable(
 
     # The terms are known already, so only a derivative evaluates the equation again.
     moved = ends + (odds - jax.lax.stop_gradient(odds))
-    above, below = implicit(standard_promotion(terms_tangent), jnp.stack([above, below]), (parameters, moved))
+    above, below = implicit(standard_modes(terms_tangent), jnp.stack([above, below]), (parameters, moved))
     shares = jnp.where(jumps[..., None], above - below, -slopes)
     shares = jnp.where(shares.sum(axis=-1, keepdims=True) > 0, shares, 1)
     return odds, below, shares / shares.sum(axis=-1, keepdims=True)

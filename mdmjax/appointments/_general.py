@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.implicit import directional, implicit
 from ..marginals import Marginal
 from ..marginals._contract import view
@@ -18,7 +18,7 @@ from ._program import Point, Rows, newton_solver, residuals
 # A batch runs one day at a time. So days that the closed form settles cost nothing here, and the
 # n x n x atoms arrays exist only once.
 @sequential_vmap
-@standard_promotion
+@standard_modes
 def _optimum_if(
     needed: Array, durations: Marginal, rows: Rows, slots: Array, spread: Array, goal: Array
 ) -> Optimum:
@@ -30,7 +30,7 @@ def _optimum_if(
     return jax.lax.cond(needed, lambda: interior_point(durations, rows, slots, spread, goal), placeholder)
 
 
-@standard_promotion
+@standard_modes
 def _tangent(point: Point, inputs: tuple[Marginal, Rows, Array], tangents: PyTree) -> Point:
     """Move along the central path, whose barrier has all but vanished."""
     durations, rows, quantile_slope = inputs

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .. import Status
 from .._jax.batches import replaced_if
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._jax.sharding import keeps_batch_sharding
 from .._numerics.results import Result
 from ..marginals import Marginal
@@ -57,7 +57,7 @@ class Schedule(Result):
         return jnp.cumsum(jnp.insert(self.slots[..., :-1], 0, 0, axis=-1), axis=-1)
 
 
-@standard_promotion
+@standard_modes
 def schedule(
     durations: Marginal | ArrayLike,
     horizon: ArrayLike,

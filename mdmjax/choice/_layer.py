@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mdmjax._jax.loops import with_axis_moved
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._jax.sharding import keeps_batch_sharding
 from mdmjax._numerics.arrays import Numbers, as_float
 from mdmjax._numerics.reductions import highest
@@ -111,7 +111,7 @@ def _checked(problems: tuple[str, ...], result: Array, faults: Bool[Array, "*bat
 
 @functools.partial(jax.jit, static_argnames="logs")
 @keeps_batch_sharding
-@standard_promotion
+@standard_modes
 def _choose(utilities: Array, noise: Marginal, flags: Array, *, logs: bool) -> tuple[Array, Array]:
     shape = jnp.broadcast_shapes(utilities.shape, noise.shape, flags.shape)
     batch = shape[:-1]
@@ -150,7 +150,7 @@ def _choose(utilities: Array, noise: Marginal, flags: Array, *, logs: bool) -> t
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def _invert(shares: Array, noise: Marginal) -> tuple[Array, Array]:
     shares = jnp.broadcast_to(shares, jnp.broadcast_shapes(shares.shape, noise.shape))
     whole = shares.sum(axis=-1, keepdims=True)

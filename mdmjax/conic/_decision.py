@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mdmjax import Polytope
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax.marginals import as_float
 
 from ._forms import Model
@@ -49,7 +49,7 @@ class DecisionLayer:
         solver_args: Likewise.
     """
 
-    @standard_promotion
+    @standard_modes
     def __init__(
         self,
         c: Any,
@@ -87,7 +87,7 @@ class DecisionLayer:
         self._plain = cp.Problem(problem.objective, problem.constraints)
         self._values = jax.jit(template.values)
 
-    @standard_promotion
+    @standard_modes
     def __call__(self, c: Any, *parameters: Any) -> Decision:
         """Solve for these marginals. Their leading axes are batch axes, which parameters may share."""
         c, batch = self._template.flattened(c)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mdmjax import Marginal, Polytope
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax.marginals._contract import view
 
 from ._template import Template, compile_layer, refuse_unusable, where_usable
@@ -39,7 +39,7 @@ class Layer:
         solver_args: Options for that back end.
     """
 
-    @standard_promotion
+    @standard_modes
     def __init__(self, c: Any, X: Polytope, *, solver: str | None = None, solver_args: dict | None = None):
         self._template = template = Template(c, X)
         cp, program = template.cp, template.program
@@ -56,7 +56,7 @@ class Layer:
         problem = cp.Problem(cp.Maximize(objective), constraints)
         self._solve = compile_layer(problem, [reward, *template.parameters], [y], solver, solver_args)
 
-    @standard_promotion
+    @standard_modes
     def __call__(self, c: Any) -> Result:
         """Solve for these marginals. Leading axes are batch axes."""
         c, batch = self._template.flattened(c)

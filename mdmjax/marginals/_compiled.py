@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arrays import as_numbers, joint_shape, promote
 from ._batched import Batched
 
@@ -16,7 +16,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 def compiled(method: Method, static_argnums: int | tuple[()] = ()) -> Method:
     """Jit a method, so that it is traced once for each shape, under standard promotion."""
-    return cast(Method, standard_promotion(jax.jit(method, static_argnums=static_argnums, inline=True)))
+    return cast(Method, standard_modes(jax.jit(method, static_argnums=static_argnums, inline=True)))
 
 
 def elementwise(method: Method) -> Method:

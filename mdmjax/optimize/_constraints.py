@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import reals, refuse_entries
 from .._numerics.arrays import MatrixLike
 from ._projection import feasibility_tolerance
@@ -97,7 +97,7 @@ def checked_region(
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def normalized(region: Region) -> Region:
     """Each row gets a length of 1, and an inequality with no limit becomes `0 <= 1`."""
     absent = (region.limits == jnp.inf) & ~region.equal

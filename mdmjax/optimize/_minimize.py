@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.loops import varying_like, while_loop
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arrays import MatrixLike
 from .._numerics.results import Result
 from .._optional import require
@@ -44,7 +44,7 @@ class Minimum(Result):
     steps: Int[Array, ""]
 
 
-@standard_promotion
+@standard_modes
 def minimize(
     objective: Callable[[Array], Array],
     start: ArrayLike,
@@ -128,14 +128,14 @@ def minimize(
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def _begin(search: Search, x: Array) -> tuple[Search, State]:
     search = dataclasses.replace(search, region=search.region.tightened())
     return search, search.first_state(x)
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def _end(search: Search, state: State, given: Region) -> tuple[Minimum, ActiveSet]:
     sound = given.is_well_formed() & jnp.isfinite(state.value)
     proven = jnp.where(
@@ -147,7 +147,7 @@ def _end(search: Search, state: State, given: Region) -> tuple[Minimum, ActiveSe
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def _run(given: Search, x: Array, max_steps: int) -> tuple[Minimum, ActiveSet]:
     search, state = _begin(given, x)
     state = while_loop(
@@ -156,7 +156,7 @@ def _run(given: Search, x: Array, max_steps: int) -> tuple[Minimum, ActiveSet]:
     return _end(search, state, given.region)
 
 
-_step = jax.jit(standard_promotion(Search.step))
+_step = jax.jit(standard_modes(Search.step))
 
 
 def _run_with_bar(given: Search, x: Array, max_steps: int) -> tuple[Minimum, ActiveSet]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax.batches import detached_unless, in_any_member, replaced_if
 from .._jax.loops import in_chunks, one_at_a_time, varying_like
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.dense import matmul
 from .._numerics.implicit import directional, implicit
 from ._region import Region
@@ -161,7 +161,7 @@ def _inverse(apply: Callable[[Array], Array], face: ActiveSet) -> Array:
     return inverse + identity * solved - matmul(inverse, coupling)
 
 
-@standard_promotion
+@standard_modes
 def _tangent(
     point: tuple[Array, Array], inputs: tuple[Problem, ActiveSet], tangents: PyTree
 ) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._jax.loops import PerProblem
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import counts, traced, whole_number
 from .._numerics.arrays import Numbers
 from .._numerics.decomposition import draw_vertices, steep_cost
@@ -105,7 +105,7 @@ class Assignment(Polytope):
     _capacity: Int[Array, " n"] | None = eqx.field(converter=frozen)  # None for a square matching
     _valid: Bool[Array, ""] | None = eqx.field(converter=frozen)
 
-    @standard_promotion
+    @standard_modes
     def __init__(self, m: int, n: int, *, capacity: Numbers = 1, optional: bool = False):
         self.m, self.n, self.optional = whole_number("m", m, 1), whole_number("n", n, 1), bool(optional)
         check_size(self.m * self.n, "cells", MAX_CELLS)

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from .._jax.loops import absorbing_vmap
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import Domain, checked, traced
 from .._numerics.arrays import Numbers, concrete
 from .._numerics.decomposition import draw_vertices, steep_cost
@@ -57,7 +57,7 @@ class Flows(Polytope):
     _corner: Bool[Array, " m"]
     _free: Bool[Array, " m"]
 
-    @standard_promotion
+    @standard_modes
     def __init__(self, arcs: Numbers, supply: Numbers):
         supply = checked("supply", supply, _WHOLE)
         if np.ndim(supply) != 1:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import integers, reals, refuse_entries, traced
 from .._numerics.arrays import Numbers, Stored, as_numbers
 from .._numerics.frozen import frozen, on_host
@@ -134,7 +134,7 @@ class Knapsack(Polytope):
     _row: Stored = None  # the weights of one resource and then its capacity, if they are concrete
     _valid: Bool[Array, ""] | None = None
 
-    @standard_promotion
+    @standard_modes
     def __init__(self, weights: Numbers, capacity: Numbers):
         table, usable = _non_negative("weights", weights, "it must not be negative")
         room, roomy = _non_negative("capacity", capacity, "it must not be negative, or X is empty")

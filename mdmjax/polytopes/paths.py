@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._jax import in_float64
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import counts, index_pairs, traced, whole_number
 from .._numerics.arrays import Numbers, Stored
 from .._numerics.dense import solve_lower
@@ -63,7 +63,7 @@ def _spread_flow(nodes: int, arcs: Array, useful: Array) -> Frozen:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@standard_promotion
+@standard_modes
 def _route(nodes: int, arcs: Array, ends: Array, valid: Array) -> _Route:
     (tails, heads), leads = arcs.T, closure(arcs, nodes)
     ends = jnp.where(valid & leads[ends[0], ends[1]] & ~jnp.any(jnp.diagonal(leads)), ends, 0)
@@ -141,7 +141,7 @@ class Paths(Polytope):
 
     _form: _Small | _Large
 
-    @standard_promotion
+    @standard_modes
     def __init__(self, arcs: Numbers, source: Any, sink: Any, *, nodes: int | None = None):
         known, labels = not traced(arcs, source, sink), None
         if known and nodes is None:

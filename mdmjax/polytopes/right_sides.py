@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from .._jax.host import called_on_host
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import matrix
 from .._numerics.arrays import MatrixLike, Numbers, Stored, as_float
 from .._numerics.frozen import Frozen, frozen
@@ -100,7 +100,7 @@ class _Relaxed(Polytope):
         return Structure(binary_table(self._n, dtype), encoding=encoding, valid=self._feasible)
 
 
-@standard_promotion
+@standard_modes
 def with_traced_sides(
     n: int, equalities: tuple[MatrixLike, Numbers], limits: tuple[MatrixLike, Numbers], integral: bool | None
 ) -> Polytope:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from .._jax.loops import while_loop
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import traced
 from .._numerics.arrays import Numbers
 from .._numerics.frozen import frozen
@@ -73,7 +73,7 @@ class SpanningTrees(Polytope):
     _best: _BestTree
     _connected: Bool[Array, ""] = eqx.field(converter=frozen)
 
-    @standard_promotion
+    @standard_modes
     def __init__(self, edges: Numbers, *, nodes: int | None = None):
         nodes = node_count("edges", edges, nodes)
         pairs, valid = node_pairs("edges", edges, nodes)

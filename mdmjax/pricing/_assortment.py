@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._numerics.arguments import whole_number
 from mdmjax._numerics.arrays import Numbers
 from mdmjax.choice import Demand
@@ -30,7 +30,7 @@ class Assortment(NamedTuple):
     """No other offer earns more. With over 20 products it is False: the offer is not proven best."""
 
 
-@standard_promotion
+@standard_modes
 def best_assortment(
     utilities: Numbers | Demand,
     revenues: Numbers,
@@ -68,7 +68,7 @@ def best_assortment(
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def _shares_of(market: Market, offers: Array) -> Array:
     return (
         jax.vmap(market.of_offer)(offers)

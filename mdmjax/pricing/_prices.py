@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._numerics.arguments import Domain, require, whole_number
 from mdmjax._numerics.arrays import Numbers, concrete
 from mdmjax._numerics.implicit import implicit
@@ -36,7 +36,7 @@ class Prices(NamedTuple):
     """The prices are a maximum that no one product's move improves. With one segment it is the highest."""
 
 
-@standard_promotion
+@standard_modes
 def best_prices(
     utilities: Numbers | Demand,
     sensitivity: Numbers = None,
@@ -90,7 +90,7 @@ def best_prices(
 
 
 @functools.partial(jax.jit, static_argnums=1)
-@standard_promotion
+@standard_modes
 def _best_prices(problem: Problem, starts: int) -> Prices:
     candidate = best_local_maximum(jax.lax.stop_gradient(problem), starts)
     prices = implicit(price_tangent, candidate.prices, problem)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mdmjax import bound
 from mdmjax._jax.batches import detached_unless
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._numerics.arguments import POSITIVE, Domain, checked
 from mdmjax._numerics.results import Result
 from mdmjax.marginals import Marginal, as_marginal
@@ -38,7 +38,7 @@ class Crash(Result):
     converged: Bool[Array, ""]
 
 
-@standard_promotion
+@standard_modes
 def crash(
     durations: Marginal | ArrayLike,
     net: Network,

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core import pose
 from .._core.argmax import best_value
 from .._core.solve import bound
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import PROBABILITY, checked, require
 from .._numerics.arrays import as_float, as_numbers, concrete
 from ..marginals import Empirical, Marginal
@@ -53,7 +53,7 @@ def _blend(
     return jnp.where(valid, jnp.where(sound, (1 - share) * average + share * worst, failure), jnp.nan)
 
 
-@standard_promotion
+@standard_modes
 def blend(
     samples: ArrayLike,
     X: Polytope,

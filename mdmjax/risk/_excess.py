@@ -18,7 +18,7 @@ from .._core import pose
 from .._core.solve import bound
 from .._jax.batches import detached_unless
 from .._jax.loops import while_loop
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import FINITE, checked
 from .._numerics.implicit import directional, implicit
@@ -265,7 +265,7 @@ def _excess(c: Marginal, X: Polytope, threshold: Array, eps: Array | None) -> Ar
     return each(members, threshold).astype(c.dtype)
 
 
-@standard_promotion
+@standard_modes
 def excess(
     c: Marginal | ArrayLike, X: Polytope, threshold: ArrayLike, *, eps: ArrayLike = 0.0
 ) -> Float[Array, "*batch"]:

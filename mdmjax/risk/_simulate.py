@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._core import pose
 from .._core.argmax import best_value
 from .._jax.loops import one_at_a_time
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._numerics.arguments import FINITE, Domain, checked, whole_number
 from .._numerics.dense import matmul
 from ..marginals import Marginal
@@ -87,7 +87,7 @@ def _simulate(
     return best_value(jnp.where(valid & ~unknown, costs, jnp.nan), X, sense).astype(c.dtype)
 
 
-@standard_promotion
+@standard_modes
 def simulate(
     key: PRNGKeyArray,
     c: Marginal | ArrayLike,

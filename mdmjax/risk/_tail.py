@@ -12,7 +12,7 @@ from .._core import pose
 from .._core.solution import Solution, Status
 from .._core.solve import solve, solve_signed
 from .._jax.batches import detached_unless
-from .._jax.promotion import standard_promotion
+from .._jax.modes import standard_modes
 from .._jax.sharding import keeps_batch_sharding
 from .._numerics.arguments import Domain, checked
 from ..marginals import Marginal
@@ -36,7 +36,7 @@ def held_unless(valid: Array, c: Marginal) -> Marginal:
     return map_parameters(c, lambda leaf, trailing: detached_unless(valid[(..., *[None] * trailing)], leaf))
 
 
-@standard_promotion
+@standard_modes
 def solve_tail(
     c: Marginal,
     X: Polytope,
@@ -70,7 +70,7 @@ def _cvar(c: Marginal, X: Polytope, share: Array, eps: ArrayLike | None) -> Arra
     return jnp.where(found.status == Status.NOT_CONVERGED.value, jnp.nan, found.value).astype(c.dtype)
 
 
-@standard_promotion
+@standard_modes
 def cvar(
     c: Marginal | ArrayLike, X: Polytope, level: ArrayLike, *, eps: ArrayLike = 0.0
 ) -> Float[Array, "*batch"]:

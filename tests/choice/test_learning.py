@@ -10,7 +10,7 @@ from scipy import stats
 
 import mdmjax as mdm
 from mdmjax import choice
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 
 from . import reference
 
@@ -23,7 +23,7 @@ def train(loss, parameters, arrays, *, rate, steps):
         parameters, state = carry
         rows = jax.random.randint(key, (128,), 0, len(arrays[0]))
         gradient = jax.grad(loss)(parameters, *(jnp.asarray(array)[rows] for array in arrays))
-        updates, state = standard_promotion(optimizer.update)(gradient, state)  # Optax needs it
+        updates, state = standard_modes(optimizer.update)(gradient, state)  # Optax needs it
         return (optax.apply_updates(parameters, updates), state), None
 
     keys = jax.random.split(jax.random.key(0), steps)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import mdmjax as mdm
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._solvers.threshold.shares import differentiable_shares, find_shares
 from mdmjax.marginals._contract import prepared
 
@@ -17,7 +17,7 @@ COUNT = 6
 
 
 @functools.partial(jax.jit, static_argnums=3)
-@standard_promotion
+@standard_modes
 def solved(loc, scale, direction, total):
     def masses(loc):
         laws, available = mdm.Normal(loc, scale), jnp.ones((COUNT, 1), bool)

@@ -6,7 +6,7 @@ import pytest
 
 import mdmjax as mdm
 from mdmjax._core import driver, pose
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._solvers.forest import OnForest
 from mdmjax._solvers.interior.solver import Interior
 from mdmjax._solvers.threshold.solver import Threshold
@@ -47,7 +47,7 @@ def assert_lies_are_caught(kind, arguments, c, X, other, exact, eps=None, thresh
             return found._replace(masses=found.masses + found.free * moves, thresholds=thresholds)
 
     @jax.jit
-    @standard_promotion
+    @standard_modes
     def answer(c):
         flat = pose.flattened(c + np.zeros((LIES.shape[1], *X.shape)), X)
         return driver.run(Liar(*arguments), pose.posed(X, *pose.screened(pose.batch_last(flat)), eps)[0])

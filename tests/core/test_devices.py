@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import mdmjax as mdm
+from mdmjax import optimize
 
 from .catalog import on, on_every_method
 from .laws import random_laws, stacked
@@ -50,6 +51,20 @@ def assert_lowers(function, *arguments):
     text = export(*arguments).mlir_module()
     assert "stablehlo.while" in text
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)\w*|stablehlo\.(?:send|recv|outfeed)", text)
+    assert all("HIGHEST" in product for product in re.findall(r"stablehlo\.dot_general.*", text))
+
+
+def test_the_products_in_a_users_oracle_and_objective_keep_every_digit_on_an_accelerator():
+    points = np.float32([[1, 0, 1], [0, 1, 1], [1, 1, 0]])
+    X = mdm.Oracle(lambda costs, points: points[(points @ costs).argmax()], 3, points)
+    assert_lowers(lambda loc: mdm.bound(mdm.Normal(loc, 1.0), X).sum(), points)
+
+    def least(target):
+        return optimize.minimize(
+            lambda x: ((points @ x - target) ** 2).sum(), 0 * target, lower=0
+        ).decision.sum()
+
+    assert_lowers(least, points[0])
 
 
 @on_every_method

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import mdmjax as mdm
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._numerics import elimination
 from mdmjax._numerics.gram import dense_factor, dense_solve, gram_of
 
@@ -30,7 +30,7 @@ ROWS = {
 }
 
 
-@standard_promotion
+@standard_modes
 def solved(plan, weights, rhs):
     return plan.solve(plan.factor(weights, 0 * weights[0]), rhs)
 
@@ -58,7 +58,7 @@ def test_dense_systems_under_two_vmaps_are_solved_as_numpy_solves_each(size):
     roots, rhs = rng.normal(size=(2, 3, size, 2 * size)), rng.normal(size=size)
     matrices = roots @ roots.swapaxes(2, 3)
 
-    @standard_promotion
+    @standard_modes
     def solve(matrix):
         return dense_solve(dense_factor(matrix, jnp.zeros(())), jnp.asarray(rhs))
 

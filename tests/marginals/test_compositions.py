@@ -133,6 +133,7 @@ def test_vmap_reshape_and_iteration_act_on_entries():
         c[4]
 
 
+@pytest.mark.x64
 def test_a_bound_method_can_be_jitted():
     assert_allclose(jax.jit(m.Exponential([1, 2]).sf)(2.0), np.exp([-2, -1]))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._jax.loops import one_at_a_time
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from ...marginals._contract import prepared, view
 from ...polytopes.base import Structure
 from ...polytopes.links import Lattice
@@ -20,7 +20,7 @@ from .search import differentiable, packed, search
 
 
 @functools.partial(one_at_a_time, calls_host=True)
-@standard_promotion
+@standard_modes
 def _search_one(lattice: Lattice, member: Member) -> tuple[Jumps, Array]:
     return search(lattice, member.law, member.masked, member.spread, member.max_steps)
 

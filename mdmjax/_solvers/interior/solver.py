@@ -98,7 +98,9 @@ def _blur(program: Program, duals: Duals, shift: Duals) -> Row:
 
 def _start(program: Program, warm: Witness, magnitude: Row) -> Start:
     zero = jnp.zeros_like(magnitude)
-    cold = Start(zero + program.centre, zero + jnp.zeros_like(program.targets), zero > 0)
+    # A GPU's compiler would spend seconds on folding products with these zeros.
+    duals = jax.lax.optimization_barrier(zero + jnp.zeros_like(program.targets))
+    cold = Start(zero + program.centre, duals, zero > 0)
     if [None if part is None else len(part) for part in warm] != [len(program.start), len(program.target)]:
         return cold
     variables, duals = jax.tree.map(lambda part: part.astype(jnp.float64), warm)

@@ -6,7 +6,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._jax import in_float64
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from ..._numerics.decomposition import NO_VERTEX, draw_vertices
 from ...marginals import as_marginal
 from ...polytopes import Polytope
@@ -29,7 +29,7 @@ def _program(X: Polytope, dtype: DTypeLike) -> Program:
     return encoding()
 
 
-@standard_promotion
+@standard_modes
 def _best_point(X: Polytope, reward: Variables) -> Variables:
     program, one = _program(X, jnp.float64), jnp.ones(1, jnp.float64)
     nothing, tolerances = (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._jax.loops import one_at_a_time
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from ..._numerics.floats import power_of_two, sorted_floats
 from ..._numerics.frozen import Frozen, thawed
 from ..._numerics.reductions import total
@@ -122,7 +122,7 @@ def _assessed(
     return separation, merit, (merit <= 0.5) & (error <= tolerances.stationarity / 2)
 
 
-@standard_promotion
+@standard_modes
 def _search_one(query: Query, member: Member, warm: Array | None) -> _Solved:
     counted, tolerances, n = ~member.masked, member.tolerances, len(member.masked)
     rounding, weights = tolerances.precision, counted.astype(jnp.float64)[:, None]
@@ -172,7 +172,7 @@ def _search_one(query: Query, member: Member, warm: Array | None) -> _Solved:
     return _Solved(tiers, scales, *on(tiers.face))
 
 
-@standard_promotion
+@standard_modes
 def _face_of_one(solved: _Solved, has_atoms: Array | None) -> tuple[kkt.Curvatures, Across]:
     scales, found = solved.scales, solved.found
     fixed, stiffness = jnp.where(found.proposal.moving, 0, jnp.inf)[:, None], found.stiffness[:, None]

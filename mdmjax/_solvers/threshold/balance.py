@@ -146,6 +146,8 @@ class Balance(NamedTuple):
         # One float further, so that the mirrored law counts an atom at t.
         held = jax.lax.stop_gradient(t)
         nudge = jnp.maximum(float_of_rank(float_rank(held) + 1) - held, jnp.finfo(t.dtype).tiny)
+        # A GPU has subnormal numbers, from which that would step over an atom at 0.
+        nudge = jnp.where(held < 0, jnp.minimum(nudge, -held), nudge)
         return view(-self.leader).log_sf(-(t + nudge))
 
     def sides(self, t: Row) -> tuple[Terms, Terms]:

@@ -14,7 +14,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool
 
 from ..._jax.loops import varying_like
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from ..._numerics.implicit import directional, implicit
 from ..._numerics.reductions import highest, summed
 from ...marginals import Marginal
@@ -184,7 +184,7 @@ def _balanced(
     return move, changes - takers * spread(summed(weighted(changes)), count)
 
 
-@standard_promotion
+@standard_modes
 def log_shares(
     utilities: Table, noise: Marginal, available: Bool[Array, "n *batch"], *, edges: bool = True
 ) -> Table:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._numerics.reductions import summed
 from mdmjax._solvers.threshold.balance import log_sum
 from mdmjax.choice._models.interface import Block, Draws, Vector
@@ -63,7 +63,7 @@ def _joint(
 
 
 @partial(jax.jit, static_argnames="counted")
-@standard_promotion
+@standard_modes
 def _joint_logs(
     structure: Structure, parameters: Vector, block: Block, draws: Draws | None, *, counted: bool
 ) -> tuple[Joint, Float[Array, "d r m"] | None]:
@@ -77,7 +77,7 @@ def _joint_logs(
 
 
 @partial(jax.jit, static_argnames="counted")
-@standard_promotion
+@standard_modes
 def _derivatives(
     structure: Structure,
     parameters: Vector,

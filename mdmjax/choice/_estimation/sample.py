@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax.choice._data.data import Held
 from mdmjax.choice._estimation.blocks import block_size
 from mdmjax.choice._estimation.likelihood import possible
@@ -73,7 +73,7 @@ def _width(noise: Marginal) -> float:
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def _quartile_range(noise: Marginal) -> tuple[Array, Array]:
     p = np.array([[0.25], [0.75]])
     low, high = view(noise).diffuse_quantile(p, 1 - p)[0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._numerics.arrays import Numbers, as_float
 from mdmjax.choice._labels import Label, as_label
 from mdmjax.choice._models.interface import Block
@@ -86,7 +86,7 @@ class Demand(eqx.Module):
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def _shares(demand: Demand, prices: Array, offered: Array, factors: Array) -> Array:
     kept = jnp.isnan(prices)[:, None]
 

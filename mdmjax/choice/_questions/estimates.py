@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._numerics.arguments import Domain, checked
 from mdmjax._numerics.arrays import Numbers
 from mdmjax.choice._models.classes import class_sizes
@@ -48,7 +48,7 @@ def delta(fitted: Fitted, function: Callable[[Array], Numbers], errors: str | No
     """Of a JAX function of the vector of parameters."""
     covariance = fitted.covariances[error_kind(fitted, errors)]
 
-    @standard_promotion
+    @standard_modes
     def twice(values: Array) -> tuple[Array, Array]:
         return (jnp.asarray(function(values), float),) * 2
 

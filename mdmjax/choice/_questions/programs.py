@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._numerics.reductions import summed
 from mdmjax.choice._models.interface import Block, ByType, Draws, Vector
 from mdmjax.choice._models.structure import Structure
@@ -49,7 +49,7 @@ def people(block: Block) -> Float[Array, " n"]:
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def utilities(structure: Structure, parameters: Vector, block: Block) -> Table:
     def of_chunk(chunk: Draws | None) -> Table:
         return _mean(structure, parameters, block, chunk, structure.utilities(parameters, block, chunk))
@@ -58,13 +58,13 @@ def utilities(structure: Structure, parameters: Vector, block: Block) -> Table:
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def probabilities(structure: Structure, parameters: Vector, block: Block) -> Table:
     return _over_chunks(structure, lambda chunk: _chances(structure, parameters, block, chunk))
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def response(
     structure: Structure, parameters: Vector, block: Block, dependence: Dependence | None
 ) -> tuple[Float[Array, " j"], Float[Array, "j j"]]:
@@ -85,7 +85,7 @@ def response(
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def surplus_change(parameters: Vector, *sides: tuple[Structure, Block, Dependence]) -> tuple[Array, Array]:
     """Each case's gain in money, and the weight of its types for whom a price is no burden."""
 
@@ -117,7 +117,7 @@ def surplus_change(parameters: Vector, *sides: tuple[Structure, Block, Dependenc
 
 
 @jax.jit
-@standard_promotion
+@standard_modes
 def types(structure: Structure, parameters: Vector, block: Block, chunk: Draws | None) -> tuple[Array, Array]:
     """The types' coefficients, as features by types by members, and each type's number of people."""
     weights = jnp.exp(structure.log_weights(parameters, block, chunk))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import ndtri, softmax
 
-from mdmjax._jax.promotion import standard_promotion
+from mdmjax._jax.modes import standard_modes
 from mdmjax._numerics.arguments import checked
 from mdmjax._numerics.arrays import Numbers
 from mdmjax.choice._models.classes import class_labels, for_each_class
@@ -109,7 +109,7 @@ def _of_random(
     marks = np.array([np.equal(varied, name) & (name in laws) for name in (feature, price)], float)
     own_law, price_law = (laws.get(name, "normal") for name in (feature, price))
 
-    @standard_promotion
+    @standard_modes
     def spreads(values: Array | np.ndarray) -> tuple[Array, Array, Array]:
         pair = marks @ estimates.random_covariance(fitted, jnp.asarray(values)) @ marks.T
         (variance, covariance), (_, price_variance) = pair

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._jax import custom_jvp
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from ..._numerics.arguments import POSITIVE, require
 from ..._numerics.arrays import Numbers, as_numbers, concrete
 from .._compiled import compiled
@@ -127,7 +127,7 @@ def _log_gains(a: Array, b: Array, y: Array) -> Pair:
 
 
 @_log_density_from_peak.defjvp
-@standard_promotion
+@standard_modes
 def _log_density_from_peak_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
     (a, b, y), (da, db, dy) = primals, tangents
     gain_z, gain_rest = _log_gains(a, b, y)

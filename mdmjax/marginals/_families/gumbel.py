@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._jax import custom_jvp
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from ..._numerics.arguments import NON_NEGATIVE, NUMBER
 from ..._numerics.arrays import Numbers
 from .._laws.law import Pair
@@ -70,7 +70,7 @@ def _losses(z: Array) -> Pair:
 
 
 @_losses.defjvp
-@standard_promotion
+@standard_modes
 def _losses_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     cdf, sf = StandardGumbel().probabilities(*primals)
     return _losses(*primals), (cdf * tangents[0], -sf * tangents[0])

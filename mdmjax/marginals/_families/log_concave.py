@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..._jax import custom_jvp
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from .._laws.law import Pair
 from .._laws.standard import Real, Standard
 from .._special import normal
@@ -134,7 +134,7 @@ def log_ratio(law: LogConcave, y: Array) -> Array:
     return _evaluate_ratio((law, y))
 
 
-@standard_promotion
+@standard_modes
 def _log_ratio_jvp(primals: tuple[LogConcave, Array], tangents: tuple[LogConcave, Array]) -> Pair:
     (law, y), (d_law, dy) = primals, tangents
     ratio = log_ratio(law, y)
@@ -193,7 +193,7 @@ def _root(law: LogConcave, log_level: Array, lower: Array) -> Array:
     return _find_root(law, log_level, lower)
 
 
-@standard_promotion
+@standard_modes
 def _root_jvp(primals: tuple[LogConcave, Array, Array], tangents: tuple[LogConcave, Array, Array]) -> Pair:
     (law, log_level, lower), (d_law, d_level, _) = primals, tangents
     y = _root(law, log_level, lower)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..._jax import custom_jvp
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from ..._numerics.arguments import NUMBER, checked
 from ..._numerics.arrays import Numbers, broadcast, joint_shape
 from ..._numerics.root import bracketed_newton
@@ -128,7 +128,7 @@ def _upper_quantile(family: Formulas, q: Array) -> Array:
 
 
 @_upper_quantile.defjvp
-@standard_promotion
+@standard_modes
 def _upper_quantile_jvp(primals: tuple[Formulas, Array], tangents: tuple[Formulas, Array]) -> Pair:
     (family, q), (d_family, dq) = primals, tangents
     z = _upper_quantile(family, q)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._jax import custom_jvp
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from ..._numerics.floats import sorted_floats
 from .._special.elementary import tiny
 
@@ -71,7 +71,7 @@ def ascending(values: Array, probs: Array | None) -> tuple[Array, Any]:
 
 
 @ascending.defjvp
-@standard_promotion
+@standard_modes
 def _ascending_jvp(primals: Atoms, tangents: Atoms) -> tuple[Atoms, Atoms]:
     values = jax.lax.stop_gradient(primals[0])
     positions = jnp.zeros_like(values, jnp.int32) + jnp.arange(values.shape[-1], dtype=jnp.int32)
@@ -86,7 +86,7 @@ def sharing_ties(values: Array, probs: Array | None) -> Array:
 
 
 @sharing_ties.defjvp
-@standard_promotion
+@standard_modes
 def _sharing_ties_jvp(primals: Atoms, tangents: Atoms) -> tuple[Array, Array]:
     (values, probs), d_values = primals, tangents[0]
     group = jnp.cumsum(values != jnp.concatenate([values[..., :1], values[..., :-1]], -1), -1, jnp.int32)

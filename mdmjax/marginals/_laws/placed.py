@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import custom_jvp
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from .._special.derivatives import moves, sparse_jvp
 from .._special.elementary import epsilon, finite_or_zero, frozen_where, times, tiny
 from .law import Law, Pair
@@ -107,7 +107,7 @@ def _standard_tail(standard: Standard, u: Array) -> Array:
     return _tail_and_slope(standard, u)[0]
 
 
-@standard_promotion
+@standard_modes
 def _standard_tail_jvp(primals: tuple[Standard, Array], tangents: tuple[Standard, Array]) -> Pair:
     """The derivative in u is the quantile itself, which no formula's own derivative gives as accurately."""
     (standard, u), (d_standard, du) = primals, tangents

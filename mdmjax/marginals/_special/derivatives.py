@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..._jax import custom_jvp
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 
 
 def moves(tangent: Any) -> bool:
@@ -55,7 +55,7 @@ def elementwise_tangent(fn: Callable[[Any], Array], tree: Any, tangent: Any) -> 
 
         return jax.vmap(along)(jnp.eye(len(primals)))
 
-    @standard_promotion
+    @standard_modes
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
         return partials(*primals), elementwise_tangent(raw_partials, *primals, *tangents)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import custom_jvp
-from ..._jax.promotion import standard_promotion
+from ..._jax.modes import standard_modes
 from .elementary import polynomial
 
 # Stirling's series is accurate to rounding from 10 on, so it is used at a + 10 and stepped back.
@@ -22,7 +22,7 @@ def log_stirling_ratio(a: Array) -> Array:
     return 10 - a * jnp.log1p(10 / a) + jnp.log(steps * jnp.sqrt(inverse / (2 * math.pi))) - correction
 
 
-@standard_promotion
+@standard_modes
 def _derivative(a: Array) -> Array:
     """Written out, since differentiating the product above makes a graph that is slow to compile."""
     inverse = 1 / (a + 10)
