@@ -105,7 +105,7 @@ def price_of_float64():
     for name, passes in (("arithmetic", 64), ("memory", 1)):
         work = jax.jit(lambda x, passes=passes: functools.reduce(lambda y, _: y * x + 1, range(passes), x))
         with jax.enable_x64(True):
-            arrays = [jnp.full(2**22, 0.5, dtype) for dtype in ("float32", "float64")]
+            arrays = [jnp.full(2**26, 0.5, dtype) for dtype in ("float32", "float64")]
             single, double = (timed(functools.partial(work, x), seconds=0.2).warm for x in arrays)
         yield {"A kernel that is bound by": name, "float64 over float32": f"{double / single:.1f}x"}
 
