@@ -9,6 +9,11 @@ def precision(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def is_positive(values: Array) -> Array:
+    """For a divisor. A GPU keeps subnormal numbers, whose reciprocals overflow; a CPU takes them for 0."""
+    return values >= jnp.finfo(values.dtype).tiny
+
+
 def just_below(values: Array) -> Array:
     """The next float down, so that `sf(just_below(t))` is `P(c >= t)`. It has no derivative."""
     values, least = jax.lax.stop_gradient(values), 8 * jnp.finfo(values.dtype).tiny

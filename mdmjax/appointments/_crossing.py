@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._jax.modes import standard_modes
+from .._numerics.floats import is_positive
 from .._numerics.implicit import directional, implicit
 from .._numerics.root import bracketed_newton
 
@@ -87,7 +88,7 @@ def differentiable(
             return terms.sum(axis=-1) - target
 
         slope = _with_slopes(equation, parameters, odds)[2].sum(axis=-1)
-        smooth = inside & ~jumps & (slope < 0)
+        smooth = inside & ~jumps & is_positive(-slope)
         rate = jnp.where(smooth, -1 / jnp.where(smooth, slope, -1), 0)
         # At a jump, the root moves only if the probability at which the jump happens does.
         level = directional(lambda p: (largest * level_of(p, within_jump)).sum(-1), parameters, tangents[0])

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._jax.host import called_on_host
 from ..._jax.loops import while_loop
-from ..._numerics.floats import precision
+from ..._numerics.floats import is_positive, precision
 from ..._numerics.implicit import directional, implicit
 from ...marginals import Marginal
 from ...marginals._contract import view
@@ -95,7 +95,7 @@ def _tangent(point: tuple[Array, Array], ties: _Ties, tangents: _Ties) -> tuple[
         return _by_move(ties.widths * values, ties.labels)
 
     def ratio(top: Array, bottom: Array) -> Array:
-        return jnp.where(bottom > 0, top, 0) / jnp.where(bottom > 0, bottom, 1)
+        return jnp.where(is_positive(bottom), top, 0) / jnp.where(is_positive(bottom), bottom, 1)
 
     rises = directional(lambda law: view(law).quantile(1 - masses, masses), ties.law, tangents.law)
     falls = jax.jvp(lambda u: view(ties.law).quantile(1 - u, u), (masses,), (-jnp.ones_like(masses),))[1]

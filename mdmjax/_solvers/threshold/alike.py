@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Int
 
+from ..._numerics.floats import is_positive
 from ..._numerics.implicit import implicit
 from ..._numerics.reductions import highest, summed
 from ..._numerics.root import bracketed_newton
@@ -152,7 +153,7 @@ def log_shares(standard: Standard, lags: Lags, max_steps: int) -> Table:
         ratios = jnp.where(favourite, 0, jnp.exp(jnp.minimum(logs - spread(own, count), _FAR_AHEAD)))
         weights = jnp.where(favourite, spread(own_slope * summed(ratios), count), -slopes * ratios)
         whole = summed(weights)
-        return summed(weights * tangents[0]) / jnp.where(whole > 0, whole, 1)
+        return summed(weights * tangents[0]) / jnp.where(is_positive(whole), whole, 1)
 
     parameters: tuple[Array, ...] = (values, lags.kept, found.favourite)
     t = implicit(tangent, found.threshold, parameters)

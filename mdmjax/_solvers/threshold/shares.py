@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool
 
 from ..._jax.loops import varying_like
 from ..._jax.modes import standard_modes
+from ..._numerics.floats import is_positive
 from ..._numerics.implicit import directional, implicit
 from ..._numerics.reductions import highest, summed
 from ...marginals import Marginal
@@ -166,7 +167,7 @@ def _balanced(
 
     count, jump = len(slopes), held.jump
     slope = summed(weighted(slopes))
-    smooth = slope < 0 if jump is None else (slope < 0) & (jump.jumped == 0)
+    smooth = is_positive(-slope) & (jump is None or jump.jumped == 0)
     per_mass = jnp.where(smooth, -1 / jnp.where(smooth, slope, 1), 0)
     move = per_mass * summed(weighted(drifts))
     # A steep law's own two terms would cancel to rounding. It moves by what the others give up instead.
@@ -179,7 +180,7 @@ def _balanced(
         takers += holders
     changes = jnp.where(takers == 1, 0, drifts + slopes * spread(move, count))
     if weights is not None:
-        usable = (takers > 0) & (weights != 0)
+        usable = (takers > 0) & is_positive(jnp.abs(weights))
         takers = jnp.where(usable, takers / jnp.where(usable, weights, 1), 0)
     return move, changes - takers * spread(summed(weighted(changes)), count)
 

@@ -18,6 +18,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
+from mdmjax._numerics.floats import is_positive
 from mdmjax._numerics.implicit import directional, implicit
 from mdmjax._numerics.reductions import highest, summed
 from mdmjax._numerics.root import bracketed_newton
@@ -134,14 +135,15 @@ def _tangent(
     excess, in_t, in_z = tree.slopes(t, z)
     drifts = directional(lambda tree: tree.excess(t, z), tree, tangents[0])
     log_densities = view(tree.noise).log_pdf(z)
-    live = jnp.isfinite(excess) & (in_z > 0) & (log_densities > -jnp.inf)
+    live = jnp.isfinite(excess) & is_positive(in_z) & (log_densities > -jnp.inf)
     pinned = lone | ~(live & favourite).any(axis=0)
     log_densities = jnp.where(live, log_densities, -jnp.inf)
     top = highest(stop_gradient(log_densities))
     per_z = jnp.where(live, 1 / jnp.where(live, in_z, 1), 0)
     weights = jnp.where(pinned, favourite, jnp.exp(log_densities - jnp.where(top > -jnp.inf, top, 0)) * per_z)
     slope = summed(weights * in_t)
-    move = jnp.where(slope < 0, -summed(weights * drifts) / jnp.where(slope < 0, slope, 1), 0)
+    falls = is_positive(-slope)
+    move = jnp.where(falls, -summed(weights * drifts) / jnp.where(falls, slope, 1), 0)
     return move, jnp.where(pinned & favourite, 0, -(drifts + in_t * spread(move, len(z))) * per_z)
 
 
