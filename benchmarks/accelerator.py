@@ -183,11 +183,12 @@ def _rates_on(cores):
         f"import os; os.sched_setaffinity(0, {cores}); import benchmarks.accelerator as m; m.print_rates()"
     )
     settings = os.environ | {"JAX_PLATFORMS": "cpu"}
-    return json.loads(subprocess.check_output([sys.executable, "-c", script], env=settings, cwd=ROOT))
+    rates = json.loads(subprocess.check_output([sys.executable, "-c", script], env=settings, cwd=ROOT))
+    print("Problems a second on two cores:", rates, file=sys.stderr)
+    return rates
 
 
 def _row(name):
-    print(name, file=sys.stderr)
     build, count, host_counts = STEPS[name]
     count = host_counts[-1] if jax.default_backend() == "cpu" else count
     (small, _, few), (ours, peer, arguments) = build(SMALL), build(count)
@@ -200,6 +201,7 @@ def _row(name):
         "Peer's time": duration(_step(peer, arguments).warm) if peer else "",
         "First call": duration(timing.first),
     }
+    print(*cells.values(), file=sys.stderr)
     return cells, count / timing.warm
 
 
