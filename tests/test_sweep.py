@@ -263,8 +263,10 @@ def test_a_tiny_derivative_in_a_huge_cost_is_noticed():
         ("Encoded/default/Discrete/float32/max/0.0/cold", 702),  # the only cost that is not 0 is a far atom
         ("Oracle/default/Normal/float32/min/0.1/warm", 902),  # an oracle too coarse for the laws' spreads
         ("Paths/default/Constant/float64/max/0.1/warm", 901),  # an offset whose rounding dwarfs eps
+        ("Oracle/default/Discrete/float32/min/0.0/cold", 1201),  # the oracle's rounding is the whole gap
     ],
 )
 def test_rare_instances_have_no_wrong_value_or_derivative(name, seed):
-    outcomes = programs.outcomes(Program.parse(name), Sample(seed, 1400))
+    outcomes = list(programs.outcomes(Program.parse(name), Sample(seed, 1400)))
     assert [outcome for outcome in outcomes if outcome.fault not in (None, "", UNFINISHED)] == []
+    assert [outcome for outcome in outcomes if outcome.fault and outcome.promise == ORDINARY] == []

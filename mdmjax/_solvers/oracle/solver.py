@@ -101,8 +101,8 @@ def _assessed(
         entropy = entropies(masses).sum()
     undecided = jnp.minimum(masses, 1 - masses)
     resolution = _TIE * tiers.face.query.precision * tie * (1 + undecided.sum())
-    # Ordinary costs may be far larger than the typical one, and float64 rounds them accordingly.
-    resolution += jnp.minimum(4 * blur, REACH**2 * ROUNDING * tie)
+    # Ordinary costs may be far larger than the typical one, and are rounded accordingly.
+    resolution += jnp.minimum(4 * blur, REACH * max(REACH * ROUNDING, tiers.face.query.precision) * tie)
     # Costs that differ by as much as their laws spread are no tie, however coarse the oracle is.
     resolution = jnp.minimum(resolution, jnp.where(scales.widest > 0, scales.narrowest / 2, jnp.inf)[0])
     if not view(member.law).has_atoms:
