@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._jax.kernels import serial_on_cpu
 from .._jax.loops import absorbing_vmap
-from .matrices import Rows
+from .matrices import Rows, owners_and_ranks
 from .substitution import Schedule, Table, by_tiles, by_turns
 
 # Past these, a blocked factorization of each problem by itself costs less.
@@ -86,9 +86,8 @@ def _least_degree_first(pattern: sp.csr_array) -> list[list[int]] | None:
 def pairs(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Positions `later >= earlier` of all pairs of entries within each group of a compressed matrix."""
     first = np.repeat(starts[:-1], np.diff(starts))
-    count = np.arange(len(first)) - first + 1
-    later = np.repeat(np.arange(len(first)), count)
-    return later, later - (np.arange(len(later)) - np.repeat(np.cumsum(count) - count, count))
+    later, ranks = owners_and_ranks(np.arange(len(first)) - first + 1)
+    return later, later - ranks
 
 
 def plan_elimination(

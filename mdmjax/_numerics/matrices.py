@@ -16,6 +16,12 @@ def indices(values: np.ndarray) -> np.ndarray:
     return np.asarray(values, np.int32)
 
 
+def owners_and_ranks(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For groups of these sizes, laid end to end: each member's group, and its place within that."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+
+
 def take(values: Array, index: np.ndarray | Array) -> Array:
     """`values[index]` without the bounds checks and wrapping, which cost compile time."""
     numbers = jax.lax.GatherDimensionNumbers(tuple(range(1, values.ndim)), (0,), (0,))
@@ -40,8 +46,7 @@ class Rows(eqx.Module):
         lengths = np.diff(rows.indptr)
         width = min(max(lengths.max(initial=0), 1), _RUN)
         counts = np.maximum(-(-lengths // width), 1)
-        owners = np.repeat(np.arange(len(counts)), counts)
-        rank = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+        owners, rank = owners_and_ranks(counts)
         # Successive runs go to different rows, so that no addition waits for the one before.
         order = np.argsort(rank, kind="stable")
         owners, offsets = owners[order], width * rank[order] + np.arange(width)[:, None]

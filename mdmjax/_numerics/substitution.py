@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._jax.loops import varying_like, while_loop
 from .arrays import Stored
-from .matrices import indices, take
+from .matrices import indices, owners_and_ranks, take
 
 Table = Float[Array, "rows batch"]
 Finish = Callable[[Table, Table, Array], Table]
@@ -27,14 +27,20 @@ _UNROLLED = 4  # XLA starts a long enough run of kernels as one graph, in a thir
 
 def _cheapest_tiles(waves: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
     """The tiles that move the fewest rows, and their shape. Within a wave, `counts` of products must fall."""
-    firsts, ends, found = np.searchsorted(waves, waves), np.searchsorted(waves, waves, side="right"), []
-    for depth in _DEPTHS:
-        passes = np.maximum(-(-counts // depth), 1)
-        turns = np.repeat(np.arange(len(counts)), passes)
-        done = depth * (np.arange(len(turns)) - np.repeat(np.cumsum(passes) - passes, passes))
-        tiles, places = np.c_[turns, ends[turns], done], turns - firsts[turns]
-        found += [(tiles[places % height == 0], (height, depth)) for height in _HEIGHTS]
-    return min(found, key=lambda one: len(one[0]) * (_LAUNCH + one[1][0] * (2 * one[1][1] + 5)))
+    firsts, ends = np.searchsorted(waves, waves), np.searchsorted(waves, waves, side="right")
+    passes = {depth: owners_and_ranks(np.maximum(-(-counts // depth), 1)) for depth in _DEPTHS}
+
+    def starts_a_tile(height: int, depth: int) -> np.ndarray:
+        turns = passes[depth][0]
+        return (turns - firsts[turns]) % height == 0
+
+    def rows_moved(tile: tuple[int, int]) -> int:
+        height, depth = tile
+        return int(starts_a_tile(height, depth).sum()) * (_LAUNCH + height * (2 * depth + 5))
+
+    height, depth = min(((height, depth) for depth in _DEPTHS for height in _HEIGHTS), key=rows_moved)
+    turns, ranks = passes[depth]
+    return np.c_[turns, ends[turns], depth * ranks][starts_a_tile(height, depth)], (height, depth)
 
 
 class Schedule(eqx.Module):
@@ -110,8 +116,8 @@ def by_tiles(finish: Finish, schedule: Schedule, table: Table, factor: Table | N
         found = jnp.where(last[:, None], jax.vmap(finish)(rests, take(own, pivots), rows == pivots), rests)
         # Otherwise the sum moves into the kernel that writes, and every term is stored for it.
         found = jax.lax.optimization_barrier(found)
-        places = jnp.where(active, rows, len(table) + jnp.arange(height, dtype=jnp.int32))
-        return table.at[places].set(found, mode="drop", unique_indices=True), None
+        targets = jnp.where(active, rows, len(table) + jnp.arange(height, dtype=jnp.int32))
+        return table.at[targets].set(found, mode="drop", unique_indices=True), None
 
     tiles = rows * active, pivots * active, active, left <= depth, counted, terms
     return jax.lax.scan(one_tile, varying_like(table, factor), tiles, unroll=_UNROLLED)[0]
