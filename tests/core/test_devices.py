@@ -107,8 +107,10 @@ def _as_on_an_accelerator(monkeypatch):
 
     monkeypatch.setattr(jax.lax, "platform_dependent", chosen)
     jax.clear_caches()
-    yield taken
-    jax.clear_caches()
+    try:
+        yield taken
+    finally:
+        jax.clear_caches()
 
 
 def test_an_accelerators_program_has_no_loop_over_the_batch_and_gives_the_same_answers(monkeypatch):
